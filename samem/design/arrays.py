@@ -1,0 +1,58 @@
+"""The numbers that a formula and a frame come down to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Design:
+    """Complete rows in the caller's units, sorted by subject and then by visit.
+
+    With N rows, n subjects, k linear columns and q random effects:
+
+    Attributes
+    ----------
+    endog : (N,) response; NaN throughout when new rows come without one.
+    linear : (N, k) linear covariates.
+    smooth : one (N,) covariate for each smooth term.
+    random : (N, q) random-effect covariates; q may be 0.
+    time : (N,) visit times, or None when no ``time`` column was named.
+    starts : (n + 1,) subject i owns rows ``starts[i]:starts[i + 1]``.
+    weights : (n,) positive subject weights, or None.
+    membership : for each smooth term, (n, r) predictors whose first column is 1, or None.
+    rows : (N,) position of each row in the caller's frame.
+    """
+
+    endog: np.ndarray
+    linear: np.ndarray
+    smooth: tuple[np.ndarray, ...]
+    random: np.ndarray
+    time: np.ndarray | None
+    starts: np.ndarray
+    weights: np.ndarray | None
+    membership: tuple[np.ndarray | None, ...]
+    rows: np.ndarray
+
+    @property
+    def n_subjects(self) -> int:
+        """Number of subjects."""
+        return len(self.starts) - 1
+
+    @property
+    def visits(self) -> np.ndarray:
+        """(n,) number of rows of each subject."""
+        return np.diff(self.starts)
+
+    @property
+    def subject_of_row(self) -> np.ndarray:
+        """(N,) the subject that owns each row."""
+        return np.repeat(np.arange(self.n_subjects), self.visits)
+
+    def rows_of(self, subjects: np.ndarray) -> np.ndarray:
+        """Positions of the rows of ``subjects``, one subject after another."""
+        visits = self.starts[subjects + 1] - self.starts[subjects]
+        ends = np.cumsum(visits)
+        return np.repeat(self.starts[subjects] - ends + visits, visits) + np.arange(visits.sum())

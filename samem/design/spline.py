@@ -1,0 +1,67 @@
+"""The B-spline basis of one smooth term."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+
+@dataclass(frozen=True)
+class SplineBasis:
+    """B-splines that sum to one on ``[lower, upper]`` and continue linearly outside it.
+
+    ``interior`` holds distinct knots strictly inside the range, in the covariate's units.
+    """
+
+    lower: float
+    upper: float
+    interior: tuple[float, ...]
+    degree: int
+
+    @property
+    def df(self) -> int:
+        """Number of basis functions."""
+        return len(self.interior) + self.degree + 1
+
+    def unit(self, x: np.ndarray) -> np.ndarray:
+        """Map the fitted range to [0, 1], where no result depends on the units."""
+        return (np.asarray(x, dtype=float) - self.lower) / (self.upper - self.lower)
+
+    @cached_property
+    def _knots(self) -> np.ndarray:
+        ends = np.ones(self.degree + 1)
+        return np.concatenate([0 * ends, self.unit(np.array(self.interior)), ends])
+
+    def __call__(self, x: np.ndarray, coefficients: np.ndarray | None = None) -> np.ndarray:
+        """Evaluate the basis, (N, df), or the curves with (df, m) ``coefficients``, (N, m)."""
+        if coefficients is None:
+            coefficients = np.eye(self.df)
+        spline = BSpline.construct_fast(
+            self._knots, np.ascontiguousarray(coefficients, dtype=float), self.degree
+        )
+        position = self.unit(x)
+        inside = np.clip(position, 0.0, 1.0)
+        values = spline(inside)
+        beyond = np.flatnonzero((position < 0) | (position > 1))
+        if len(beyond):
+            values[beyond] += (position - inside)[beyond, None] * spline(inside[beyond], nu=1)
+        return values
+
+    @cached_property
+    def greville(self) -> np.ndarray:
+        """(df,) coefficients of the straight line from 0 to 1 across the range."""
+        return np.convolve(self._knots[1:-1], np.ones(self.degree) / self.degree, mode="valid")
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """(df, df) P-spline penalty: squared second differences of the coefficients.
+
+        The differences are divided by the spacing of the coefficients, so that a straight line
+        costs nothing on uneven knots too.
+        """
+        gaps = np.diff(self.greville) * (self.df - 1)
+        bends = np.diff(np.diff(np.eye(self.df), axis=0) / gaps[:, None], axis=0)
+        return bends.T @ (bends * 2 / (gaps[1:] + gaps[:-1])[:, None])
