@@ -1,0 +1,113 @@
+"""Variables outside the model, for comparing subgroups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from pandas.api.types import is_list_like
+
+from samem.design import limits
+from samem.design.blueprint import Blueprint
+from samem.design.dataset import Dataset
+from samem.design.environment import capture_environment
+from samem.design.expressions import Expression, resolve
+from samem.design.messages import Notes, listing, suggest
+from samem.design.rows import Rows, complete_positions
+from samem.design.subjects import ids_at, match_ids
+from samem.design.table import Table
+from samem.design.variables import learn
+from samem.exceptions import DataError, FormulaError, OptionError
+
+
+class _FittedRows(Table):
+    """The rows that a fit used: the model's columns, and the others while they are at hand."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        super().__init__(dataset.frame)
+        self.rows = dataset.design.rows
+        self.index = dataset.index[self.rows]
+        self.others = Table(
+            pd.DataFrame(index=dataset.index) if dataset.source is None else dataset.source
+        )
+        self.names += [name for name in self.others.names if name not in self.names]
+        self.saved = dataset.source is None
+
+    def series(self, name: str) -> pd.Series:
+        if name in self.frame.columns:
+            return self.frame[name]
+        return self.others.series(name).iloc[self.rows]
+
+    def absent(self, name: str) -> str:
+        if self.saved:
+            return (
+                f"A saved model keeps only the columns that it used, and {name!r} is not one of "
+                "them. Pass the frame that holds it as data=."
+            )
+        message = f"The data have no column {name!r}.{suggest(name, self.names)}"
+        return f"{message} If it is in another frame or was added later, pass that frame as data=."
+
+
+def evaluate_variables(
+    variables: list[str], blueprint: Blueprint, dataset: Dataset, data: Any, env: Any
+) -> tuple[np.ndarray, dict[str, pd.Series]]:
+    """Evaluate formula expressions on ``data``, or if it is None on the rows that were fitted.
+
+    Returns
+    -------
+    subjects : ndarray
+        The position of each row's subject in ``dataset.ids``, or -1 if it was not in the fit.
+    values : dict of Series
+        For each variable, floats or categories in row order under a RangeIndex, with NaN where a
+        column that it reads is missing.
+    """
+    variables = [variables] if isinstance(variables, str) else variables
+    if not is_list_like(variables) or not all(isinstance(code, str) for code in variables):
+        raise OptionError("variables must be a list of column names or expressions, as strings.")
+    if data is None:
+        table: Table = _FittedRows(dataset)
+        subjects = dataset.design.subject_of_row
+    else:
+        table = Table(data)
+        ids = ids_at(table.series(blueprint.group), np.arange(len(table)), blueprint.group)
+        subjects = match_ids(dataset.ids, ids)
+        if not (subjects >= 0).any():
+            raise DataError(
+                f"No id in column {blueprint.group!r} of the data ({listing(ids[:4], 3)}) belongs "
+                f"to a fitted subject ({listing(dataset.ids[:4], 3)}). Use the same ids as the fit."
+            )
+    names, notes = _namespace(blueprint, env), Notes()
+    return subjects, {code: _evaluate(code, table, names, notes) for code in variables}
+
+
+def _namespace(blueprint: Blueprint, env: Any) -> patsy.EvalEnvironment:
+    """Return the caller's names, and behind them those that the formula remembers."""
+    remembered = {}
+    for variable in (*blueprint.variables.values(), *blueprint.quantities.values()):
+        names = variable.expression.constants | variable.expression.functions
+        remembered.update({name: value for name, value in names.items() if value is not None})
+    return capture_environment(env, 0).with_outer_namespace(remembered)
+
+
+def _evaluate(code: str, table: Table, env: Any, notes: Notes) -> pd.Series:
+    if len(code) > limits.MAX_FORMULA_LENGTH:
+        raise FormulaError(f"A variable is longer than {limits.MAX_FORMULA_LENGTH:,} characters.")
+    column = table.find(code)
+    expression, options = (
+        (Expression.of_column(column), {}) if column else resolve(code, table, env)
+    )
+    positions = complete_positions(table, expression.columns)
+    if len(positions) == 0:
+        raise DataError(f"{code} is missing in every row. Leave it out.")
+    rows = Rows.take(table, expression.columns, positions, notes)
+    variable, values, _ = learn(expression, options, rows)
+    if variable.width > 1:
+        raise FormulaError(f"{code} has several columns. Compare one variable at a time.")
+    result = np.full(len(table), np.nan if variable.levels is None else -1)
+    result[positions] = values
+    if variable.levels is None:
+        return pd.Series(result, name=code)
+    levels = pd.Index(variable.levels, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(result, levels), name=code)

@@ -1,0 +1,252 @@
+"""What a formula learned from the fitted frame, and how to apply it to another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.arrays import Design
+from samem.design.coding import Coding
+from samem.design.dataset import Dataset
+from samem.design.membership import subject_matrix
+from samem.design.messages import Notes, count, warn
+from samem.design.scales import Scale
+from samem.design.selection import Selection, select_rows
+from samem.design.smooths import SmoothTerm, find_term
+from samem.design.state import decode, encode
+from samem.design.subjects import match_ids
+from samem.design.table import Table
+from samem.design.variables import Variable
+from samem.exceptions import ExtrapolationWarning
+
+_PLAIN_FIELDS = (
+    "formula",
+    "response",
+    "constant",
+    "random_blocks",
+    "group",
+    "time",
+    "weights",
+    "membership_formulas",
+    "columns",
+    "notes",
+    "distinct_times",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """The structure of a model. It holds no rows and no subject ids.
+
+    Attributes
+    ----------
+    formula, response : as the caller wrote them.
+    constant : (k,) vector with ``linear @ constant == 1``, or None if there is none.
+    smooths : the smooth terms, in the formula's order.
+    random_blocks : (q,) random effects with the same number are correlated.
+    group, time, weights : column names; the last two may be None.
+    membership_formulas : for each smooth term, its predictors of subgroup, or None.
+    columns : every column that the model uses.
+    notes : the warnings issued while building, without any quoted data.
+    distinct_times : whether a subject's responses must be at different times.
+    variables : those of the linear, random and membership terms, by their code.
+    quantities : the response and the covariates of the smooth terms, by their code.
+    linear, random, membership : how the variables become columns.
+    """
+
+    formula: str
+    response: str
+    constant: np.ndarray | None
+    smooths: tuple[SmoothTerm, ...]
+    random_blocks: np.ndarray
+    group: str
+    time: str | None
+    weights: str | None
+    membership_formulas: tuple[str | None, ...]
+    columns: tuple[str, ...]
+    notes: tuple[str, ...]
+    distinct_times: bool = field(repr=False)
+    time_scale: Scale | None = field(repr=False)
+    variables: dict[str, Variable] = field(repr=False)
+    quantities: dict[str, Variable] = field(repr=False)
+    linear: Coding = field(repr=False)
+    random: Coding = field(repr=False)
+    membership: tuple[Coding | None, ...] = field(repr=False)
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        """The names that patsy gives the linear columns."""
+        return self.linear.names
+
+    @property
+    def linear_terms(self) -> dict[str, slice]:
+        """The columns of each linear term."""
+        return {name: slice(*span) for name, span in self.linear.terms.items()}
+
+    @property
+    def random_names(self) -> tuple[str, ...]:
+        """The names of the random effects."""
+        return self.random.names
+
+    @property
+    def membership_names(self) -> tuple[tuple[str, ...] | None, ...]:
+        """For each smooth term, the names of its predictors of subgroup, or None."""
+        return tuple(None if coding is None else coding.names for coding in self.membership)
+
+    def term_index(self, name: str) -> int:
+        """Return the position of the smooth term called ``"s(time)"`` or ``"time"``."""
+        return find_term(name, [term.covariate for term in self.smooths])
+
+    def transform(
+        self,
+        data: Any,
+        *,
+        response: bool,
+        subjects: bool = True,
+        membership: bool = True,
+        time: bool = True,
+        env: Any = None,
+    ) -> Dataset:
+        """Build the design of a new frame with the fitted levels, knots and transforms.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Its incomplete rows are left out, and listed in the result's ``dropped``.
+        response : bool
+            Whether to read the response. If not, ``endog`` is NaN.
+        subjects : bool
+            If False, each row is its own subject, ``random`` is zero and ``time`` is None.
+        membership, time : bool
+            Whether to read the predictors of subgroup, and the time column.
+        env : patsy.EvalEnvironment or dict, optional
+            Supplies the caller's functions that were lost in saving.
+        """
+        predictors = self.membership if membership else (None,) * len(self.smooths)
+        codings = [self.linear, self.random if subjects else None, *predictors]
+        variables = {c: self.variables[c] for coding in codings if coding for c in coding.codes}
+        measured = [self.response] * response + [term.covariate for term in self.smooths]
+        quantities = {code: self.quantities[code] for code in measured}
+        group = self.group if subjects else None
+        clock = self.time if subjects and time else None
+        names = _columns([*quantities.values(), *variables.values()], group, clock)
+        selection = select_rows(
+            Table(data), names, Notes(), group=group, time=clock, time_scale=self.time_scale
+        )
+        if response and clock and self.distinct_times:
+            selection.refuse_ties(clock)
+        rows, size = selection.rows, len(selection.rows)
+        values = {code: variable.evaluate(rows, env) for code, variable in variables.items()}
+        numbers = {code: variable.evaluate(rows, env) for code, variable in quantities.items()}
+        design = Design(
+            endog=numbers[self.response] if response else np.full(size, np.nan),
+            linear=self.linear.matrix(values, size),
+            smooth=tuple(numbers[term.covariate] for term in self.smooths),
+            random=(
+                self.random.matrix(values, size)
+                if subjects
+                else np.zeros((size, len(self.random_names)))
+            ),
+            time=selection.time,
+            starts=selection.starts,
+            weights=None,
+            membership=membership_matrices(predictors, values, selection),
+            rows=rows.positions,
+        )
+        self._warn_of_extrapolation(design)
+        return selection.dataset(design)
+
+    def membership_rows(
+        self, data: Any, env: Any = None
+    ) -> tuple[pd.Index, tuple[np.ndarray | None, ...]]:
+        """Return the subjects of a frame and each smooth term's predictors of subgroup for them.
+
+        The frame needs only those predictors. Without the subject column, each row is a subject
+        labelled by the index. A subject with no complete row of a term's predictors gets NaN.
+        """
+        table, notes = Table(data), Notes()
+        group = self.group if table.find(self.group) else None
+        ids = select_rows(table, _columns([], group), notes, group=group).ids
+        matrices: list[np.ndarray | None] = []
+        for coding in self.membership:
+            if coding is None:
+                matrices.append(None)
+                continue
+            variables = {code: self.variables[code] for code in coding.codes}
+            found = select_rows(table, _columns(variables.values(), group), notes, group=group)
+            values = {code: v.evaluate(found.rows, env) for code, v in variables.items()}
+            matrix = np.full((len(ids), len(coding.names)), np.nan)
+            where = found.rows.positions if group is None else match_ids(ids, found.ids)
+            matrix[where] = subject_matrix(coding, values, found.starts, found.ids)
+            matrices.append(matrix)
+        return ids, tuple(matrices)
+
+    def _warn_of_extrapolation(self, design: Design) -> None:
+        beyond = []
+        for term, x in zip(self.smooths, design.smooth, strict=True):
+            if number := int((np.abs(term.basis.unit(x) - 0.5) > 0.5 + 1e-9).sum()):
+                ends = term.from_numbers([term.basis.lower, term.basis.upper])
+                span = " to ".join(f"{e:.6g}" if isinstance(e, float) else str(e) for e in ends)
+                beyond.append(f"{term.name} ({span}) in {count(number, 'row')}")
+        if beyond:
+            warn(
+                f"The data go beyond the fitted range of {' and of '.join(beyond)}. Curves "
+                "continue as straight lines there, so treat those results with care.",
+                ExtrapolationWarning,
+            )
+
+    def to_state(self) -> dict[str, Any]:
+        """Return builtins and plain arrays. The caller's own functions are left out."""
+        scale = self.time_scale
+        return {
+            **{name: encode(getattr(self, name)) for name in _PLAIN_FIELDS},
+            "smooths": [term.to_state() for term in self.smooths],
+            "time_scale": None if scale is None else [scale.kind, scale.zone],
+            "variables": {code: v.to_state() for code, v in self.variables.items()},
+            "quantities": {code: v.to_state() for code, v in self.quantities.items()},
+            "linear": self.linear.to_state(),
+            "random": self.random.to_state(),
+            "membership": [None if c is None else c.to_state() for c in self.membership],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], env: Any = None) -> Blueprint:
+        """Reverse :meth:`to_state`; ``env`` supplies the caller's own functions."""
+        return cls(
+            **{name: decode(state[name]) for name in _PLAIN_FIELDS},
+            smooths=tuple(map(SmoothTerm.from_state, state["smooths"])),
+            time_scale=None if state["time_scale"] is None else Scale(*state["time_scale"]),
+            variables={c: Variable.from_state(v, env) for c, v in state["variables"].items()},
+            quantities={c: Variable.from_state(v, env) for c, v in state["quantities"].items()},
+            linear=Coding.from_state(state["linear"]),
+            random=Coding.from_state(state["random"]),
+            membership=tuple(c and Coding.from_state(c) for c in state["membership"]),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Blueprint.from_state, (self.to_state(),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Blueprint:
+        # Nothing here changes, and a copy made through the state would lose the functions.
+        return self
+
+
+def membership_matrices(
+    codings: tuple[Coding | None, ...], values: dict[str, np.ndarray], selection: Selection
+) -> tuple[np.ndarray | None, ...]:
+    """Compute each smooth term's predictors of subgroup, once for terms that share them."""
+    matrices = {
+        coding: subject_matrix(coding, values, selection.starts, selection.ids)
+        for coding in dict.fromkeys(codings)
+        if coding is not None
+    }
+    return tuple(None if coding is None else matrices[coding] for coding in codings)
+
+
+def _columns(variables: Iterable[Variable], *others: str | None) -> tuple[str, ...]:
+    names = [name for variable in variables for name in variable.expression.columns]
+    return tuple(name for name in dict.fromkeys([*others, *names]) if name is not None)

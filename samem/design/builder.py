@@ -1,0 +1,237 @@
+"""From a formula and a frame to a blueprint and a dataset."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from samem.design import checks
+from samem.design.arrays import Design
+from samem.design.blueprint import Blueprint, membership_matrices
+from samem.design.coding import Coding, choose_coding
+from samem.design.dataset import Dataset
+from samem.design.expressions import Expression, resolve
+from samem.design.formula import Formula, RandomTerm, SmoothCall, parse, parse_predictors
+from samem.design.knots import frequencies, place_knots
+from samem.design.membership import formulas_by_term
+from samem.design.messages import Notes, count, suggest
+from samem.design.rank import check_columns
+from samem.design.rows import Rows
+from samem.design.selection import Selection, select_rows
+from samem.design.smooths import SmoothOptions, SmoothTerm, read_options
+from samem.design.table import Table
+from samem.design.variables import Variable, learn
+from samem.exceptions import DataError, FormulaError, OptionError
+
+
+def build(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    time: Any = None,
+    cov_struct: str = "independence",
+    membership: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    env: Any = None,
+    add_intercept: bool = False,
+) -> tuple[Blueprint, Dataset]:
+    """Read a formula and a frame, and check that they make a model.
+
+    The arguments are those of ``samem.from_formula``, except that ``cov_struct`` is always a
+    string, ``env`` comes from :func:`capture_environment`, and ``add_intercept`` asks for an
+    uncorrelated random intercept if the random effects do not already span a constant.
+    """
+    _check_options(cov_struct, time, missing)
+    parts = parse(formula)
+    options = [read_options(smooth, env) for smooth in parts.smooths]
+    covariates = [smooth.covariate for smooth in parts.smooths]
+    membership_formulas = formulas_by_term(membership, covariates, options)
+    predictors = [None if text is None else parse_predictors(text) for text in membership_formulas]
+    termlists = [parts.linear, *(bar.terms for bar in parts.random), *filter(None, predictors)]
+    codes = [code for terms in termlists for term in terms for code in term]
+
+    table = Table(data)
+    resolved = {
+        c: resolve(c, table, env) for c in dict.fromkeys([parts.response, *codes, *covariates])
+    }
+    group = _subject_column(parts, groups, table, env)
+    time = None if time is None else table.name_of(time, "time")
+    weights = None if weights is None else table.name_of(weights, "weights")
+    used = [group, *(name for e, _ in resolved.values() for name in e.columns), time, weights]
+    columns = tuple(name for name in dict.fromkeys(used) if name is not None)
+
+    notes = Notes()
+    selection = select_rows(
+        table,
+        columns,
+        notes,
+        group=group,
+        time=time,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+    )
+    checks.check_rows(selection, group)
+    _check_ties(selection, cov_struct, time)
+    rows, size = selection.rows, len(selection.rows)
+
+    quantities, numbers, _ = _learn([parts.response, *covariates], resolved, rows, quantity=True)
+    if (kind := quantities[parts.response].scale.kind) != "numbers":
+        raise DataError(
+            f"The response {parts.response} holds {kind}, but must be numeric. Convert it, for "
+            "example by dividing a duration by pd.Timedelta(days=1)."
+        )
+    checks.check_response(numbers[parts.response], parts.response, notes)
+    variables, values, contrasts = _learn(codes, resolved, rows, quantity=False)
+    linear = choose_coding(parts.linear, variables, contrasts)
+    random, blocks = _random_coding(parts.random, variables, contrasts)
+    shared = {t: choose_coding(t, variables, contrasts) for t in dict.fromkeys(predictors) if t}
+    by_term = tuple(shared[terms] if terms else None for terms in predictors)
+    checks.check_size(len(linear.names) + sum(o.df for o in options), len(random.names))
+    smooths = _smooth_terms(parts.smooths, options, quantities, numbers, selection)
+
+    effects = random.matrix(values, size)
+    has_level = checks.check_random(effects, list(random.names), blocks, selection.starts, notes)
+    if add_intercept and not has_level:
+        random = Coding(("Intercept", *random.names), {}, ((), *random.products))
+        effects, blocks = random.matrix(values, size), np.append(0, blocks + 1)
+    design = Design(
+        endog=numbers[parts.response],
+        linear=linear.matrix(values, size),
+        smooth=tuple(numbers[code] for code in covariates),
+        random=effects,
+        time=selection.time,
+        starts=selection.starts,
+        weights=selection.weights,
+        membership=membership_matrices(by_term, values, selection),
+        rows=rows.positions,
+    )
+    constant = checks.check_mean(design, list(linear.names), smooths, parts.response)
+    for coding, matrix in dict(zip(by_term, design.membership, strict=True)).items():
+        if coding is not None and matrix is not None:
+            check_columns(matrix, list(coding.names), "the membership predictors")
+
+    blueprint = Blueprint(
+        formula=str(formula),
+        response=parts.response,
+        constant=constant,
+        smooths=smooths,
+        random_blocks=blocks,
+        group=group,
+        time=time,
+        weights=weights,
+        membership_formulas=membership_formulas,
+        columns=columns,
+        notes=tuple(notes.texts),
+        distinct_times=cov_struct == "car1",
+        time_scale=selection.time_scale,
+        variables=variables,
+        quantities=quantities,
+        linear=linear,
+        random=random,
+        membership=by_term,
+    )
+    return blueprint, selection.dataset(design, table.snapshot(without=columns))
+
+
+def _check_options(cov_struct: str, time: Any, missing: Any) -> None:
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        hint = suggest(missing, ["drop", "raise"])
+        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.{hint}")
+    if cov_struct in ("ar1", "car1") and time is None:
+        raise OptionError(
+            f"cov_struct={cov_struct!r} needs to know the order of the visits. Name the column "
+            "that gives it with time=."
+        )
+
+
+def _subject_column(parts: Formula, groups: Any, table: Table, env: Any) -> str:
+    named = None if groups is None else table.name_of(groups, "groups")
+    if not parts.random:
+        if named is None:
+            raise FormulaError(
+                "The model does not say which column identifies subjects. Add a random term such "
+                "as (1|id) to the formula, or pass groups='id'."
+            )
+        return named
+    expression, _ = resolve(parts.random[0].group, table, env)
+    if not expression.is_column:
+        raise FormulaError(
+            f"The subject after the bar must be a column, not {expression.code}. Compute it as a "
+            "column first."
+        )
+    if named not in (None, expression.columns[0]):
+        raise FormulaError(
+            f"groups is {named!r} but the random terms are by {expression.columns[0]!r}; samem has "
+            "one grouping factor, the subject. Leave groups out."
+        )
+    return expression.columns[0]
+
+
+def _check_ties(selection: Selection, cov_struct: str, time: str) -> None:
+    if cov_struct == "car1":
+        selection.refuse_ties(time)
+    if cov_struct == "ar1" and selection.tied.any():
+        selection.rows.notes.add(
+            f"Column {time!r} is tied within subjects in {count(selection.tied.sum(), 'row')}. "
+            "cov_struct='ar1' takes them as successive visits, ordered by their values. Give "
+            "distinct times if the order is known.",
+            selection.rows.describe(selection.tied),
+        )
+
+
+def _learn(
+    codes: list[str],
+    resolved: dict[str, tuple[Expression, dict[str, Any]]],
+    rows: Rows,
+    *,
+    quantity: bool,
+) -> tuple[dict[str, Variable], dict[str, np.ndarray], dict[str, Any]]:
+    variables, values, contrasts = {}, {}, {}
+    for code in dict.fromkeys(codes):
+        expression, options = resolved[code]
+        learned = learn(replace(expression, memory={}), options, rows, quantity=quantity)
+        variables[code], values[code], contrasts[code] = learned
+    return variables, values, contrasts
+
+
+def _random_coding(
+    bars: tuple[RandomTerm, ...], variables: dict[str, Variable], contrasts: dict[str, Any]
+) -> tuple[Coding, np.ndarray]:
+    joined = Coding((), {}, ())
+    blocks: list[int] = []
+    for bar in bars:
+        coding = choose_coding(bar.terms, variables, contrasts)
+        joined = Coding(joined.names + coding.names, {}, joined.products + coding.products)
+        first = max(blocks, default=-1) + 1
+        blocks += [first if bar.correlated else first + j for j in range(len(coding.names))]
+    return joined, np.array(blocks, dtype=np.intp)
+
+
+def _smooth_terms(
+    calls: tuple[SmoothCall, ...],
+    options: list[SmoothOptions],
+    quantities: dict[str, Variable],
+    numbers: dict[str, np.ndarray],
+    selection: Selection,
+) -> tuple[SmoothTerm, ...]:
+    repeats = None
+    if selection.weights is not None:
+        repeats = np.repeat(frequencies(selection.weights), np.diff(selection.starts))
+    terms = []
+    for call, option in zip(calls, options, strict=True):
+        if (option.subgroups or 1) > len(selection.ids):
+            raise DataError(
+                f"{call.name} asks for {option.subgroups} subgroups, but there are only "
+                f"{len(selection.ids)} subjects. Ask for fewer."
+            )
+        x, scale = numbers[call.covariate], quantities[call.covariate].scale
+        basis = place_knots(call.name, x, repeats, option, scale, selection.rows.notes)
+        settings = (option.subgroups, option.shape_only, option.penalty)
+        terms.append(SmoothTerm(call.name, call.covariate, basis, *settings, scale))
+    return tuple(terms)

@@ -1,0 +1,144 @@
+"""Checks that the data can support the model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from samem.design import limits
+from samem.design.arrays import Design
+from samem.design.messages import Notes, count
+from samem.design.rank import Block, check_columns, collinear, first_dependence
+from samem.design.selection import Selection
+from samem.design.smooths import SmoothTerm
+from samem.design.subjects import varies_within
+from samem.exceptions import DataError, FormulaError
+
+
+def check_rows(selection: Selection, group: str) -> None:
+    """Require several subjects, some of them with repeated visits."""
+    n_rows, n_subjects = len(selection.rows), len(selection.ids)
+    gaps = ", ".join(f"{n!r} in {count(k, 'row')}" for n, k in selection.missing_by_column.items())
+    losses = f" Values are missing: {gaps}." if gaps else ""
+    if selection.n_excluded:
+        losses += f" subset left out {count(selection.n_excluded, 'row')}."
+    if n_rows == 0:
+        cause = losses or (" Every weight is zero." if len(selection.dropped) else "")
+        raise DataError(
+            f"The data have no rows to fit.{cause} samem needs a complete row for each visit."
+        )
+    if n_subjects < 2:
+        raise DataError(
+            f"The rows that are used all belong to one subject.{losses} Check that {group!r} is "
+            "the subject column."
+        )
+    if n_subjects == n_rows:
+        raise DataError(
+            f"Every subject has only one row, but samem needs repeated visits.{losses} Check that "
+            f"{group!r} is the subject column. If the data are wide, reshape them to one row a "
+            "visit with pd.wide_to_long() or data.melt()."
+        )
+
+
+def check_response(endog: np.ndarray, name: str, notes: Notes) -> None:
+    """Refuse a constant response, and warn of one that is plainly not Gaussian."""
+    lowest, highest = endog.min(), endog.max()
+    if highest - lowest <= 4 * np.spacing(max(abs(lowest), abs(highest))):
+        raise DataError(
+            f"The response {name} is constant in the rows that are used, so there is nothing to "
+            "model. Check the column."
+        )
+
+    def binary(values: np.ndarray) -> bool:
+        return bool(((values == lowest) | (values == highest)).all())
+
+    def whole(values: np.ndarray) -> bool:
+        return bool((values == np.rint(values)).all())
+
+    if binary(endog[:100]) and binary(endog):
+        kind = "is binary"
+    # Measurements such as blood pressure are whole numbers too, but lie far from zero.
+    elif 0 <= lowest <= 20 and whole(endog[:100]) and whole(endog):
+        kind = "looks like a count"
+    else:
+        return
+    notes.add(
+        f"The response {name} {kind}, but the model is Gaussian: subgroups may reflect only the "
+        "shape of its distribution. Consider a transformation or a model for such outcomes."
+    )
+
+
+def check_size(n_columns: int, n_random: int) -> None:
+    """Refuse a model that is too large, before its matrices exist."""
+    if n_columns > limits.MAX_COLUMNS:
+        raise FormulaError(
+            f"The model has {n_columns:,} linear columns and basis functions; the limit is "
+            f"{limits.MAX_COLUMNS:,}. Lower df or remove terms."
+        )
+    if n_random > limits.MAX_RANDOM_EFFECTS:
+        raise FormulaError(
+            f"The model has {n_random} random effects; the limit is {limits.MAX_RANDOM_EFFECTS}. "
+            "Remove random terms."
+        )
+    if n_columns == 0:
+        raise FormulaError("The formula has no fixed terms. Keep at least the intercept.")
+
+
+def check_mean(
+    design: Design, names: list[str], smooths: tuple[SmoothTerm, ...], response: str
+) -> np.ndarray | None:
+    """Require a mean structure of full rank; return ``a`` with ``linear @ a == 1``, if any."""
+    n_rows = len(design.endog)
+    n_coefficients = len(names) + sum(term.basis.df - 1 for term in smooths)
+    if n_coefficients >= n_rows:
+        raise DataError(
+            f"The model has {n_coefficients} coefficients before any subgroups, but the data have "
+            f"only {count(n_rows, 'usable row')}. Lower df or remove terms."
+        )
+    constant, linear = check_columns(design.linear, names, "the linear terms")
+    if smooths and constant is None:
+        raise FormulaError(
+            "A model with smooth terms needs an intercept, because each curve is centred on zero. "
+            "Remove the '0 +' or '- 1'."
+        )
+    blocks = [Block.of_smooth(term, x) for term, x in zip(smooths, design.smooth, strict=True)]
+    blocks += [linear, Block([response], lambda rows: design.endog[rows, None], [1e-12])]
+    found = first_dependence(blocks, n_rows)
+    if found is not None and found.position < sum(len(block.names) for block in blocks) - 1:
+        raise collinear(found, "the terms")
+    if found is not None:
+        raise DataError(
+            f"The response {response} is an exact function of {', '.join(found.partners[:8])}, so "
+            "no variation is left to model. Remove that term."
+        )
+    return constant
+
+
+def check_random(
+    random: np.ndarray, names: list[str], blocks: np.ndarray, starts: np.ndarray, notes: Notes
+) -> bool:
+    """Check that the random effects make sense, and tell whether they span a constant."""
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(
+                f"The random effect {name} appears twice. Every random term has an intercept "
+                "unless it starts with '0 +', as in (1|id) + (0 + time|id)."
+            )
+    most_visits = int(np.diff(starts).max())
+    constant, _ = check_columns(random, names, "the random effects")
+    if len(names) >= most_visits:
+        notes.add(
+            f"The model has {count(len(names), 'random effect')} but no subject has more than "
+            f"{most_visits} visits, so their variances may not be separable from the errors'. "
+            "Use fewer random effects."
+        )
+    for block in np.unique(blocks):
+        members = np.flatnonzero(blocks == block)
+        if len(members) > 1:
+            fixed = [names[j] for j in members if not varies_within(random[:, j], starts).any()]
+            if len(fixed) > 1:
+                notes.add(
+                    f"The random effects {', '.join(fixed)} are constant within every subject, so "
+                    "no subject has a slope on them and their covariance may not be identified. "
+                    "Keep baseline covariates in the linear part only."
+                )
+    return constant is not None

@@ -1,0 +1,58 @@
+"""A design together with the caller's labels for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from samem.design.arrays import Design
+from samem.design.state import decode, encode, encode_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Everything that depends on particular rows or subjects.
+
+    Attributes
+    ----------
+    design : the numbers.
+    ids : subject ids as the caller gave them, in the design's order.
+    index : the caller's whole row index; ``index[design.rows]`` labels the design's rows.
+    frame : a cleaned copy of the columns that the model uses, in the design's order.
+    dropped : the rows lost, under the caller's labels, with the subject id and a ``reason``.
+    dropped_subjects : ids of the subjects that lost every row.
+    n_excluded : number of rows left out by ``subset``.
+    missing_by_column : number of missing values in each column that has any.
+    source : the caller's other columns, all rows, as they were. It is not saved.
+    """
+
+    design: Design
+    ids: pd.Index
+    index: pd.Index
+    frame: pd.DataFrame
+    dropped: pd.DataFrame
+    dropped_subjects: pd.Index
+    n_excluded: int
+    missing_by_column: dict[str, int]
+    source: pd.DataFrame | None = None
+
+    def to_state(self) -> dict[str, Any]:
+        """Return all but ``source`` as builtins and plain arrays."""
+        return {
+            "design": {f.name: encode(getattr(self.design, f.name)) for f in fields(Design)},
+            "ids": encode(self.ids),
+            "index": encode(self.index),
+            "frame": encode_frame(self.frame),
+            "dropped": encode_frame(self.dropped),
+            "dropped_subjects": encode(self.dropped_subjects),
+            "n_excluded": self.n_excluded,
+            "missing_by_column": encode(self.missing_by_column),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Dataset:
+        """Reverse :meth:`to_state`."""
+        design = Design(**{name: decode(value) for name, value in state["design"].items()})
+        return cls(design, **{k: decode(value) for k, value in state.items() if k != "design"})

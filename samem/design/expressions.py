@@ -1,0 +1,299 @@
+"""The Python code of one variable, with each name in it settled once and for all."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.environment import (
+    ABSENT,
+    LIBRARY,
+    evaluate_option,
+    from_caller,
+    from_library,
+    library_key,
+    look_up,
+)
+from samem.design.formula import is_call, syntax_tree
+from samem.design.messages import suggest
+from samem.design.state import decode, encode
+from samem.design.table import Table
+from samem.exceptions import DataError, FormulaError
+
+_ONE_COLUMN = "_column0"
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """Code that can be run again on other rows.
+
+    Attributes
+    ----------
+    code : as the caller wrote it.
+    source : what is run. Column i is ``_column{i}``, and stateful transform i ``_transform{i}``.
+    columns : the columns that it reads.
+    verbatim : those of them whose text is never read as numbers, such as x in ``x == "1"``.
+    labels : whether the code was wrapped in ``C()``.
+    library : names that stand for a library's functions, with their keys.
+    constants : copies of the caller's values.
+    functions : the caller's functions and other objects that cannot be saved; None once lost.
+    transforms : the name of each stateful transform.
+    memory : the attributes that each of them learned.
+    """
+
+    code: str
+    source: str
+    columns: tuple[str, ...]
+    verbatim: tuple[str, ...] = ()
+    labels: bool = False
+    library: dict[str, str] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Any] = field(default_factory=dict)
+    transforms: tuple[str, ...] = ()
+    memory: dict[int, dict[str, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        """Make the expression that is just a column."""
+        return cls(name, _ONE_COLUMN, (name,))
+
+    @property
+    def is_column(self) -> bool:
+        """Whether there is nothing to compute."""
+        return self.source == _ONE_COLUMN
+
+    def require_functions(self, env: Any) -> dict[str, Any]:
+        """Return the caller's functions, taking from ``env`` those that saving lost."""
+        functions = self._with_functions(env)
+        if lost := [name for name, function in functions.items() if function is None]:
+            pairs = ", ".join(f'"{name}": {name}' for name in lost)
+            raise FormulaError(
+                f"{self.code} uses your own {', '.join(map(repr, lost))}, which is not saved with "
+                f"the model. Pass it when loading: samem.load(path, eval_env={{{pairs}}})."
+            )
+        return functions
+
+    def _with_functions(self, env: Any) -> dict[str, Any]:
+        functions = dict(self.functions)
+        for name, function in self.functions.items():
+            if function is None and (given := from_caller(name, env)) is not ABSENT:
+                functions[name] = given
+        return functions
+
+    def run(self, inputs: list[pd.Series], env: Any, *, learn: bool = False) -> Any:
+        """Evaluate the code on the given columns; stateful transforms ``learn`` from them."""
+        names = {name: from_library(key) for name, key in self.library.items()}
+        names |= self.constants | self.require_functions(env)
+        names |= {f"_column{i}": series for i, series in enumerate(inputs)}
+        for i, name in enumerate(self.transforms):
+            names[f"_transform{i}"] = self._transform(i, names[name], learn)
+        with np.errstate(all="ignore"):  # the caller reports the rows that are not finite
+            return eval(self.source, names)
+
+    def _transform(self, i: int, function: Any, learn: bool) -> Any:
+        def apply(*args: Any, **kwargs: Any) -> Any:
+            transform = function.__patsy_stateful_transform__()
+            if learn:
+                transform.memorize_chunk(*args, **kwargs)
+                transform.memorize_finish()
+                self.memory[i] = dict(vars(transform))
+            elif i not in self.memory:
+                raise FormulaError(
+                    f"What {self.transforms[i]} learned in {self.code} could not be saved. Make "
+                    "it keep only numbers and arrays, or compute it as a column, and fit again."
+                )
+            vars(transform).update(self.memory[i])
+            return transform.transform(*args, **kwargs)
+
+        return apply
+
+    def to_state(self) -> dict[str, Any]:
+        """Return builtins and plain arrays; of the caller's functions, only the names."""
+        state = {
+            name: encode(value)
+            for name, value in vars(replace(self, functions={}, memory={})).items()
+        }
+        state["functions"] = list(self.functions)
+        state["memory"] = encode({i: m for i, m in self.memory.items() if _can_save(m)})
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], env: Any) -> Expression:
+        """Reverse :meth:`to_state`, with the functions that ``env`` supplies."""
+        values = {name: decode(value) for name, value in state.items()}
+        lost = cls(**{**values, "functions": dict.fromkeys(state["functions"])})
+        return replace(lost, functions=lost._with_functions(env))
+
+
+def resolve(code: str, table: Table, env: Any) -> tuple[Expression, dict[str, Any]]:
+    """Settle what each name in ``code`` is. Also return the options of an enclosing ``C()``."""
+    tree, options = syntax_tree(code), {}
+    labels = isinstance(tree, ast.Call) and is_call(tree, "C") and bool(tree.args)
+    if labels:
+        assert isinstance(tree, ast.Call)
+        nodes = dict(zip(("contrast", "levels", "a fourth argument"), tree.args[1:], strict=False))
+        nodes |= {str(keyword.arg): keyword.value for keyword in tree.keywords}
+        for name in nodes.keys() - {"contrast", "levels"}:
+            raise FormulaError(f"C() takes contrast and levels, not {name}, in {code}.")
+        options = {name: evaluate_option(node, env, code) for name, node in nodes.items()}
+        tree = tree.args[0]
+    names = _Resolver(code, tree, table, env)
+    try:
+        source = ast.unparse(names.visit(tree))
+    except RecursionError:
+        raise FormulaError(f"{code[:40]}... is nested too deeply. Make it a column.") from None
+    if not names.columns:
+        if outside := [*names.constants, *(n for n in names.functions if n not in names.called)]:
+            raise names.not_a_column(outside[0])
+        if names.library.keys() - names.called:
+            raise DataError(table.absent(min(names.library.keys() - names.called)))
+        raise FormulaError(f"{code} uses no column of the data. Name a column, without quotes.")
+    verbatim = names.columns if labels and source == _ONE_COLUMN else names.verbatim
+    expression = Expression(
+        code,
+        source,
+        tuple(names.columns),
+        tuple(verbatim),
+        labels,
+        names.library,
+        names.constants,
+        names.functions,
+        tuple(names.transforms),
+    )
+    return expression, options
+
+
+class _Resolver(ast.NodeTransformer):
+    """A name that is called is a function. Any other is a column if it can be."""
+
+    def __init__(self, code: str, tree: ast.expr, table: Table, env: Any) -> None:
+        self.code, self.table, self.env = code, table, env
+        nodes = list(ast.walk(tree))
+        self.parent = {id(child): node for node in nodes for child in ast.iter_child_nodes(node)}
+        self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+            n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        }
+        self.columns: list[str] = []
+        self.verbatim: list[str] = []
+        self.transforms: list[str] = []
+        self.called: set[str] = set()
+        self.library: dict[str, str] = {}
+        self.constants: dict[str, Any] = {}
+        self.functions: dict[str, Any] = {}
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if not isinstance(node.func, ast.Name) or node.func.id in self.local:
+            self.generic_visit(node)
+            return node
+        name = node.func.id
+        if name == "Q":
+            quoted = [evaluate_option(argument, self.env, self.code) for argument in node.args]
+            if len(quoted) != 1 or not isinstance(quoted[0], str):
+                raise FormulaError(f"Q() takes one column name in quotes, unlike in {self.code}.")
+            if (column := self.table.find(quoted[0])) is None:
+                raise DataError(self.table.absent(quoted[0]))
+            return self._column(column, node)
+        function = look_up(name, self.env, called=True)
+        if function is ABSENT:
+            hint = suggest(name, [*LIBRARY, "s"])
+            hint = {"factor": " Use C() for a categorical variable.", "ln": " Use log()."}.get(
+                name, hint
+            )
+            raise FormulaError(
+                f"{self.code} calls {name!r}, which is not a known function.{hint} "
+                "Define your own functions before building the model, or pass them in eval_env."
+            )
+        self.called.add(name)
+        self._bind(name, function)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if hasattr(function, "__patsy_stateful_transform__"):
+            node.func = ast.Name(f"_transform{len(self.transforms)}", ast.Load())
+            self.transforms.append(name)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        # Files written by R have names such as alk.phos.
+        parent = self.parent.get(id(node))
+        is_method = isinstance(parent, ast.Call) and parent.func is node
+        if not is_method and (column := self.table.find(ast.unparse(node))):
+            return self._column(column, node)
+        self.generic_visit(node)
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name, parent = node.id, self.parent.get(id(node))
+        if name in self.local:
+            return node
+        has_attribute = isinstance(parent, ast.Attribute)
+        if not (has_attribute and name == "np") and (column := self.table.find(name)):
+            return self._column(column, node)
+        value = look_up(name, self.env, called=False)
+        operand = parent is None or isinstance(parent, ast.BinOp | ast.UnaryOp | ast.Compare)
+        if (
+            value is ABSENT
+            or (isinstance(value, ModuleType) and not has_attribute)
+            or (callable(value) and operand)
+        ):
+            raise DataError(
+                self.table.absent(ast.unparse(parent) if has_attribute and parent else name)
+            )
+        # A variable with a value a row would not follow the rows as they are dropped and sorted.
+        sized = isinstance(value, list | tuple) or getattr(value, "shape", ())
+        if sized and len(value) == len(self.table) and not isinstance(parent, ast.keyword):
+            raise self.not_a_column(name)
+        self._bind(name, value)
+        return node
+
+    def not_a_column(self, name: str) -> DataError:
+        """Make the error for a variable of the caller's that stands where a column should."""
+        return DataError(
+            f"{self.table.absent(name)} Your variable {name!r} is not used in its place: "
+            "add it to the frame as a column."
+        )
+
+    def _column(self, name: str, node: ast.expr) -> ast.expr:
+        if name not in self.columns:
+            self.columns.append(name)
+        if self._may_want_text(self.parent.get(id(node))):
+            self.verbatim.append(name)
+        return ast.Name(f"_column{self.columns.index(name)}", ast.Load())
+
+    def _may_want_text(self, parent: ast.AST | None) -> bool:
+        if isinstance(parent, ast.Compare):
+            sides = [parent.left, *parent.comparators]
+            values = [
+                from_caller(side.id, self.env)
+                if isinstance(side, ast.Name)
+                else getattr(side, "value", 0)
+                for side in sides
+            ]
+            return any(isinstance(value, str) for value in values)
+        if isinstance(parent, ast.Call) and isinstance(parent.func, ast.Name):
+            return parent.func.id == "C" or parent.func.id in self.functions
+        return isinstance(parent, ast.Attribute) and parent.attr in _TEXT_METHODS
+
+    def _bind(self, name: str, value: Any) -> None:
+        if (key := library_key(name, value)) is not None:
+            self.library[name] = key
+        elif _can_save(value):
+            self.constants[name] = copy.deepcopy(value)
+        else:
+            self.functions[name] = value
+
+
+_TEXT_METHODS = ("str", "isin", "map", "replace", "apply", "astype", "eq", "ne")
+
+
+def _can_save(value: Any) -> bool:
+    try:
+        encode(value)
+    except (TypeError, RecursionError):
+        return False
+    return True

@@ -1,0 +1,291 @@
+"""Reads a formula into its response, linear terms, smooth terms and random terms.
+
+This is the one module that uses patsy's parser and evaluator, which patsy does not document.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import tokenize
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from patsy import PatsyError, Term
+from patsy.desc import Evaluator, IntermediateExpr
+from patsy.infix_parser import Operator
+from patsy.parse_formula import parse_formula
+from patsy.tokens import python_tokenize
+
+from samem.design import limits
+from samem.exceptions import FormulaError
+
+# A term is the code of each variable that it multiplies; the intercept is the empty term.
+Terms = tuple[tuple[str, ...], ...]
+
+_BARS = [Operator("|", 2, 50), Operator("|", 1, 60)]
+_EXAMPLE = "'y ~ x + s(time) + (1|id)'"
+_QUOTING = 'Write a column name with spaces or symbols as Q("serum bili").'
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """``(terms | group)``, or ``(terms || group)`` when not ``correlated``."""
+
+    terms: Terms
+    group: str
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class SmoothCall:
+    """``s(covariate, ...)``, with its options not yet evaluated."""
+
+    covariate: str
+    call: ast.Call
+
+    @property
+    def name(self) -> str:
+        """The call without its options."""
+        return f"s({self.covariate})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a model formula."""
+
+    response: str
+    linear: Terms
+    smooths: tuple[SmoothCall, ...]
+    random: tuple[RandomTerm, ...]
+
+
+def parse(formula: str) -> Formula:
+    """Read a model formula, or raise :class:`FormulaError`."""
+    left, right = _sides(formula)
+    if len(left) != 1 or len(left[0]) != 1:
+        raise FormulaError(
+            f"A formula needs exactly one response to the left of '~', as in {_EXAMPLE}. "
+            "Put arithmetic on the response inside I()."
+        )
+    _require_plain(left, "the response")
+    special = [term for term in right if any(map(_is_special, term))]
+    for term in special:
+        if len(term) > 1:
+            _refuse_interaction(term)
+    linear = tuple(term for term in right if term not in special)
+    _require_plain(linear, "another function")
+    smooths = tuple(_smooth_call(code) for (code,) in special if isinstance(code, str))
+    random = tuple(bar for (bar,) in special if isinstance(bar, RandomTerm))
+    names = [smooth.name for smooth in smooths]
+    if len(names) > limits.MAX_SMOOTHS:
+        raise FormulaError(
+            f"The formula has {len(names)} smooth terms; the limit is {limits.MAX_SMOOTHS}."
+        )
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(f"{name} appears twice. Keep one smooth term for each covariate.")
+    if len(groups := list(dict.fromkeys(bar.group for bar in random))) > 1:
+        raise _second_group(" and ".join(groups))
+    return Formula(left[0][0], linear, smooths, random)
+
+
+def parse_predictors(formula: str) -> Terms:
+    """Read a membership formula: a right-hand side of linear terms with an intercept."""
+    left, right = _sides(formula)
+    if left:
+        raise FormulaError(
+            f"The membership formula {formula!r} has a response. "
+            "Give only the predictors, as in 'gender + age'."
+        )
+    _require_plain(right, "a membership formula")
+    if () not in right:
+        raise FormulaError(
+            f"The membership formula {formula!r} needs its intercept. Remove the '0 +' or '- 1'."
+        )
+    return right
+
+
+def syntax_tree(code: str) -> ast.expr:
+    """Parse the Python code of one variable."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python's remarks on odd literals
+            tree = ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", "it is not valid Python")
+        raise FormulaError(f"Cannot read {code!r} ({cause}). {_QUOTING}") from None
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise FormulaError(f"'^' in {code!r} is not a power in Python. Write I(x**2) for a square.")
+    return tree
+
+
+def is_call(node: ast.AST, name: str) -> bool:
+    """Tell whether ``node`` is a call of the function ``name``."""
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
+
+
+class _Evaluator(Evaluator):
+    """patsy's term algebra, with bars, and with a limit on how far it expands."""
+
+    def __init__(self, restore: dict[int, int]) -> None:
+        super().__init__()
+        self.restore = restore
+        self.done: dict[int, Any] = {}
+
+    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+        # A long sum is a deep tree: working from its far end keeps the recursion shallow.
+        chain = [tree]
+        while chain[-1].type in ("+", "-") and id(chain[-1]) not in self.done:
+            chain.append(chain[-1].args[0])
+        for node in reversed(chain):
+            if id(node) not in self.done:
+                self.done[id(node)] = self._evaluate(node, require_evalexpr)
+        return self.done[id(tree)]
+
+    def _evaluate(self, tree: Any, require_evalexpr: bool) -> Any:
+        if tree.type == "PYTHON_EXPR":
+            return _single(tree.token.extra.translate(self.restore))
+        if tree.type == "|":
+            return _single(self._bar(tree))
+        if tree.type == "**" and tree.args[1].type == "NUMBER":
+            size, power = len(self.eval(tree.args[0]).terms), float(tree.args[1].token.extra)
+            _limit_terms(sum(math.comb(size, k) for k in range(1, size + 1) if k <= power))
+        if tree.type in ("*", ":"):
+            _limit_terms(math.prod(len(self.eval(side).terms) for side in tree.args))
+        result = super().eval(tree, require_evalexpr)
+        _limit_terms(len(getattr(result, "terms", ())))
+        return result
+
+    def _bar(self, tree: Any) -> RandomTerm:
+        if len(tree.args) != 2:
+            raise PatsyError("a random term needs effects before the bar, as in (1|id)", tree)
+        effects, group = self.eval(tree.args[0]), tree.args[1]
+        correlated = not (group.type == "|" and len(group.args) == 1)
+        group = group if correlated else group.args[0]
+        if group.type in ("/", ":", "+", "*", "|"):
+            raise _second_group(group.origin.relevant_code().translate(self.restore))
+        if group.type != "PYTHON_EXPR":
+            raise PatsyError("the subject column must follow the bar, as in (1|id)", group)
+        terms = (() if effects.intercept_removed else ((),)) + _codes(effects.terms)
+        if not terms:
+            raise PatsyError("this random term has no effects; write (1|id) or remove it", tree)
+        _require_plain(terms, "a random term")
+        return RandomTerm(terms, group.token.extra.translate(self.restore), correlated)
+
+
+def _sides(formula: str) -> tuple[Any, Any]:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"A formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
+        )
+    if len(formula) > limits.MAX_FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters; the limit is "
+            f"{limits.MAX_FORMULA_LENGTH:,}. Compute long expressions as columns."
+        )
+    disguise = _disguise_marks(formula)
+    restore = {letter: mark for mark, letter in disguise.items()}
+    text = re.sub(r"[\r\n\f\xa0]", " ", formula.translate(disguise)).strip()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            _require_enclosed_bars(text)
+            model = _Evaluator(restore).eval(parse_formula(text, _BARS), require_evalexpr=False)
+    except FormulaError:
+        raise
+    except PatsyError as error:
+        message = str(error).translate(restore)
+        hint = f"\n{_QUOTING}" if "tokeniz" in message else ""
+        raise FormulaError(f"Cannot read the formula: {message}{hint}") from None
+    except (RecursionError, MemoryError):
+        raise FormulaError("The formula is nested too deeply. Simplify it.") from None
+    except (tokenize.TokenError, SyntaxError, AssertionError, ValueError, SystemError):
+        raise FormulaError(
+            f"Cannot read the formula {formula!r}. Check its brackets and quotes. {_QUOTING}"
+        ) from None
+    return _codes(model.lhs_termlist), _codes(model.rhs_termlist)
+
+
+def _disguise_marks(text: str) -> dict[int, int]:
+    """Swap combining marks for unused letters: before Python 3.12, tokenize splits names there."""
+    marks = sorted(c for c in set(text) if f"a{c}".isidentifier() and not re.match(r"\w", c))
+    spare = (letter for letter in range(0x20000, 0x2A6D0) if chr(letter) not in text)
+    return dict(zip(map(ord, marks), spare, strict=False))
+
+
+def _require_enclosed_bars(text: str) -> None:
+    depth = 0
+    for _, token, origin in python_tokenize(text):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "|" and depth == 0:
+            raise PatsyError("put each random term in parentheses, as in x + (1|id)", origin)
+
+
+def _single(factor: str | RandomTerm) -> Any:
+    return IntermediateExpr(False, None, False, [Term([factor])])
+
+
+def _codes(terms: Any) -> Any:
+    if any(len(term.factors) > limits.MAX_INTERACTION_ORDER for term in terms):
+        raise FormulaError(
+            f"An interaction has more than {limits.MAX_INTERACTION_ORDER} variables, "
+            "which is the limit."
+        )
+    return tuple(term.factors for term in terms)
+
+
+def _limit_terms(number: int) -> None:
+    if number > limits.MAX_TERMS:
+        raise FormulaError(
+            f"The formula expands to more than {limits.MAX_TERMS} terms, which is the limit. "
+            "List the terms that you need."
+        )
+
+
+def _is_special(factor: str | RandomTerm) -> bool:
+    return isinstance(factor, RandomTerm) or is_call(syntax_tree(factor), "s")
+
+
+def _require_plain(terms: Any, place: str) -> None:
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
+        if isinstance(factor, RandomTerm):
+            raise FormulaError(f"A random term cannot be part of {place}. Add it on its own.")
+        if any(is_call(node, "s") for node in ast.walk(syntax_tree(factor))):
+            raise FormulaError(
+                f"s() cannot be part of {place}, as it is in {factor}. A smooth term stands on "
+                "its own to the right of '~'; bs(x, df=4) gives a fixed spline elsewhere."
+            )
+
+
+def _refuse_interaction(term: tuple[Any, ...]) -> None:
+    if any(isinstance(factor, RandomTerm) for factor in term):
+        raise FormulaError(
+            "A random term cannot be part of an interaction. Write a random slope as (1 + x|id)."
+        )
+    raise FormulaError(
+        f"{':'.join(term)} is an interaction with a smooth term, which samem does not fit. "
+        "Add the terms with '+', or let the other variable predict subgroups with membership=."
+    )
+
+
+def _second_group(groups: str) -> FormulaError:
+    return FormulaError(
+        f"The random terms have more than one grouping factor ({groups}); samem has one, the "
+        "subject. Enter the other as a linear term, such as C(site)."
+    )
+
+
+def _smooth_call(code: str) -> SmoothCall:
+    call = syntax_tree(code)
+    assert isinstance(call, ast.Call)
+    if len(call.args) != 1 or isinstance(call.args[0], ast.Starred):
+        raise FormulaError(
+            f"{code} must have one covariate, with any options given by name, as in "
+            "s(time, df=5). For two covariates write s(x) + s(z)."
+        )
+    covariate = ast.get_source_segment(code, call.args[0]) or ""
+    _require_plain([(covariate,)], "another smooth term")
+    return SmoothCall(covariate, call)

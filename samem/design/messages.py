@@ -1,0 +1,64 @@
+"""The pieces that errors and warnings are made of."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from samem.exceptions import DataWarning
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """Return ``" Did you mean 'x'?"`` for the choice nearest to ``word``, or ``""``."""
+    folded = {str(choice).strip().casefold(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(word).strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside samem."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and str(frame.f_globals.get("__name__")).split(".")[0] == "samem":
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def count(number: int, noun: str) -> str:
+    """Write ``"1 row"`` or ``"1,200 rows"``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """Quote the first few values."""
+    first = list(islice(values, limit + 1))
+    return ", ".join(map(_quote, first[:limit])) + (", ..." if len(first) > limit else "")
+
+
+def _quote(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_quote, value))})"
+    if isinstance(value, str):
+        return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+    return str(value.item() if isinstance(value, np.number) else value)
+
+
+class Notes:
+    """Issues each data warning once, and keeps its text for the summary."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def add(self, text: str, examples: str = "") -> None:
+        """Warn. ``examples`` quotes the data, so it is not kept: notes go into shared files."""
+        if text not in self.texts:
+            self.texts.append(text)
+            warn(f"{text} For example: {examples}." if examples else text, DataWarning)

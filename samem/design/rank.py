@@ -1,0 +1,157 @@
+"""Finds collinear columns, whatever their units and origins."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from samem.design.smooths import SmoothTerm
+from samem.exceptions import DataError
+
+_SAMPLE_ROWS = 4_000
+_CHUNK_ROWS = 20_000
+# The share of a column's spread that must be its own. Single precision blurs this much.
+_TOLERANCE = 5e-7
+# When x is far from zero, a:x is nearly a multiple of a, yet the model is the same as ever.
+_PRODUCT_TOLERANCE = 1e-12
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns to check, computed on demand for some rows.
+
+    ``blur`` is the error that the columns inherit from a covariate, in units of its rounding.
+    """
+
+    names: list[str]
+    at: Callable[[np.ndarray | slice], np.ndarray]
+    tolerances: list[float]
+    blur: float = 0.0
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, names: list[str], keep: list[int] | None = None) -> Block:
+        """Wrap a matrix, or the columns ``keep`` of it."""
+        keep = list(range(len(names))) if keep is None else keep
+        tolerances = [_PRODUCT_TOLERANCE if ":" in names[j] else _TOLERANCE for j in keep]
+        return cls([names[j] for j in keep], lambda rows: matrix[rows][:, keep], tolerances)
+
+    @classmethod
+    def of_smooth(cls, term: SmoothTerm, x: np.ndarray) -> Block:
+        """Wrap a spline basis, less the one function that the constant makes redundant."""
+        basis, width = term.basis, term.basis.df - 1
+        blur = max(abs(basis.lower), abs(basis.upper)) / (basis.upper - basis.lower)
+        return cls(
+            [term.name] * width, lambda rows: basis(x[rows])[:, 1:], [_TOLERANCE] * width, blur
+        )
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Column ``position`` is ``offset`` plus the earlier columns times ``coefficients``."""
+
+    position: int
+    coefficients: np.ndarray
+    offset: float
+    name: str
+    partners: list[str]
+
+
+def first_dependence(blocks: list[Block], n_rows: int) -> Dependence | None:
+    """Find the first column that a constant and the columns before it explain.
+
+    Full rank on a sample of rows settles the matter. Otherwise every row is read, in chunks.
+    """
+    if not any(block.names for block in blocks):
+        return None
+
+    def columns(rows: np.ndarray | slice) -> np.ndarray:
+        return np.hstack([block.at(rows) for block in blocks])
+
+    sampled = n_rows > _SAMPLE_ROWS
+    rows = np.random.default_rng(0).integers(n_rows, size=_SAMPLE_ROWS) if sampled else slice(None)
+    sample = columns(rows)
+    origin = sample.mean(axis=0)
+    found = _examine(_triangle(None, sample - origin), origin, blocks)
+    if found is None or not sampled:
+        return found
+    triangle = None
+    for start in range(0, n_rows, _CHUNK_ROWS):
+        triangle = _triangle(triangle, columns(slice(start, start + _CHUNK_ROWS)) - origin)
+    assert triangle is not None
+    return _examine(triangle, origin, blocks)
+
+
+def _triangle(previous: np.ndarray | None, centred: np.ndarray) -> np.ndarray:
+    """Update the square R of the QR factorisation of [1, columns] with more rows."""
+    size = centred.shape[1] + 1
+    previous = np.zeros((size, size)) if previous is None else previous
+    rows = np.column_stack([np.ones(len(centred)), centred])
+    return np.linalg.qr(np.vstack([rows, previous]), mode="r")
+
+
+def _examine(triangle: np.ndarray, origin: np.ndarray, blocks: list[Block]) -> Dependence | None:
+    names = [name for block in blocks for name in block.names]
+    tolerances = np.concatenate([block.tolerances for block in blocks])
+    blur = np.array([block.blur for block in blocks for _ in block.names])
+    means = origin + triangle[0, 1:] / triangle[0, 0]
+    centred = triangle[1:, 1:] / abs(triangle[0, 0])
+    spreads = np.hypot.reduce(centred, axis=0)
+    noise = _ROUNDING * (np.abs(means) + spreads + blur)
+    for j, name in enumerate(names):
+        coefficients = np.zeros(j)
+        if j and spreads[j] > noise[j]:
+            coefficients = solve_triangular(centred[:j, :j], centred[:j, j], check_finite=False)
+        allowed = tolerances[j] * spreads[j] + noise[j] + np.abs(coefficients) @ noise[:j]
+        if abs(centred[j, j]) <= allowed:
+            coefficients[np.abs(coefficients) * spreads[:j] <= 1e-5 * spreads[j]] = 0.0
+            offset = means[j] - coefficients @ means[:j]
+            if abs(offset) <= 1e-7 * (abs(means[j]) + spreads[j]):
+                offset = 0.0
+            partners = list(dict.fromkeys(names[i] for i in np.flatnonzero(coefficients)))
+            return Dependence(j, coefficients, float(offset), name, partners)
+    return None
+
+
+def check_columns(
+    matrix: np.ndarray, names: list[str], place: str
+) -> tuple[np.ndarray | None, Block]:
+    """Refuse collinear columns.
+
+    Returns a vector ``a`` with ``matrix @ a == 1`` if there is one, and the columns that have
+    full rank beside a constant.
+    """
+    constant = None
+    keep = list(range(len(names)))
+    if "Intercept" in names and (matrix[:, names.index("Intercept")] == 1).all():
+        constant = np.eye(len(names))[names.index("Intercept")]
+        keep.remove(names.index("Intercept"))
+    while found := first_dependence([Block.of(matrix, names, keep)], len(matrix)):
+        if constant is not None or found.offset == 0:
+            raise collinear(found, place)
+        constant = np.zeros(len(names))
+        constant[keep[: found.position + 1]] = np.append(-found.coefficients, 1) / found.offset
+        # Dummies add up to exactly 1, which rounding in the factorisation should not spoil.
+        whole = np.rint(constant)
+        constant = np.where(np.abs(constant - whole) < 1e-9 * np.abs(whole), whole, constant) + 0.0
+        del keep[found.position]
+    return constant, Block.of(matrix, names, keep)
+
+
+def collinear(found: Dependence, place: str) -> DataError:
+    """Word the error for a redundant column."""
+    if not found.partners:
+        return DataError(
+            f"{found.name} is constant in the rows that are used, so among {place} it is collinear "
+            "with the intercept or has no effect. Remove it, or merge levels that have no rows."
+        )
+    remedy = "Remove one of them."
+    if any(partner.startswith("s(") for partner in found.partners):
+        remedy += " A smooth term already includes the straight line in its covariate."
+    return DataError(
+        f"Among {place}, {found.name} is collinear with {', '.join(found.partners[:8])} in the rows "
+        f"that are used, so their effects cannot be told apart. {remedy}"
+    )

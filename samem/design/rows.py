@@ -1,0 +1,89 @@
+"""Complete rows of cleaned columns, and their conversion to finite numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.columns import Column
+from samem.design.messages import Notes, count, listing
+from samem.design.scales import Scale
+from samem.design.table import Table
+from samem.design.text import read_numbers
+from samem.exceptions import DataError
+
+
+@dataclass
+class Rows:
+    """Private copies of some rows, with their ``positions`` in a frame that has ``index``."""
+
+    columns: dict[str, Column]
+    positions: np.ndarray
+    index: pd.Index
+    notes: Notes
+    _numbers: dict[str, Column] = field(default_factory=dict)
+
+    @classmethod
+    def take(cls, table: Table, names: Any, positions: np.ndarray | None, notes: Notes) -> Rows:
+        """Copy the rows at ``positions``, or all, of the named columns."""
+        columns = {name: table.column(name).take(positions) for name in names}
+        positions = np.arange(len(table)) if positions is None else positions
+        return cls(columns, positions, table.index, notes)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def describe(self, mask: np.ndarray) -> str:
+        """Count the marked rows and give the first few of the caller's labels."""
+        return describe_rows(self.index, np.sort(self.positions[mask]))
+
+    def as_numbers(self, name: str, *, required: bool) -> Column:
+        """Return a column, read as numbers if it is text that should be."""
+        column = self.columns[name]
+        if column.text and name not in self._numbers:
+            label = f"Column {name!r}"
+            values = read_numbers(
+                column.values, label, self.describe, self.notes, required=required
+            )
+            if values is not None:
+                self._numbers[name] = Column(values)
+        return self._numbers.get(name, column)
+
+    def measure(self, values: Any, name: str, scale: Scale | None) -> tuple[np.ndarray, Scale]:
+        """Convert values that must be a quantity to finite floats, on ``scale`` if it is known."""
+        if isinstance(values, pd.Categorical):
+            if values.categories.dtype.kind in "biufmM":
+                values = values.categories.array[values.codes]
+            else:
+                values = read_numbers(values, name, self.describe, self.notes, required=True)
+        scale = scale or Scale.of(values)
+        numbers = scale.to_numbers(values, name)
+        if not (finite := np.isfinite(numbers)).all():
+            raise DataError(
+                f"{name} is infinite in {self.describe(~finite)}. Correct those values, or replace "
+                "them with NaN to leave the rows out."
+            )
+        return numbers, scale
+
+    def frame(self) -> pd.DataFrame:
+        """Return the columns as a frame, without another copy."""
+        columns = {**self.columns, **self._numbers}
+        arrays = {name: column.values for name, column in columns.items()}
+        return pd.DataFrame(arrays, index=pd.RangeIndex(len(self)), copy=False)
+
+
+def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
+    """Write ``"2 rows (index 4, 17)"``."""
+    return f"{count(len(positions), 'row')} (index {listing(index[positions[:6]])})"
+
+
+def complete_positions(table: Table, names: Any) -> np.ndarray:
+    """Positions of the rows that have a value in each named column."""
+    keep = np.ones(len(table), dtype=bool)
+    for name in names:
+        if (missing := table.column(name).missing) is not None:
+            keep &= ~missing
+    return np.flatnonzero(keep)

@@ -1,0 +1,226 @@
+"""Chooses the usable rows of a frame, puts them in order, and accounts for the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.arrays import Design
+from samem.design.dataset import Dataset
+from samem.design.messages import Notes, count
+from samem.design.rows import Rows, describe_rows
+from samem.design.scales import Scale
+from samem.design.subjects import group_rows, ids_at, order_visits, varies_within
+from samem.design.table import Table
+from samem.design.text import check_labels
+from samem.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The kept rows, sorted by subject and time; ``tied`` marks those that share a time."""
+
+    rows: Rows
+    starts: np.ndarray
+    ids: pd.Index
+    time: np.ndarray | None
+    time_scale: Scale | None
+    tied: np.ndarray
+    weights: np.ndarray | None
+    dropped: pd.DataFrame
+    dropped_subjects: pd.Index
+    n_excluded: int
+    missing_by_column: dict[str, int]
+
+    def dataset(self, design: Design, source: pd.DataFrame | None = None) -> Dataset:
+        """Join the design made from these rows to their labels."""
+        return Dataset(
+            design=design,
+            ids=self.ids,
+            index=self.rows.index.copy(),
+            frame=self.rows.frame(),
+            dropped=self.dropped,
+            dropped_subjects=self.dropped_subjects,
+            n_excluded=self.n_excluded,
+            missing_by_column=self.missing_by_column,
+            source=source,
+        )
+
+    def refuse_ties(self, time: str) -> None:
+        """Raise if a subject has two rows at one time."""
+        if self.tied.any():
+            raise DataError(
+                f"Column {time!r} is tied within subjects in {self.rows.describe(self.tied)}, and "
+                "cov_struct='car1' would make those errors perfectly correlated. Average or drop "
+                "the repeated visits, or use cov_struct='ar1'."
+            )
+
+
+def select_rows(
+    table: Table,
+    names: tuple[str, ...],
+    notes: Notes,
+    *,
+    group: str | None,
+    time: str | None = None,
+    time_scale: Scale | None = None,
+    weights: str | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Selection:
+    """Keep the rows that are complete in ``names``; with no ``group``, each is its own subject."""
+    chosen = np.ones(len(table), dtype=bool) if subset is None else table.subset_mask(subset)
+    gaps = _gaps(table, [name for name in names if name != weights], chosen)
+    if gaps and missing == "raise":
+        where = (
+            f"{n!r} in {describe_rows(table.index, np.flatnonzero(m))}" for n, m in gaps.items()
+        )
+        raise DataError(
+            f"Values are missing: {'; '.join(where)}. Fill them in, or pass missing='drop' to "
+            "leave those rows out."
+        )
+    keep = chosen.copy()
+    for mask in gaps.values():
+        keep &= ~mask
+
+    positions = None if keep.all() else np.flatnonzero(keep)
+    if group is None:
+        starts = np.arange(keep.sum() + 1)
+    else:
+        order, starts = group_rows(table.column(group).take(positions).sort_key())
+        positions = _compose(positions, order)
+
+    subject_weights = None
+    if weights is not None:
+        subject_weights = _weights(table, weights, positions, starts, notes)
+        if not (positive := subject_weights > 0).all():
+            positions = np.arange(len(table)) if positions is None else positions
+            visits = np.diff(starts)
+            counted = np.repeat(positive, visits)
+            keep[positions[~counted]] = False
+            positions, subject_weights = positions[counted], subject_weights[positive]
+            starts = np.concatenate([[0], np.cumsum(visits[positive])])
+
+    times, tied = None, np.zeros(0, dtype=bool)
+    if time is not None:
+        times, time_scale = _times(Rows.take(table, [time], positions, notes), time, time_scale)
+
+        def tie_keys(rows: np.ndarray) -> list[np.ndarray]:
+            return [table.column(n).take(_compose(positions, rows)).sort_key() for n in names]
+
+        order, tied = order_visits(times, starts, tie_keys)
+        positions, times = _compose(positions, order), times if order is None else times[order]
+
+    rows = Rows.take(table, names, positions, notes)
+    if group is None:
+        ids = table.index[rows.positions]
+    else:
+        ids = ids_at(table.series(group), rows.positions[starts[:-1]], group)
+        _check_ids(rows, group, starts)
+    lost = np.flatnonzero(chosen & ~keep)
+    return Selection(
+        rows=rows,
+        starts=starts,
+        ids=ids,
+        time=times,
+        time_scale=time_scale,
+        tied=tied,
+        weights=subject_weights,
+        dropped=_dropped(table, lost, gaps, group, weights),
+        dropped_subjects=_lost_subjects(table, lost, rows.positions[starts[:-1]], group),
+        n_excluded=len(table) - int(chosen.sum()),
+        missing_by_column={name: int(mask.sum()) for name, mask in gaps.items()},
+    )
+
+
+def _gaps(table: Table, names: list[str], chosen: np.ndarray) -> dict[str, np.ndarray]:
+    masks = {name: table.column(name).missing for name in names}
+    gaps = {name: mask & chosen for name, mask in masks.items() if mask is not None}
+    return {name: mask for name, mask in gaps.items() if mask.any()}
+
+
+def _compose(positions: np.ndarray | None, order: np.ndarray | None) -> np.ndarray | None:
+    if positions is None or order is None:
+        return order if positions is None else positions
+    return positions[order]
+
+
+def _times(rows: Rows, name: str, scale: Scale | None) -> tuple[np.ndarray, Scale | None]:
+    if len(rows) == 0:
+        return np.zeros(0), scale
+    return rows.measure(rows.columns[name].values, f"Column {name!r}", scale)
+
+
+def _weights(
+    table: Table, name: str, positions: np.ndarray | None, starts: np.ndarray, notes: Notes
+) -> np.ndarray:
+    rows = Rows.take(table, [name], positions, notes)
+    label = f"The weights column {name!r}"
+    missing = table.column(name).missing
+    if missing is not None and (absent := missing[rows.positions]).any():
+        raise DataError(
+            f"{label} is missing in {rows.describe(absent)}. Give every row its subject's weight; "
+            "a weight of 0 leaves a subject out."
+        )
+    values, scale = rows.measure(rows.columns[name].values, label, None)
+    if scale.kind != "numbers":
+        raise DataError(f"{label} holds {scale.kind}. Weights must be numbers.")
+    if (values < 0).any():
+        raise DataError(
+            f"{label} is negative in {rows.describe(values < 0)}. Weights must be 0 or more."
+        )
+    if (varying := varies_within(values, starts, 1e-12 * values.max(initial=0))).any():
+        raise DataError(
+            f"{label} varies within {count(varying.sum(), 'subject')}, in "
+            f"{rows.describe(np.repeat(varying, np.diff(starts)))}. Give each subject one weight."
+        )
+    return values[starts[:-1]]
+
+
+def _check_ids(rows: Rows, group: str, starts: np.ndarray) -> None:
+    column = rows.columns[group]
+    if column.categorical:
+        check_labels(column.values.categories.tolist(), f"Column {group!r}", "ids", rows.notes)
+    elif column.values.dtype.kind == "f" and (np.abs(column.values[starts[:-1]]) > 2**53).any():
+        rows.notes.add(
+            f"Column {group!r} holds ids too long for floating point, so different subjects may "
+            "have been merged. Read the column with dtype=str."
+        )
+
+
+def _dropped(
+    table: Table,
+    lost: np.ndarray,
+    gaps: dict[str, np.ndarray],
+    group: str | None,
+    weights: str | None,
+) -> pd.DataFrame:
+    # Each distinct pattern of gaps is worded once, since millions of rows may share it.
+    pattern = np.zeros(len(lost), dtype=np.intp)
+    faults: list[list[str]] = [[]]
+    for name, mask in gaps.items():
+        pattern, seen = pd.factorize(2 * pattern + mask[lost])
+        faults = [faults[code // 2] + [name] * (code % 2) for code in seen.tolist()]
+    reasons = [f"missing {', '.join(f)}" if f else f"zero weight in {weights}" for f in faults]
+    columns: dict[str, Any] = {}
+    if group is not None:
+        subjects = table.series(group).iloc[lost].array
+        columns["subject" if group == "reason" else group] = subjects
+    columns["reason"] = np.array(reasons, dtype=object)[pattern]
+    return pd.DataFrame(columns, index=table.index[lost])
+
+
+def _lost_subjects(table: Table, lost: np.ndarray, kept: np.ndarray, group: str | None) -> pd.Index:
+    if group is None:
+        return table.index[lost]
+    column = table.column(group)
+    if column.missing is not None:
+        lost = lost[~column.missing[lost]]
+    if len(lost):
+        key = column.take(np.concatenate([lost, kept])).sort_key()
+        distinct, first = np.unique(key[: len(lost)], return_index=True)
+        lost = lost[first[~np.isin(distinct, key[len(lost) :])]]
+    return ids_at(table.series(group), lost, group)

@@ -1,0 +1,189 @@
+"""Smooth terms and the options of ``s()``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from pandas.api.types import is_list_like
+
+from samem.design import limits
+from samem.design.environment import evaluate_option
+from samem.design.formula import SmoothCall
+from samem.design.messages import listing, suggest
+from samem.design.scales import Scale
+from samem.design.spline import SplineBasis
+from samem.exceptions import FormulaError, OptionError
+
+_OPTIONS = ("df", "degree", "knots", "subgroups", "shape_only", "penalty")
+_MGCV = {
+    "k": "Use df= for the number of basis functions.",
+    "bs": "The basis is always B-splines: use degree= and knots=, and penalty= for P-splines.",
+    "sp": "Use penalty= for the roughness weight.",
+    "fx": "Curves are unpenalised unless you give penalty=.",
+    "m": "Use degree= for the degree of the splines.",
+    "by": "Curves differ by latent subgroup; to let a variable predict those, use membership=.",
+}
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """One ``s()`` term.
+
+    Attributes
+    ----------
+    name : the call without its options, such as ``"s(log(SGOT))"``.
+    covariate : the code of its covariate, such as ``"log(SGOT)"``.
+    basis : its B-splines, on the scale of :meth:`to_numbers`.
+    subgroups : the number of subgroups if the formula fixes it.
+    shape_only : whether the subgroups share one level.
+    penalty : None, a positive roughness weight, or ``"auto"``.
+    scale : whether the covariate holds numbers, dates or durations.
+    """
+
+    name: str
+    covariate: str
+    basis: SplineBasis
+    subgroups: int | None = None
+    shape_only: bool = False
+    penalty: float | str | None = None
+    scale: Scale = Scale()
+
+    def to_numbers(self, values: Any) -> np.ndarray:
+        """Convert values of the covariate to floats; dates and durations become days."""
+        return self.scale.to_numbers(values, self.covariate)
+
+    def from_numbers(self, x: Any) -> Any:
+        """Convert floats to the covariate's own type: an array, or an Index of times."""
+        return self.scale.from_numbers(x)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return builtins."""
+        basis = self.basis
+        return {
+            **vars(self),
+            "basis": [basis.lower, basis.upper, list(basis.interior), basis.degree],
+            "scale": [self.scale.kind, self.scale.zone],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> SmoothTerm:
+        """Reverse :meth:`to_state`."""
+        lower, upper, interior, degree = state["basis"]
+        basis = SplineBasis(lower, upper, tuple(interior), degree)
+        return cls(**{**state, "basis": basis, "scale": Scale(*state["scale"])})
+
+
+@dataclass(frozen=True)
+class SmoothOptions:
+    """The checked options of one ``s()`` call."""
+
+    df: int
+    degree: int
+    knots: str | tuple[Any, ...]
+    subgroups: int | None
+    shape_only: bool
+    penalty: float | str | None
+
+
+def read_options(smooth: SmoothCall, env: Any) -> SmoothOptions:
+    """Evaluate and check the options of a call."""
+    name, given = smooth.name, {}
+    for keyword in smooth.call.keywords:
+        option = keyword.arg or "**"
+        if option not in _OPTIONS:
+            hint = f" {_MGCV[option]}" if option in _MGCV else suggest(option, _OPTIONS)
+            raise FormulaError(
+                f"{name} has no option {option!r}.{hint} The options are {', '.join(_OPTIONS)}."
+            )
+        if option in given:
+            raise FormulaError(f"{name} gives {option} twice. Keep one.")
+        given[option] = evaluate_option(keyword.value, env, name)
+
+    df = _whole(given, "df", 2, limits.MAX_DF, name)
+    degree = _whole(given, "degree", 1, limits.MAX_DEGREE, name)
+    knots = _knots(given.get("knots", "quantile"), name)
+    if isinstance(knots, tuple):
+        degree = degree or 3
+        implied = len(knots) + degree + 1
+        if df not in (None, implied):
+            raise FormulaError(
+                f"In {name}, these knots and degree {degree} give df={implied}, not {df}. "
+                "Leave df out."
+            )
+        df = _whole({"df": implied}, "df", 2, limits.MAX_DF, name)
+    df = df or max(6, (degree or 3) + 1)
+    degree = degree or min(3, df - 1)
+    if df <= degree:
+        raise FormulaError(f"In {name}, degree={degree} needs df={degree + 1} or more, not {df}.")
+    shape_only = given.get("shape_only", False)
+    if not isinstance(shape_only, bool | np.bool_):
+        raise FormulaError(f"In {name}, shape_only must be True or False, not {shape_only!r}.")
+    subgroups = _whole(given, "subgroups", 1, limits.MAX_SUBGROUPS, name)
+    penalty = _penalty(given.get("penalty"), name)
+    return SmoothOptions(df, degree, knots, subgroups, bool(shape_only), penalty)
+
+
+def _whole(given: dict[str, Any], option: str, least: int, most: int, name: str) -> int | None:
+    value = given.get(option)
+    if value is None:
+        return None
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= int(value) <= most:
+        raise FormulaError(
+            f"In {name}, {option} must be a whole number from {least} to the limit of {most}, "
+            f"not {value!r}."
+        )
+    return int(value)
+
+
+def _knots(knots: Any, name: str) -> str | tuple[Any, ...]:
+    if isinstance(knots, str) and knots in ("quantile", "uniform"):
+        return str(knots)
+    if is_list_like(knots) and hasattr(knots, "__len__"):
+        if len(knots) > limits.MAX_DF:
+            raise FormulaError(
+                f"{name} has {len(knots):,} knots; the limit of df is {limits.MAX_DF}."
+            )
+        if not any(map(is_list_like, knots)):
+            return tuple(knots)
+    hint = suggest(knots, ["quantile", "uniform"]) or " Use df= for the size of the basis."
+    raise FormulaError(
+        f"In {name}, knots must be 'quantile', 'uniform' or a list of interior knots, "
+        f"not {knots!r}.{hint}"
+    )
+
+
+def _penalty(penalty: Any, name: str) -> float | str | None:
+    if penalty is None or (isinstance(penalty, str) and penalty == "auto"):
+        return None if penalty is None else "auto"
+    if (
+        isinstance(penalty, Real)
+        and not isinstance(penalty, bool)
+        and 0 <= float(penalty) < math.inf
+    ):
+        return float(penalty) or None
+    raise FormulaError(
+        f"In {name}, penalty must be None, 'auto' or a number that is 0 or more, not {penalty!r}."
+    )
+
+
+def find_term(name: object, covariates: list[str]) -> int:
+    """Return the position of the smooth term called ``"s(time)"`` or ``"time"``."""
+    wanted = _squeezed(str(name))
+    for i, covariate in enumerate(map(_squeezed, covariates)):
+        unquoted = covariate[3:-2] if covariate.startswith("Q('") else covariate
+        if wanted in (covariate, f"s({covariate})", unquoted, f"s({unquoted})"):
+            return i
+    names = [f"s({covariate})" for covariate in covariates]
+    raise OptionError(
+        f"The model has no smooth term {name!r}.{suggest(name, names + covariates)} "
+        + (f"Its smooth terms are {listing(names, 10)}." if names else "It has no s() terms.")
+    )
+
+
+def _squeezed(code: str) -> str:
+    return "".join(code.split()).replace('"', "'")

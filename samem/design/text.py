@@ -1,0 +1,108 @@
+"""Tells labels from numbers and dates that were left as text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.messages import Notes, listing
+from samem.exceptions import DataError
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_LOCAL_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[-]?")
+_DECORATED = re.compile(rf"[^\w]{{0,3}}{_LOCAL_NUMBER.pattern}\D{{0,12}}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}"
+    rf"|\d{{1,2}}[-\s]?{_MONTH}[-\s,]*\d{{2,4}}|{_MONTH}\s\d{{1,2}},?\s\d{{4}})([\sT].*)?"
+    r"|\d{4}[-/](0\d|1[0-2])|(-?\d+ days? \+?)?\d+:\d\d:\d\d.*",
+    re.IGNORECASE,
+)
+_MISSING_MARKS = frozenset(
+    [".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "\u2014"]
+)
+# A handful of values such as "<40" or "10 mg" are the names of bands or doses.
+_MOST_BANDS = 12
+
+Describe = Callable[[np.ndarray], str]
+
+
+def read_numbers(
+    labels: pd.Categorical, name: str, describe: Describe, notes: Notes, *, required: bool
+) -> np.ndarray | None:
+    """Convert text that is all numbers, and refuse text that is nearly numbers or is dates.
+
+    Text that is plainly labels gives None, or an error if numbers are ``required``.
+    ``describe`` turns a mask into the words for those rows.
+    """
+    texts = [str(label).strip() for label in labels.categories.tolist()]
+    plain = _matches(_NUMBER, texts)
+    if plain.all():
+        notes.add(
+            f"{name} holds numbers stored as text, and was read as numbers. Convert it with "
+            "pd.to_numeric(), or wrap it in C() if the values are labels."
+        )
+        return np.array([float(text) for text in texts])[labels.codes]
+    if _matches(_DATE, texts[:1000]).mean() >= 0.5:
+        raise DataError(
+            f"{name} holds dates or times stored as text ({listing(texts, 3)}). Convert it with "
+            "pd.to_datetime(), giving the format, or with pd.to_timedelta()."
+        )
+    marks = np.array([text.casefold() in _MISSING_MARKS for text in texts])
+    numeric = _matches(_LOCAL_NUMBER, texts)
+    mostly_numbers = numeric.sum() > (~numeric & ~marks).sum() or numeric[labels.codes].mean() > 0.8
+    if mostly_numbers or (len(texts) > _MOST_BANDS and _matches(_DECORATED, texts).mean() > 0.5):
+        odd = [text for text, fine in zip(texts, plain, strict=True) if not fine]
+        raise DataError(
+            f"{name} looks like numbers but is text, because of values such as {listing(odd)} in "
+            f"{describe(~plain[labels.codes])}. {_remedy(odd)}"
+            + ("" if required else " If the values are labels, wrap the column in C().")
+        )
+    if required:
+        raise DataError(
+            f"{name} must be numeric, but it holds labels ({listing(texts)}). "
+            "Recode it as numbers, or use another column."
+        )
+    return None
+
+
+def _remedy(odd: list[str]) -> str:
+    if marks := [text for text in odd if text.casefold() in _MISSING_MARKS]:
+        return f"If these mean missing, read the file with na_values={marks!r}."
+    if any("," in text for text in odd):
+        return "Read the file with decimal=',' or thousands=',', whichever it uses."
+    return "Replace them with numbers or NaN, then convert the column with pd.to_numeric()."
+
+
+def _matches(pattern: re.Pattern[str], texts: list[str]) -> np.ndarray:
+    return np.array([len(t) < 80 and bool(pattern.fullmatch(t)) for t in texts], dtype=bool)
+
+
+def check_labels(labels: list[Any], name: str, noun: str, notes: Notes) -> None:
+    """Warn of labels that were probably meant to be the same, or to be missing."""
+    first: dict[str, Any] = {}
+    twins = []
+    for label in labels:
+        if isinstance(label, float) and label.is_integer():
+            label = int(label)
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+        if first.setdefault(key, label) is not label:
+            twins.append((first[key], label))
+    if twins:
+        notes.add(
+            f"{name} has {noun} that differ only by case, spaces or type, and they were kept "
+            "apart. If they are the same, tidy the column with .astype('string').str.strip()"
+            ".str.lower().",
+            listing(twins, 3),
+        )
+    if marks := [first[mark] for mark in sorted(_MISSING_MARKS) if mark in first]:
+        notes.add(
+            f"{name} has {noun} that look like marks for a missing value, and they were kept. "
+            "If they mean missing, replace them with NaN or read the file with na_values=.",
+            listing(marks),
+        )
