@@ -13,7 +13,14 @@ from samem.design.blueprint import Blueprint, membership_matrices
 from samem.design.coding import Coding, choose_coding
 from samem.design.dataset import Dataset
 from samem.design.expressions import Expression, resolve
-from samem.design.formula import Formula, RandomTerm, SmoothCall, parse, parse_predictors
+from samem.design.formula import (
+    Formula,
+    RandomTerm,
+    SmoothCall,
+    parse,
+    parse_predictors,
+    second_group,
+)
 from samem.design.knots import frequencies, place_knots
 from samem.design.membership import formulas_by_term
 from samem.design.messages import Notes, count, suggest
@@ -159,18 +166,23 @@ def _subject_column(parts: Formula, groups: Any, table: Table, env: Any) -> str:
                 "as (1|id) to the formula, or pass groups='id'."
             )
         return named
-    expression, _ = resolve(parts.random[0].group, table, env)
-    if not expression.is_column:
+    columns = []
+    for bar in parts.random:
+        expression, _ = resolve(bar.group, table, env)
+        if not expression.is_column:
+            raise FormulaError(
+                f"The subject after the bar must be a column, not {expression.code}. Compute it "
+                "as a column first."
+            )
+        columns.append(expression.columns[0])
+    if len(set(columns)) > 1:
+        raise second_group(" and ".join(dict.fromkeys(columns)))
+    if named not in (None, columns[0]):
         raise FormulaError(
-            f"The subject after the bar must be a column, not {expression.code}. Compute it as a "
-            "column first."
+            f"groups is {named!r} but the random terms are by {columns[0]!r}; samem has one "
+            "grouping factor, the subject. Leave groups out."
         )
-    if named not in (None, expression.columns[0]):
-        raise FormulaError(
-            f"groups is {named!r} but the random terms are by {expression.columns[0]!r}; samem has "
-            "one grouping factor, the subject. Leave groups out."
-        )
-    return expression.columns[0]
+    return columns[0]
 
 
 def _check_ties(selection: Selection, cov_struct: str, time: str) -> None:

@@ -245,7 +245,9 @@ class _Resolver(ast.NodeTransformer):
                 self.table.absent(ast.unparse(parent) if has_attribute and parent else name)
             )
         # A variable with a value a row would not follow the rows as they are dropped and sorted.
-        sized = isinstance(value, list | tuple) or getattr(value, "shape", ())
+        sized = isinstance(value, list | tuple | pd.Series | pd.DataFrame) or (
+            isinstance(value, np.ndarray) and value.ndim > 0
+        )
         if sized and len(value) == len(self.table) and not isinstance(parent, ast.keyword):
             raise self.not_a_column(name)
         self._bind(name, value)

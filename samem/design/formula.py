@@ -87,8 +87,6 @@ def parse(formula: str) -> Formula:
     for name in names:
         if names.count(name) > 1:
             raise FormulaError(f"{name} appears twice. Keep one smooth term for each covariate.")
-    if len(groups := list(dict.fromkeys(bar.group for bar in random))) > 1:
-        raise _second_group(" and ".join(groups))
     return Formula(left[0][0], linear, smooths, random)
 
 
@@ -166,7 +164,7 @@ class _Evaluator(Evaluator):
         correlated = not (group.type == "|" and len(group.args) == 1)
         group = group if correlated else group.args[0]
         if group.type in ("/", ":", "+", "*", "|"):
-            raise _second_group(group.origin.relevant_code().translate(self.restore))
+            raise second_group(group.origin.relevant_code().translate(self.restore))
         if group.type != "PYTHON_EXPR":
             raise PatsyError("the subject column must follow the bar, as in (1|id)", group)
         terms = (() if effects.intercept_removed else ((),)) + _codes(effects.terms)
@@ -271,7 +269,8 @@ def _refuse_interaction(term: tuple[Any, ...]) -> None:
     )
 
 
-def _second_group(groups: str) -> FormulaError:
+def second_group(groups: str) -> FormulaError:
+    """Make the error for nested or crossed random effects."""
     return FormulaError(
         f"The random terms have more than one grouping factor ({groups}); samem has one, the "
         "subject. Enter the other as a linear term, such as C(site)."

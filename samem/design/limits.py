@@ -9,4 +9,4 @@ MAX_DEGREE = 10
 MAX_SUBGROUPS = 50  # of one smooth term
 MAX_COLUMNS = 1_000  # linear columns and basis functions together
 MAX_RANDOM_EFFECTS = 30
-MAX_TEXT_LEVELS = 100  # levels of a text column that is not wrapped in C()
+MAX_TEXT_LEVELS = 100  # levels of a variable that is not wrapped in C()

@@ -90,7 +90,7 @@ def _triangle(previous: np.ndarray | None, centred: np.ndarray) -> np.ndarray:
     size = centred.shape[1] + 1
     previous = np.zeros((size, size)) if previous is None else previous
     rows = np.column_stack([np.ones(len(centred)), centred])
-    return np.linalg.qr(np.vstack([rows, previous]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([rows, previous]), mode="r"))
 
 
 def _examine(triangle: np.ndarray, origin: np.ndarray, blocks: list[Block]) -> Dependence | None:
@@ -152,6 +152,6 @@ def collinear(found: Dependence, place: str) -> DataError:
     if any(partner.startswith("s(") for partner in found.partners):
         remedy += " A smooth term already includes the straight line in its covariate."
     return DataError(
-        f"Among {place}, {found.name} is collinear with {', '.join(found.partners[:8])} in the rows "
-        f"that are used, so their effects cannot be told apart. {remedy}"
+        f"Among {place}, {found.name} is collinear with {', '.join(found.partners[:8])} in the "
+        f"rows that are used, so their effects cannot be told apart. {remedy}"
     )

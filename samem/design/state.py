@@ -108,7 +108,7 @@ def _extension(objects: np.ndarray, dtype: str) -> Any:
     if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
         return objects  # pandas 2 would write a missing value as "nan"
     try:
-        return pd.array(objects, dtype=dtype)  # type: ignore[call-overload]
+        return pd.array(objects, dtype=dtype)
     except (TypeError, ValueError, ImportError, NotImplementedError):
         return objects  # the same values, where this installation lacks the dtype
 

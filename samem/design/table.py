@@ -135,7 +135,7 @@ class Table:
         return self.index.isin(labels)
 
     def snapshot(self, without: tuple[str, ...]) -> pd.DataFrame:
-        """Return the other columns, safe from later changes: ``drop`` copies, or copies on write."""
+        """Return the other columns as they are now: ``drop`` copies, or copies on write."""
         return self.frame.drop(columns=[name for name in without if name in self.frame.columns])
 
 

@@ -124,9 +124,9 @@ def learn(
     options = {**boxed, **options}
     labels = _as_labels(result)
     levels = labels.categories.tolist()
-    if result.text and not declared and len(levels) > limits.MAX_TEXT_LEVELS:
+    if not declared and len(levels) > limits.MAX_TEXT_LEVELS:
         raise DataError(
-            f"{code} is text with {len(levels):,} different values ({listing(levels, 3)}), each of "
+            f"{code} holds {len(levels):,} different labels ({listing(levels, 3)}), each of "
             f"which would get a coefficient. Convert it to numbers, or write C({code}) if that is "
             "what you want."
         )
@@ -219,7 +219,8 @@ def _is_rowwise(expression: Expression, columns: list[Column], result: Column) -
     if expression.is_column:
         return True
     size = len(result.values)
-    for few in (np.array([size // 2]), np.array([size - 1, size // 3, 0])):
+    key = columns[0].sort_key()
+    for few in ([key.argmin()], [key.argmax()], [size - 1, size // 3, 0]):
         inputs = _inputs(expression, [replace(c, values=c.values[few]) for c in columns])
         try:
             with warnings.catch_warnings():
@@ -261,6 +262,6 @@ def _recode(labels: pd.Categorical, levels: tuple[Any, ...], code: str, rows: Ro
         hint = suggest(unseen[0], levels) if isinstance(unseen[0], str) else ""
         raise DataError(
             f"{code} has the unknown level {listing(unseen)} in {rows.describe(codes < 0)}. The "
-            f"model knows {listing(levels, 10) or 'none'}.{hint} Recode those rows or leave them out."
+            f"model knows {listing(levels, 10) or 'none'}.{hint} Recode or drop those rows."
         )
     return codes
