@@ -8,7 +8,6 @@ from __future__ import annotations
 import ast
 import math
 import re
-import tokenize
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -200,7 +199,7 @@ def _sides(formula: str) -> tuple[Any, Any]:
         raise FormulaError(f"Cannot read the formula: {message}{hint}") from None
     except (RecursionError, MemoryError):
         raise FormulaError("The formula is nested too deeply. Simplify it.") from None
-    except (tokenize.TokenError, SyntaxError, AssertionError, ValueError, SystemError):
+    except Exception:  # what tokenize and patsy raise on broken text varies with their versions
         raise FormulaError(
             f"Cannot read the formula {formula!r}. Check its brackets and quotes. {_QUOTING}"
         ) from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from samem.design.messages import Notes, listing
 from samem.design.scales import Scale
@@ -11,6 +12,8 @@ from samem.design.spline import SplineBasis
 from samem.exceptions import DataError
 
 _LARGEST_MULTIPLIER = 1000
+_BINS = 1024
+_SAMPLE_ROWS = 5_000
 
 
 def frequencies(weights: np.ndarray) -> np.ndarray:
@@ -32,15 +35,34 @@ def frequencies(weights: np.ndarray) -> np.ndarray:
     return ratios
 
 
+def quantiles(x: np.ndarray, repeats: np.ndarray | None, number: int) -> np.ndarray:
+    """Return ``number`` equally spaced type 7 quantiles of ``x``, each value repeated as given.
+
+    A histogram finds the few bins that hold the wanted ranks, and only those are sorted.
+    """
+    lower, upper = x.min(), x.max()
+    bins = ((x - lower) / (upper - lower) * _BINS).astype(np.intp)
+    mass = np.bincount(bins, repeats)
+    ends = np.cumsum(mass)
+    fraction, rank = np.modf((ends[-1] - 1) * np.arange(1, number + 1) / (number + 1))
+    ranks = np.array([rank, rank + 1])
+    holders = np.minimum(np.searchsorted(ends, ranks, side="right"), len(ends) - 1)
+    wanted = np.zeros(len(mass), dtype=bool)
+    wanted[holders] = True
+    rows = np.flatnonzero(wanted[bins])
+    rows = rows[np.argsort(x[rows])]
+    cumulative = np.arange(1, len(rows) + 1) if repeats is None else np.cumsum(repeats[rows])
+    skipped = np.cumsum(mass * ~wanted)[holders]
+    found = np.searchsorted(cumulative, ranks - skipped, side="right")
+    below, above = x[rows[np.minimum(found, len(rows) - 1)]]
+    return below + fraction * (above - below)
+
+
 class _Covariate:
     """A covariate's sorted values. Those that differ only by rounding count as one."""
 
-    def __init__(self, x: np.ndarray, repeats: np.ndarray | None) -> None:
-        if repeats is None:
-            self.values, self.cumulative = np.sort(x), None
-        else:
-            order = np.argsort(x)
-            self.values, self.cumulative = x[order], np.cumsum(repeats[order])
+    def __init__(self, x: np.ndarray) -> None:
+        self.values = np.sort(x)
         self.lower, self.upper = float(self.values[0]), float(self.values[-1])
         largest = max(abs(self.lower), abs(self.upper))
         self.resolution = 1e-9 * (self.upper - self.lower) + 2 * float(np.spacing(largest))
@@ -51,20 +73,11 @@ class _Covariate:
         return float(self.values[i]) if i < len(self.values) else np.inf
 
     def count_distinct(self, most: int) -> int:
+        """Count the distinct values, stopping at ``most``."""
         number, value = 0, self.lower
         while number < most and value < np.inf:
             number, value = number + 1, self.after(value)
         return number
-
-    def quantiles(self, number: int) -> np.ndarray:
-        """Return equally spaced type 7 quantiles of the values, each repeated as it is weighted."""
-        total = len(self.values) if self.cumulative is None else self.cumulative[-1]
-        fraction, rank = np.modf((total - 1) * np.arange(1, number + 1) / (number + 1))
-        ranks = np.array([rank, rank + 1])
-        if self.cumulative is not None:
-            ranks = np.searchsorted(self.cumulative, ranks, side="right")
-        below, above = self.values[np.minimum(ranks, len(self.values) - 1).astype(np.intp)]
-        return below + fraction * (above - below)
 
     def determines(self, interior: list[float], degree: int) -> bool:
         """Tell whether the basis has full rank, by the Schoenberg-Whitney condition.
@@ -100,7 +113,10 @@ def place_knots(
     notes: Notes,
 ) -> SplineBasis:
     """Return the basis asked for, or with a warning a smaller one that has full rank."""
-    covariate = _Covariate(x, repeats)
+    # What a sample supports, all the rows do: only a doubtful basis needs them all sorted.
+    covariate = _Covariate(np.append(x[:: len(x) // _SAMPLE_ROWS + 1], [x.min(), x.max()]))
+    if covariate.count_distinct(options.df) < options.df:
+        covariate = _Covariate(pd.unique(x))
     df = covariate.count_distinct(options.df)
     if df < 2:
         raise DataError(
@@ -110,7 +126,7 @@ def place_knots(
     degree = min(options.degree, df - 1)
     number = df - degree - 1
     if options.knots == "quantile":
-        candidates = covariate.quantiles(number)
+        candidates = quantiles(x, repeats, number)
     elif options.knots == "uniform":
         candidates = np.linspace(covariate.lower, covariate.upper, number + 2)[1:-1]
     else:
@@ -122,8 +138,10 @@ def place_knots(
                 f"The knots of {name} ({listing(options.knots, 10)}) must be distinct and strictly "
                 f"inside its range, {lower} to {upper}. Give the interior knots only."
             )
-    interior = tuple(covariate.usable(candidates, degree))
-    basis = SplineBasis(covariate.lower, covariate.upper, interior, degree)
+    interior = covariate.usable(candidates, degree)
+    if len(interior) < len(candidates):
+        interior = _Covariate(pd.unique(x)).usable(candidates, degree)
+    basis = SplineBasis(covariate.lower, covariate.upper, tuple(interior), degree)
     if basis.df < options.df:
         cause = f"only {df} distinct values"
         if basis.df < df:

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from samem.design.smooths import SmoothTerm
 from samem.exceptions import DataError
 
-_SAMPLE_ROWS = 4_000
+_SAMPLE_ROWS = (500, 20_000)
 _CHUNK_ROWS = 20_000
 # The share of a column's spread that must be its own. Single precision blurs this much.
 _TOLERANCE = 5e-7
@@ -71,13 +71,12 @@ def first_dependence(blocks: list[Block], n_rows: int) -> Dependence | None:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         return np.hstack([block.at(rows) for block in blocks])
 
-    sampled = n_rows > _SAMPLE_ROWS
-    rows = np.random.default_rng(0).integers(n_rows, size=_SAMPLE_ROWS) if sampled else slice(None)
-    sample = columns(rows)
-    origin = sample.mean(axis=0)
-    found = _examine(_triangle(None, sample - origin), origin, blocks)
-    if found is None or not sampled:
-        return found
+    origin = columns(slice(None, None, n_rows // 100 + 1)).mean(axis=0)
+    for size in _SAMPLE_ROWS:
+        if size < n_rows:
+            sample = columns(np.random.default_rng(0).integers(n_rows, size=size))
+            if _examine(_triangle(None, sample - origin), origin, blocks) is None:
+                return None
     triangle = None
     for start in range(0, n_rows, _CHUNK_ROWS):
         triangle = _triangle(triangle, columns(slice(start, start + _CHUNK_ROWS)) - origin)

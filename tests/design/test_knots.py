@@ -28,6 +28,14 @@ def test_weights_act_as_repeats_on_any_scale(make_frame, seed, scale, least):
     np.testing.assert_allclose(basis_of(frame, weights=repeats * scale).interior, expected)
 
 
+@pytest.mark.parametrize("decimals", [0, 8])
+def test_knots_of_a_large_skewed_frame(make_frame, decimals):
+    frame = make_frame(n_subjects=3000).assign(time=lambda f: np.exp(f.time).round(decimals))
+    repeats = 1 + frame.id % 3
+    expected = np.quantile(np.repeat(frame.time, repeats), [0.2, 0.4, 0.6, 0.8])
+    np.testing.assert_allclose(basis_of(frame, weights=repeats).interior, expected)
+
+
 def test_irrational_weights_do_not_depend_on_scale(frame):
     first, second = (basis_of(frame, weights=frame.age * scale) for scale in (1, 1e-7))
     np.testing.assert_allclose(first.interior, second.interior)
