@@ -56,3 +56,18 @@ class Design:
         visits = self.starts[subjects + 1] - self.starts[subjects]
         ends = np.cumsum(visits)
         return np.repeat(self.starts[subjects] - ends + visits, visits) + np.arange(visits.sum())
+
+    def take(self, subjects: np.ndarray) -> Design:
+        """Return the design of ``subjects``, in that order; they may repeat."""
+        rows = self.rows_of(subjects)
+        return Design(
+            endog=self.endog[rows],
+            linear=self.linear[rows],
+            smooth=tuple(x[rows] for x in self.smooth),
+            random=self.random[rows],
+            time=None if self.time is None else self.time[rows],
+            starts=np.concatenate([[0], np.cumsum(self.visits[subjects])]),
+            weights=None if self.weights is None else self.weights[subjects],
+            membership=tuple(None if x is None else x[subjects] for x in self.membership),
+            rows=self.rows[rows],
+        )

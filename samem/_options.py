@@ -1,0 +1,201 @@
+"""Check the arguments of ``from_formula``, ``fit`` and the results' methods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design import Blueprint, Dataset, match_ids, suggest
+from samem.design.limits import MAX_SUBGROUPS
+from samem.exceptions import DataError, OptionError
+
+_CORRELATIONS = ("independence", "exchangeable", "ar1", "car1")
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise OptionError(
+            f"{name}={value!r} is not known: use one of {listed}.{suggest(str(value), choices)}"
+        )
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """Return ``value`` if it is a whole number in the range."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        span = f"of at least {least}" if np.isinf(most) else f"from {least} to {most}"
+        raise OptionError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise OptionError(f"{name} must lie between 0 and 1, such as 0.05, not {value!r}.")
+    return float(value)
+
+
+def check_seed(seed: Any) -> int:
+    """Return the seed; None draws one, so that the run can be repeated."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    return whole_number("seed", seed, least=0)
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    """Return ``n_jobs`` if joblib would take it."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
+def resampling(n_boot: Any, seed: Any, n_jobs: Any) -> tuple[int, int, int | None]:
+    """Check the options that the resampling methods share."""
+    return whole_number("n_boot", n_boot), check_seed(seed), check_jobs(n_jobs)
+
+
+def refuse_unknown(function: str, unknown: Mapping[str, Any], known: Sequence[str]) -> None:
+    """Raise for the first keyword that ``function`` does not take."""
+    for name in unknown:
+        hint = suggest(name, known) or f" Its options are {', '.join(known)}."
+        raise OptionError(f"{function}() has no option {name!r}.{hint}")
+
+
+def check_correlation(cov_struct: Any, dep_params: Any) -> tuple[str, float | None]:
+    """Return the correlation's name and its fixed parameter, if any."""
+    if not isinstance(cov_struct, str):
+        from statsmodels.genmod import cov_struct as structures
+
+        kind = cov_struct if isinstance(cov_struct, type) else type(cov_struct)
+        if issubclass(kind, structures.Autoregressive):
+            cov_struct = "ar1" if getattr(cov_struct, "grid", True) else "car1"
+        elif kind in (structures.Independence, structures.Exchangeable):
+            cov_struct = kind.__name__.lower()
+    name = one_of("cov_struct", cov_struct, _CORRELATIONS)
+    if dep_params is None:
+        return name, None
+    if name == "independence":
+        raise OptionError(
+            "dep_params fixes a correlation, but cov_struct is 'independence'. Choose "
+            "'exchangeable', 'ar1' or 'car1', or leave dep_params out."
+        )
+    lowest = 0 if name == "car1" else -1
+    if not isinstance(dep_params, Real) or not (lowest < float(dep_params) < 1 or dep_params == 0):
+        raise OptionError(
+            f"dep_params must be a correlation between {lowest} and 1 for {name!r}, not "
+            f"{dep_params!r}. Leave it out to estimate it."
+        )
+    return name, float(dep_params)
+
+
+def check_identified(dataset: Dataset, correlation: str, fixed: float | None) -> None:
+    """Refuse a fixed exchangeable correlation that no covariance matrix has."""
+    longest = int(dataset.design.visits.max())
+    if correlation == "exchangeable" and fixed is not None and 1 + (longest - 1) * fixed <= 0:
+        raise OptionError(
+            f"dep_params={fixed} is impossible for a subject with {longest} visits: an "
+            f"exchangeable correlation must be above {-1 / (longest - 1):.3g} here."
+        )
+
+
+def default_min_size(n_subjects: int) -> int:
+    """Return 3, or 1% of the subjects, easing to 0.5% so that a true 1% is not cut off."""
+    return max(3, int(np.ceil(min(n_subjects / 100, max(50, n_subjects / 200)))))
+
+
+def known_partitions(
+    memberships: Any, blueprint: Blueprint, dataset: Dataset
+) -> tuple[tuple[np.ndarray | None, ...], dict[int, pd.Index]]:
+    """Return each term's fixed labels (from 0) by subject, and the caller's names for them."""
+    codes: list[np.ndarray | None] = [None] * len(blueprint.smooths)
+    labels: dict[int, pd.Index] = {}
+    if memberships is None:
+        return tuple(codes), labels
+    if isinstance(memberships, pd.Series):
+        memberships = memberships.to_frame()
+    elif isinstance(memberships, Mapping):
+        memberships = pd.DataFrame(memberships)
+    if not isinstance(memberships, pd.DataFrame):
+        raise OptionError(
+            "memberships must be a frame like res.memberships: a row a subject, indexed by id, "
+            "and a column a term."
+        )
+    if blueprint.group in memberships.columns:
+        memberships = memberships.set_index(blueprint.group)
+    if memberships.index.has_duplicates:
+        twice = memberships.index[memberships.index.duplicated()].tolist()[0]
+        raise DataError(f"memberships has subject {twice!r} twice. Give one row a subject.")
+
+    where = match_ids(memberships.index, dataset.ids)
+    for name, column in memberships.items():
+        term = blueprint.term_index(str(name))
+        absent = (where < 0) | np.append(column.isna().to_numpy(), True)[where]
+        if absent.any():
+            raise DataError(
+                f"memberships has no subgroup on {blueprint.smooths[term].name} for "
+                f"{absent.sum()} of the subjects, such as {dataset.ids[absent].tolist()[:3]}. "
+                "Index it by subject id and label them all, or leave them out with subset=."
+            )
+        codes[term], names = pd.factorize(column.iloc[where], sort=True)
+        labels[term] = pd.Index(names.tolist())
+        whole_number(f"The number of labels in memberships[{name!r}]", len(names), 1, MAX_SUBGROUPS)
+    return tuple(codes), labels
+
+
+def allowed_sizes(
+    blueprint: Blueprint,
+    n_subjects: int,
+    n_subgroups: Any,
+    max_subgroups: int,
+    min_size: int,
+    labels: dict[int, pd.Index],
+) -> tuple[tuple[int, ...], ...]:
+    """Return the numbers of subgroups that each term may have.
+
+    A fixed partition outranks ``n_subgroups``, a term's entry in a dict outranks the formula's
+    ``subgroups=``, and that outranks one number for every term.
+    """
+    fixed = {j: term.subgroups for j, term in enumerate(blueprint.smooths) if term.subgroups}
+    if isinstance(n_subgroups, Mapping | pd.Series):
+        for name, size in n_subgroups.items():
+            term = blueprint.term_index(name)
+            fixed[term] = whole_number(f"n_subgroups[{name!r}]", size, 1, MAX_SUBGROUPS)
+            if term in labels and len(labels[term]) != size:
+                raise OptionError(
+                    f"n_subgroups asks for {size} on {name}, but memberships has "
+                    f"{len(labels[term])} there. Leave the term out of one of them."
+                )
+    elif n_subgroups is not None:
+        size = whole_number("n_subgroups", n_subgroups, 1, MAX_SUBGROUPS)
+        fixed = dict.fromkeys(range(len(blueprint.smooths)), size) | fixed
+    fixed |= {term: len(names) for term, names in labels.items()}
+
+    for term, size in fixed.items():
+        if size > n_subjects:
+            raise OptionError(
+                f"{blueprint.smooths[term].name} cannot have {size} subgroups: there are only "
+                f"{n_subjects} subjects. Ask for fewer."
+            )
+    searched = tuple(range(1, max(1, min(max_subgroups, n_subjects // min_size)) + 1))
+    return tuple((fixed[j],) if j in fixed else searched for j in range(len(blueprint.smooths)))
+
+
+def check_backfit(blueprint: Blueprint, criterion: str) -> None:
+    """Refuse what needs posterior probabilities, which the backfit does not fit with."""
+    asked = ["membership="] * any(blueprint.membership_formulas)
+    asked += ["criterion='strict'"] * (criterion == "strict")
+    if asked:
+        raise OptionError(
+            f"method='backfit' does not support {' or '.join(asked)}, because it gives each "
+            "subject wholly to its nearest curve. Use method='em'."
+        )

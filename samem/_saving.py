@@ -1,0 +1,226 @@
+"""The saved form of a fit: a versioned dict of builtins and arrays, in a pickle.
+
+The keys written here are the file format. They are spelled out, not taken from the classes, so
+that renaming a field cannot change the format by accident. To change it, raise ``VERSION`` and
+add a step to ``_MIGRATIONS``.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from samem.design import Blueprint, Dataset
+from samem.design.state import decode, encode
+from samem.estimation.columns import Columns, Power
+from samem.estimation.fit import Fit
+from samem.estimation.initial import InitialProblem
+from samem.estimation.search import Selection
+from samem.estimation.structure import Parameters, Structure, Variance
+from samem.exceptions import LoadError
+from samem.inference.estimate import Estimate, Subjects
+from samem.inference.evidence import Verdict
+from samem.inference.outcome import Outcome, Settings, Sharpness, Tally
+
+FORMAT = "samem.results"
+VERSION = 1
+
+State = dict[str, Any]
+
+#: For each old version, the step that turns its content into the next version's.
+_MIGRATIONS: dict[int, Callable[[State], State]] = {}
+
+_KEYS: dict[type, str] = {
+    Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
+    "min_size n_starts seed versions",
+    Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column",
+    Sharpness: "shares mean_posterior",
+    Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap",
+    InitialProblem: "endog exog groups weights working fixed",
+    Subjects: "posteriors assigned effects",
+    Power: "source position power centre spread",
+    Columns: "basis_means offset unit linear_map random_map random_blocks membership_maps "
+    "correlation time_unit",
+    Structure: "sizes forms penalties free_dependence heavy_tails hard",
+    Variance: "scale root dependence tail",
+    Parameters: "linear curves logits smoothing",
+    Fit: "llf df n counts entropies edf status",
+    Estimate: "constant centring ranges log_jacobian",
+    Selection: "start_scores settled n_searched",
+}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _dump(item: Any, **nested: Any) -> Any:
+    if item is None:
+        return None
+    return {key: _plain(getattr(item, key)) for key in _KEYS[type(item)].split()} | nested
+
+
+def _build(kind: type, state: State | None, **nested: Any) -> Any:
+    if state is None:
+        return None
+    return kind(**{key: state[key] for key in _KEYS[kind].split()}, **nested)
+
+
+def _dump_fit(fit: Fit) -> State:
+    parameters = _dump(fit.parameters, variance=_dump(fit.parameters.variance))
+    return _dump(fit, structure=_dump(fit.structure), parameters=parameters)
+
+
+def _build_fit(state: State) -> Fit:
+    saved = state["parameters"]
+    parameters = _build(Parameters, saved, variance=_build(Variance, saved["variance"]))
+    return _build(
+        Fit, state, structure=_build(Structure, state["structure"]), parameters=parameters
+    )
+
+
+def to_state(outcome: Outcome) -> State:
+    """Return an outcome as builtins and arrays."""
+    estimate, computed = outcome.estimate, outcome.computed
+    columns = _dump(estimate.columns, added=[_dump(power) for power in estimate.columns.added])
+    paths = [
+        {size: _dump_fit(fit) for size, fit in path.items()} for path in outcome.selection.paths
+    ]
+    verdicts = computed.get("verdicts")
+    content = {
+        "blueprint": outcome.blueprint.to_state(),
+        "settings": _dump(outcome.settings),
+        "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
+        "selection": _dump(outcome.selection, paths=paths),
+        "labels": [encode(labels) for labels in outcome.labels],
+        "tally": _dump(outcome.tally),
+        "sharpness": [_dump(own) for own in outcome.sharpness],
+        "notes": outcome.notes,
+        "covariance": computed.get("covariance"),
+        "verdicts": None if verdicts is None else [_dump(own) for own in verdicts],
+        "dataset": outcome.dataset and outcome.dataset.to_state(),
+        "subjects": _dump(computed.get("subjects")),
+        "known": outcome.known,
+        "initial": _dump(outcome.initial),
+    }
+    return {"format": FORMAT, "version": VERSION, "checksum": checksum(content), "content": content}
+
+
+def from_state(state: Any, eval_env: Any = None) -> Outcome:
+    """Rebuild an outcome from the state of this or any earlier version."""
+    if not isinstance(state, dict) or state.get("format") != FORMAT:
+        raise LoadError("This is not a file of samem results. Open one written by res.save().")
+    version = state.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise LoadError(
+            f"These results were saved in format version {version} by a newer samem; this one "
+            f"reads up to version {VERSION}. Upgrade samem to open them."
+        )
+    if version not in (*_MIGRATIONS, VERSION) or checksum(state.get("content")) != state.get(
+        "checksum"
+    ):
+        raise LoadError(_damaged("their checksum does not match"))
+    content = state["content"]
+    for old in range(state["version"], VERSION):
+        content = _MIGRATIONS[old](content)
+
+    blueprint = Blueprint.from_state(content["blueprint"], eval_env)
+    saved = content["estimate"]
+    columns = _build(
+        Columns,
+        saved["columns"],
+        bases=tuple(term.basis for term in blueprint.smooths),
+        added=tuple(_build(Power, power) for power in saved["columns"]["added"]),
+    )
+    fit = _build_fit(saved["fit"])
+    paths = tuple(
+        {size: _build_fit(own) for size, own in path.items()}
+        for path in content["selection"]["paths"]
+    )
+    verdicts = content["verdicts"]
+    computed = {
+        "covariance": content["covariance"],
+        "verdicts": None if verdicts is None else tuple(_build(Verdict, own) for own in verdicts),
+        "subjects": _build(Subjects, content["subjects"]),
+    }
+    return Outcome(
+        blueprint=blueprint,
+        settings=_build(Settings, content["settings"]),
+        estimate=_build(Estimate, saved, columns=columns, fit=fit),
+        selection=_build(Selection, content["selection"], fit=fit, paths=paths),
+        labels=tuple(decode(labels) for labels in content["labels"]),
+        tally=_build(Tally, content["tally"]),
+        sharpness=tuple(_build(Sharpness, own) for own in content["sharpness"]),
+        notes=content["notes"],
+        dataset=content["dataset"] and Dataset.from_state(content["dataset"]),
+        known=content["known"],
+        initial=_build(InitialProblem, content["initial"]),
+        computed={name: value for name, value in computed.items() if value is not None},
+    )
+
+
+def checksum(content: Any) -> str:
+    """Digest the values, not the pickle, whose bytes vary between versions of Python and numpy."""
+    digest = hashlib.sha256()
+
+    def feed(value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            digest.update(f"{value.dtype.kind}{value.itemsize}{value.shape}".encode())
+            digest.update(value.astype(value.dtype.newbyteorder("<"), copy=False).tobytes())
+        elif isinstance(value, dict | list | tuple):
+            digest.update(f"[{len(value)}".encode())
+            for item in value.items() if isinstance(value, dict) else value:
+                feed(item)
+        else:
+            digest.update(ascii(value).encode())
+
+    feed(content)
+    return digest.hexdigest()
+
+
+def write(state: State, path: Any) -> None:
+    """Pickle to a file object, or to a path that is replaced only once the new file is whole."""
+    if hasattr(path, "write"):
+        pickle.dump(state, path, protocol=4)
+        return
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        with partial.open("wb") as file:
+            if target.exists():  # patients' data must not become more widely readable
+                partial.chmod(target.stat().st_mode)
+            pickle.dump(state, file, protocol=4)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Any) -> Any:
+    """Unpickle a path or a file object."""
+    data = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
+    try:
+        return pickle.loads(data)
+    except LoadError:
+        raise
+    except Exception as error:  # a damaged pickle can raise almost anything
+        raise LoadError(_damaged(f"{type(error).__name__}: {error}")) from None
+
+
+def _damaged(cause: str) -> str:
+    return (
+        f"The saved results are damaged, or are not samem's ({cause}). Restore the file from a "
+        "copy, or fit and save again."
+    )

@@ -1,0 +1,1 @@
+"""Internal: fitting on arrays alone. Nothing here is part of the public interface."""

@@ -1,0 +1,144 @@
+"""The subjects of a fit, in batches, with their cross-products built once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from samem.design.arrays import Design
+from samem.estimation.columns import Columns
+from samem.estimation.crossproducts import Batch, CrossProducts, cross_products, layout_of
+
+#: Larger cohorts are searched on a sample of this many subjects, then fitted whole.
+SAMPLE_SIZE = 3000
+_BATCH_ROWS = 2**16
+
+
+class Cohort:
+    """Subjects of a design, possibly a sample or a resample of them.
+
+    Parameters
+    ----------
+    design, columns : the rows, and how to standardise them.
+    known : for each term, every design subject's fixed label (from 0), or None.
+    subjects : the design's subjects to use, in order of their number of visits; all by default.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        columns: Columns,
+        known: tuple[np.ndarray | None, ...] | None = None,
+        subjects: np.ndarray | None = None,
+    ) -> None:
+        self.design = design
+        self.columns = columns
+        self.known = known or (None,) * len(columns.bases)
+        self.subjects = _canonical_order(design, columns) if subjects is None else subjects
+        self.layout = layout_of(columns.widths)
+        self.n_subjects = len(self.subjects)
+        self.is_small = self.n_subjects <= SAMPLE_SIZE
+        self.visits = design.visits[self.subjects]
+        self.weights = np.ones(self.n_subjects)
+        if design.weights is not None:
+            # Weights sum to Kish's effective sample size, whatever their scale.
+            weights = design.weights[self.subjects] / design.weights.max()
+            self.weights = weights * (weights.sum() / (weights @ weights))
+        self.effective_size = float(self.weights.sum())
+        self.n_rows = float(self.weights @ self.visits)
+        self._products: dict[float, list[CrossProducts]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send workers the rows alone: rebuilding the rest is quicker than shipping it."""
+        state = {k: v for k, v in self.__dict__.items() if k != "_matrices"}
+        return {**state, "_products": {}}
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """The subjects, cut into pieces whose cross-products fit the processor's cache."""
+        most = SAMPLE_SIZE if self.is_small else max(256, 2**18 // self.layout.size)
+        piece = np.arange(self.n_subjects) // most + np.cumsum(self.visits) // _BATCH_ROWS
+        edges = [0, *(np.flatnonzero(np.diff(piece)) + 1), self.n_subjects]
+        return [self._batch(slice(*edge)) for edge in pairwise(edges)]
+
+    @cached_property
+    def predictors(self) -> tuple[np.ndarray | None, ...]:
+        """For each term, the standardised predictors of subgroup, (r, n), or None."""
+        return tuple(
+            None if x is None or scaling is None else (x[self.subjects] @ scaling).T
+            for x, scaling in zip(self.design.membership, self.columns.membership_maps, strict=True)
+        )
+
+    def _batch(self, span: slice) -> Batch:
+        subjects = self.subjects[span]
+        predictors = tuple(None if x is None else x[:, span] for x in self.predictors)
+        known = tuple(None if labels is None else labels[subjects] for labels in self.known)
+        return Batch(subjects, self.visits[span], self.weights[span], predictors, known)
+
+    @cached_property
+    def _matrices(self) -> list[np.ndarray]:
+        return [self._build_matrix(batch) for batch in self.batches]
+
+    def _build_matrix(self, batch: Batch) -> np.ndarray:
+        return self.columns.matrix(self.design, self.design.rows_of(batch.subjects))
+
+    def matrix(self, position: int) -> np.ndarray:
+        """Rows of [W, Z] for one batch; a large cohort does not keep them."""
+        if self.is_small:
+            return self._matrices[position]
+        return self._build_matrix(self.batches[position])
+
+    def products(self, dependence: float) -> list[CrossProducts]:
+        """Each batch's cross-products at one value of the errors' correlation."""
+        found = self._products.get(dependence)
+        if found is None:
+            kept = dict(list(self._products.items())[-3:]) if self.is_small else {}
+            self._products = kept
+            found = [
+                cross_products(self.design, self.columns, batch, self.matrix(i), dependence)
+                for i, batch in enumerate(self.batches)
+            ]
+            self._products = {**kept, dependence: found}
+        return found
+
+    def in_design_order(self, values: np.ndarray) -> np.ndarray:
+        """Reorder (..., n) values of a whole cohort to follow the design's subjects."""
+        ordered = np.empty_like(values)
+        ordered[..., self.subjects] = values
+        return ordered
+
+    def with_columns(self, columns: Columns) -> Cohort:
+        """Return the same subjects under other random effects."""
+        return Cohort(self.design, columns, self.known, self.subjects)
+
+    def take(self, positions: np.ndarray) -> Cohort:
+        """Return a cohort of the subjects at sorted ``positions``, which may repeat.
+
+        It has its own design, so that it travels to workers without the other subjects' rows.
+        """
+        subjects = self.subjects[positions]
+        known = tuple(None if labels is None else labels[subjects] for labels in self.known)
+        return Cohort(self.design.take(subjects), self.columns, known, np.arange(len(subjects)))
+
+    def sample(self, rng: np.random.Generator, size: int = SAMPLE_SIZE) -> Cohort:
+        """Draw ``size`` subjects; a cohort that has no more is its own sample."""
+        if self.n_subjects <= size:
+            return self
+        return self.take(np.sort(rng.choice(self.n_subjects, size, replace=False)))
+
+
+def _canonical_order(design: Design, columns: Columns) -> np.ndarray:
+    """Order subjects by their number of visits, then by a fingerprint of their data.
+
+    Random starts pick subjects by position, so the order must not depend on ids or units.
+    """
+    if design.n_subjects == 0:
+        return np.zeros(0, dtype=int)
+    mix = (design.endog - columns.offset) / columns.unit
+    for position, (basis, x) in enumerate(zip(columns.bases, design.smooth, strict=True)):
+        mix += np.sqrt(position + 2.5) * basis.unit(x)
+    np.sin(mix.astype(np.float32), out=mix)
+    return np.lexsort((np.add.reduceat(mix, design.starts[:-1]), design.visits))

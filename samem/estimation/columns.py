@@ -1,0 +1,182 @@
+"""The standardised columns that the engine works on, so that no result depends on units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from samem.design.arrays import Design
+from samem.design.spline import SplineBasis
+
+_SLAB = 2**16  # rows handled at once, to keep temporaries in the cache
+
+
+class Power(NamedTuple):
+    """An added random effect: a power of one standardised covariate.
+
+    ``source`` is "smooth", "linear" or "time", and ``position`` picks the term or column.
+    """
+
+    source: str
+    position: int
+    power: int
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def covariate(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the covariate in the caller's units."""
+        if self.source == "smooth":
+            return design.smooth[self.position][rows]
+        if self.source == "linear":
+            return design.linear[rows, self.position]
+        assert design.time is not None
+        return design.time[rows]
+
+    def values(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the random effect's column."""
+        if self.power == 0:
+            return np.ones_like(design.endog[rows])
+        return ((self.covariate(design, rows) - self.centre) / self.spread) ** self.power
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How a design's rows become W = [S, y, B_1, ..., B_p] and Z.
+
+    Attributes
+    ----------
+    bases : the spline basis of each term.
+    basis_means : each basis function's average over the rows.
+    offset, unit : y is (response - offset) / unit.
+    linear_map, random_map : S and Z are the caller's columns times these, which makes them
+        orthonormal (Z within each block of correlated effects).
+    random_blocks : effects with the same number are correlated.
+    membership_maps : the same for each term's predictors of subgroup, or None.
+    correlation : "independence", "exchangeable", "ar1" or "car1".
+    time_unit : the typical gap between visits, in which "car1" measures time.
+    added : random effects beyond the formula's.
+    """
+
+    bases: tuple[SplineBasis, ...]
+    basis_means: tuple[np.ndarray, ...]
+    offset: float
+    unit: float
+    linear_map: np.ndarray
+    random_map: np.ndarray
+    random_blocks: np.ndarray
+    membership_maps: tuple[np.ndarray | None, ...]
+    correlation: str
+    time_unit: float
+    added: tuple[Power, ...] = ()
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """Number of columns of [S, y] and of each basis."""
+        return (len(self.linear_map) + 1, *(basis.df for basis in self.bases))
+
+    @property
+    def n_effects(self) -> int:
+        """Number of random effects, q."""
+        return len(self.random_blocks)
+
+    def raw_effects(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
+        """Return Z before it is standardised, (N, q)."""
+        return np.column_stack([design.random[rows], *(p.values(design, rows) for p in self.added)])
+
+    def matrix(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
+        """Return [W, Z], (N, P + q)."""
+        return np.column_stack(
+            [
+                design.linear[rows] @ self.linear_map,
+                (design.endog[rows] - self.offset) / self.unit,
+                *(basis(x[rows]) for basis, x in zip(self.bases, design.smooth, strict=True)),
+                self.raw_effects(design, rows) @ self.random_map,
+            ]
+        )
+
+    def with_effects(
+        self, design: Design, rows: np.ndarray | slice, powers: list[Power]
+    ) -> Columns:
+        """Add those of ``powers`` that Z does not span yet, and let all effects correlate."""
+        added = list(self.added)
+        effects = self.raw_effects(design, rows)
+        span = np.linalg.qr(effects)[0]
+        for power in powers:
+            column = power.values(design, rows)
+            rest = column - span @ (span.T @ column)
+            if np.linalg.norm(rest) > 1e-4 * np.linalg.norm(column):
+                added.append(power)
+                effects = np.column_stack([effects, column])
+                span = np.column_stack([span, rest / np.linalg.norm(rest)])
+        return replace(
+            self,
+            added=tuple(added),
+            random_map=_orthonormalising(effects),
+            random_blocks=np.zeros(effects.shape[1], dtype=int),
+        )
+
+
+def standardise(
+    design: Design,
+    bases: tuple[SplineBasis, ...],
+    random_blocks: np.ndarray,
+    correlation: str,
+    has_constant: bool,
+) -> Columns:
+    """Choose the standardised columns for a design."""
+    weights = None if design.weights is None else np.repeat(design.weights, design.visits)
+    offset = float(np.average(design.endog, weights=weights)) if has_constant else 0.0
+    unit = float(np.sqrt(np.average((design.endog - offset) ** 2, weights=weights)))
+
+    random_map = np.zeros((len(random_blocks),) * 2)
+    for block in np.unique(random_blocks):
+        members = np.flatnonzero(random_blocks == block)
+        random_map[np.ix_(members, members)] = _orthonormalising(design.random[:, members])
+
+    time_unit = 1.0
+    if correlation in ("ar1", "car1") and design.time is not None:
+        gaps = np.delete(np.diff(design.time), design.starts[1:-1] - 1)
+        time_unit = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    return Columns(
+        bases=bases,
+        basis_means=tuple(
+            basis_mean(basis, x, weights) for basis, x in zip(bases, design.smooth, strict=True)
+        ),
+        offset=offset,
+        unit=unit,
+        linear_map=_orthonormalising(design.linear),
+        random_map=random_map,
+        random_blocks=np.asarray(random_blocks, dtype=int),
+        membership_maps=tuple(
+            None if x is None else _orthonormalising(x, design.weights) for x in design.membership
+        ),
+        correlation=correlation,
+        time_unit=time_unit,
+    )
+
+
+def _orthonormalising(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return the upper triangular T for which ``matrix @ T`` has identity mean square."""
+    width = matrix.shape[1]
+    if width == 0:
+        return np.zeros((0, 0))
+    if weights is not None:
+        matrix = matrix * np.sqrt(weights / weights.mean())[:, None]
+    # QR, not Cholesky: a covariate near 1e9 leaves no digits in its cross-products.
+    slabs = [np.linalg.qr(matrix[i : i + _SLAB], mode="r") for i in range(0, len(matrix), _SLAB)]
+    upper = np.linalg.qr(np.vstack(slabs), mode="r")
+    upper *= np.sign(np.diag(upper))[:, None] / np.sqrt(len(matrix))
+    return linalg.solve_triangular(upper, np.eye(width))
+
+
+def basis_mean(basis: SplineBasis, x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Average the basis over the rows; a fine histogram stands in for very many rows."""
+    if len(x) > _SLAB:
+        cells = np.minimum((basis.unit(x) * _SLAB).astype(np.intp), _SLAB - 1)
+        weights = np.bincount(cells, weights, _SLAB)
+        x = basis.lower + (np.arange(_SLAB) + 0.5) / _SLAB * (basis.upper - basis.lower)
+    return np.average(basis(x), axis=0, weights=weights)

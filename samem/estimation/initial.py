@@ -1,0 +1,157 @@
+"""The starting point: statsmodels' GEE, with one curve a term."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from samem.design.arrays import Design
+from samem.estimation.cohort import Cohort
+from samem.estimation.columns import Columns
+from samem.estimation.crossproducts import to_dependence
+from samem.estimation.structure import Parameters, Variance, shape_basis
+
+# GEE loops over subjects in Python, and a starting point needs no more than this.
+_MOST_SUBJECTS = 400
+_MOST_VISITS = 100
+
+
+@dataclass(frozen=True)
+class InitialProblem:
+    """The GEE's input, in the caller's units; it is enough to repeat the fit.
+
+    ``exog`` holds the linear columns, then each term's basis, centred and less one function.
+    ``working`` is "independence", "exchangeable" or "ar1"; ``fixed`` is its parameter, if given.
+    """
+
+    endog: np.ndarray
+    exog: np.ndarray
+    groups: np.ndarray
+    weights: np.ndarray | None
+    working: str
+    fixed: float | None
+
+
+def initial_problem(
+    cohort: Cohort, rng: np.random.Generator, fixed: float | None, has_constant: bool
+) -> tuple[InitialProblem, Design, np.ndarray]:
+    """Lay out the GEE; also return the design and the rows that it was drawn from."""
+    columns = cohort.columns
+    design = cohort.sample(rng, _MOST_SUBJECTS).design
+    subject = design.subject_of_row
+    visit = np.arange(len(subject)) - design.starts[subject]
+    rows = np.flatnonzero(visit % -(-design.visits[subject] // _MOST_VISITS) == 0)
+
+    linear = design.linear[rows]
+    if has_constant:
+        # The normal equations have no digits left for a covariate such as a time stamp.
+        centre, spread = linear.mean(axis=0), linear.std(axis=0)
+        linear = linear - np.where(
+            (np.abs(centre) > 1e4 * spread) & (np.ptp(linear, 0) > 0), centre, 0
+        )
+    splines = [
+        basis(x[rows], shape_basis(mean))
+        for basis, mean, x in zip(columns.bases, columns.basis_means, design.smooth, strict=True)
+    ]
+    working = columns.correlation
+    if working == "car1":
+        working, fixed = "ar1", None
+    elif working == "independence":
+        working, fixed = "exchangeable" if columns.n_effects else working, None
+    weights = None if design.weights is None else design.weights[subject[rows]]
+    problem = InitialProblem(
+        design.endog[rows],
+        np.column_stack([linear, *splines]),
+        subject[rows],
+        None if weights is None else weights / weights.mean(),
+        working,
+        fixed,
+    )
+    return problem, design, rows
+
+
+def fit_gee(problem: InitialProblem, response: str, names: list[str]) -> Any:
+    """Return statsmodels' GEE results, or None if it gave no usable estimate."""
+    import pandas as pd
+    from statsmodels.genmod import cov_struct
+    from statsmodels.genmod.generalized_estimating_equations import GEE
+
+    structure = cov_struct.Independence()
+    if problem.working == "exchangeable":
+        structure = cov_struct.Exchangeable()
+    elif problem.working == "ar1":
+        structure = cov_struct.Autoregressive(grid=True)
+
+    size = np.sqrt((problem.exog**2).mean(axis=0))
+    size[size == 0] = 1.0
+    start = np.linalg.lstsq(problem.exog / size, problem.endog, rcond=None)[0] / size
+    spread = np.std(problem.endog - problem.exog @ start)
+    # GEE's tolerance is absolute, so it is put in the data's units: a thousandth of the noise
+    # in its estimating equations.
+    tolerance = 1e-3 * spread * np.linalg.norm(size) * np.sqrt(len(problem.endog))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            model = GEE(
+                pd.Series(problem.endog, name=response),
+                pd.DataFrame(problem.exog, columns=names),
+                problem.groups,
+                cov_struct=structure,
+                weights=problem.weights,
+                update_dep=problem.fixed is None,
+            )
+            if problem.fixed is not None:
+                structure.dep_params = problem.fixed
+            results = model.fit(start_params=start, ctol=tolerance, maxiter=30)
+        except (ValueError, ArithmeticError):
+            return None
+    if results is None or not np.isfinite(results.params).all():
+        return None
+    dependence = structure.dep_params
+    return results if dependence is None or abs(dependence) < 1 else None
+
+
+def starting_parameters(
+    columns: Columns, design: Design, rows: np.ndarray, gee: Any, fixed: float | None
+) -> Parameters:
+    """Express the GEE's fit on the standardised columns; least squares stands in if it failed."""
+    n_linear = len(columns.linear_map)
+    matrix = columns.matrix(design, rows)
+    response = matrix[:, n_linear]
+    shapes = [shape_basis(mean) for mean in columns.basis_means]
+    edges = np.cumsum(columns.widths)
+    splines = [
+        matrix[:, a:b] @ shape for a, b, shape in zip(edges, edges[1:], shapes, strict=False)
+    ]
+    exog = np.column_stack([matrix[:, :n_linear], *splines])
+
+    fitted, correlation = response, 0.3
+    if gee is not None:
+        fitted = (np.asarray(gee.fittedvalues) - columns.offset) / columns.unit
+        correlation = float(gee.model.cov_struct.dep_params or 0.0)
+    coefficients = np.linalg.lstsq(exog, fitted, rcond=None)[0]
+    total = max(float(np.mean((response - exog @ coefficients) ** 2)), 1e-8)
+    linear, *own = np.split(coefficients, np.cumsum([n_linear, *(s.shape[1] for s in shapes)])[:-1])
+
+    correlation = float(np.clip(correlation, 0.05, 0.9))
+    dependence = 0.0
+    if fixed is not None:
+        dependence = to_dependence(columns, fixed)
+    elif columns.correlation == "ar1":
+        dependence = float(np.arctanh(correlation))
+    elif columns.correlation == "car1":
+        dependence = float(-np.log(-np.log(correlation)))
+    effects = columns.n_effects
+    ratio = correlation / (1 - correlation) if effects else 0.0
+    return Parameters(
+        linear=linear,
+        curves=tuple((shape @ c)[None] for shape, c in zip(shapes, own, strict=True)),
+        logits=tuple(np.zeros((1, 1 if m is None else len(m))) for m in columns.membership_maps),
+        smoothing=tuple(np.ones(1) for _ in shapes),
+        variance=Variance(
+            total / (1 + ratio), np.sqrt(ratio / max(effects, 1)) * np.eye(effects), dependence
+        ),
+    )

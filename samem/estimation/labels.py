@@ -1,0 +1,163 @@
+"""The joint labels that a subject's likelihood is summed over.
+
+While the product of the subgroup numbers is small, that is all of them. Past that, a beam search
+finds each subject's most probable few, at a cost that follows the sum of the numbers.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from samem.estimation.structure import Slots
+
+#: The likelihood is exact up to this many joint labels.
+MAX_ENUMERATED = 256
+_NARROWEST_BEAM = 16
+#: The beam is doubled while its worse half holds more posterior mass than this, on average.
+_SPILL = 1e-3
+
+
+class AllLabels:
+    """Every joint label, the same L for each subject."""
+
+    def __init__(self, slots: Slots) -> None:
+        joint = np.array(list(product([0], *(range(s.start, s.stop) for s in slots.terms))))
+        self._occupied = np.zeros((len(joint), slots.count))
+        np.put_along_axis(self._occupied, joint, 1.0, axis=1)
+        self._touched = self._occupied[:, slots.first] * self._occupied[:, slots.second]
+        self._counted = self._touched * slots.multiplicity
+
+    def quadratic(self, pairs: np.ndarray) -> np.ndarray:
+        """Return z' Gamma z for each label z, (L, n), from Gamma's pairs."""
+        return self._counted @ pairs
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum (M, n) values over the slots of each label, (L, n)."""
+        return self._occupied @ values
+
+    def marginals(self, posterior: np.ndarray) -> np.ndarray:
+        """Return E[z], (M, n)."""
+        return self._occupied.T @ posterior
+
+    def moments(self, posterior: np.ndarray) -> np.ndarray:
+        """Return the pairs of E[z z'], (pairs, n)."""
+        return self._touched.T @ posterior
+
+
+class BeamLabels:
+    """Each subject's own L most probable joint labels, with the methods of `AllLabels`."""
+
+    def __init__(self, slots: Slots, pairs: np.ndarray, log_prior: np.ndarray) -> None:
+        """Search, given Gamma's pairs in units of the noise variance."""
+        self._slots = slots
+        triangle = _triangularise(slots, slots.square(pairs))
+        width = _NARROWEST_BEAM
+        while True:
+            self._occupied, cost = _beam_search(slots, triangle, log_prior, width)
+            mass = np.exp((cost.min(axis=1, keepdims=True) - np.sort(cost, axis=1)) / 2)
+            spill = mass[:, width // 2 :].sum(axis=1) / mass.sum(axis=1)
+            if spill.mean() < _SPILL or width >= MAX_ENUMERATED:
+                break
+            width *= 2
+
+    def quadratic(self, pairs: np.ndarray) -> np.ndarray:
+        """Return z' Gamma z for each label z, (L, n), from Gamma's pairs."""
+        square = np.ascontiguousarray(self._slots.square(pairs).transpose(2, 0, 1))
+        return np.einsum("nlm,nlm->ln", self._occupied @ square, self._occupied)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum (M, n) values over the slots of each label, (L, n)."""
+        return (self._occupied @ values.T[:, :, None])[:, :, 0].T
+
+    def marginals(self, posterior: np.ndarray) -> np.ndarray:
+        """Return E[z], (M, n)."""
+        return (np.ascontiguousarray(posterior.T)[:, None] @ self._occupied)[:, 0].T
+
+    def moments(self, posterior: np.ndarray) -> np.ndarray:
+        """Return the pairs of E[z z'], (pairs, n)."""
+        weighted = self._occupied * posterior.T[:, :, None]
+        square = weighted.transpose(0, 2, 1) @ self._occupied
+        return square.transpose(1, 2, 0)[self._slots.first, self._slots.second]
+
+
+Labels = AllLabels | BeamLabels
+all_labels = lru_cache(maxsize=64)(AllLabels)
+
+
+def is_enumerated(sizes: tuple[int, ...]) -> bool:
+    """Say whether the likelihood sums over every joint label."""
+    return prod(sizes) <= MAX_ENUMERATED
+
+
+def _triangularise(slots: Slots, gamma: np.ndarray) -> np.ndarray:
+    """Write z' Gamma z, up to a constant, as |[d, 1] T|^2, with T lower triangular.
+
+    d holds the dummies of each term's subgroups but the first. A quadratic that is equal at
+    every label is added first: the Gaussian with the mean and covariance of a uniform label.
+    The last columns of T then score the last terms with the others integrated out, which is
+    what lets the search prune early. Returns (n, D + 1, D).
+    """
+    n_dummies = slots.count - 1 - len(slots.terms)
+    to_slots = np.zeros((n_dummies + 1, slots.count))
+    to_slots[-1, [0, *(term.start for term in slots.terms)]] = 1.0
+    prior = np.zeros((n_dummies + 1,) * 2)
+    start = 0
+    for term, size in zip(slots.terms, slots.sizes, strict=True):
+        own = slice(start, start + size - 1)
+        to_slots[own, term] = np.column_stack([-np.ones(size - 1), np.eye(size - 1)])
+        prior[own, own] = size * (np.eye(size - 1) + 1)
+        prior[own, -1] = prior[-1, own] = -size
+        start = own.stop
+    prior[-1, -1] = sum(slots.sizes) + 1.0  # any value that keeps the matrix positive definite
+    form = to_slots @ np.ascontiguousarray(gamma.transpose(2, 0, 1)) @ to_slots.T + prior
+    diagonal = np.arange(n_dummies + 1)
+    form[:, diagonal, diagonal] *= 1 + 1e-10
+    return np.linalg.cholesky(form)[:, :, :-1]
+
+
+def _beam_search(
+    slots: Slots, triangle: np.ndarray, log_prior: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Label the terms from last to first, keeping each subject's ``width`` best partial labels.
+
+    Returns their occupancy, (n, L, M), and minus twice their log posterior plus a constant.
+    """
+    n, end = len(triangle), triangle.shape[2]
+    subjects = np.arange(n)[:, None]
+    residual = triangle[:, -1:]
+    cost = np.zeros((n, 1))
+    steps = []
+    for term, size in zip(slots.terms[::-1], slots.sizes[::-1], strict=True):
+        start = end - size + 1
+        moves = np.concatenate([np.zeros((n, 1, end)), triangle[:, start:end, :end]], axis=1)
+        settled = residual[:, :, None, start:] + moves[:, None, :, start:]
+        cost = cost[:, :, None] + (settled**2).sum(axis=3) - 2 * log_prior[term].T[:, None]
+        cost = cost.reshape(n, -1)
+        if cost.shape[1] > width:
+            kept = np.argpartition(cost, width, axis=1)[:, :width]
+        else:
+            kept = np.broadcast_to(np.arange(cost.shape[1]), cost.shape)
+        parent, label = np.divmod(kept, size)
+        cost = _pick(cost, kept)
+        residual = _pick(residual[:, :, :start], parent) + _pick(moves[:, :, :start], label)
+        steps.append((parent, label + term.start))
+        end = start
+
+    occupied = np.zeros((*cost.shape, slots.count))
+    occupied[:, :, 0] = 1.0
+    beam = path = np.broadcast_to(np.arange(cost.shape[1]), cost.shape)
+    for parent, slot in steps[::-1]:
+        occupied[subjects, beam, _pick(slot, path)] = 1.0
+        path = _pick(parent, path)
+    return occupied, cost
+
+
+def _pick(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return ``values[i, chosen[i]]`` for each i; a flat take is several times quicker."""
+    n, length = values.shape[:2]
+    flat = values.reshape(n * length, *values.shape[2:])
+    return flat.take(chosen + length * np.arange(n)[:, None], axis=0)

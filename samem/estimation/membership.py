@@ -1,0 +1,73 @@
+"""The prior probability of each subgroup: plain shares, or a multinomial logit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+#: Precision of a weak prior on slopes of standardised predictors: finite under separation.
+SLOPE_PRECISION = 0.01
+
+
+def log_shares(logits: np.ndarray, predictors: np.ndarray | None) -> np.ndarray:
+    """Return log probabilities, (m, n), or (m, 1) without predictors."""
+    odds = logits[:, :1] if predictors is None else logits @ predictors
+    return odds - np.logaddexp.reduce(odds, axis=0)
+
+
+def centred_slopes(logits: np.ndarray) -> np.ndarray:
+    """Return the part of the logits that is penalised; it has no reference subgroup."""
+    slopes = logits - logits.mean(axis=0)
+    slopes[:, 0] = 0.0
+    return slopes
+
+
+def slope_penalty(logits: np.ndarray) -> float:
+    """Return minus the log of the weak prior."""
+    if logits.shape[1] == 1:
+        return 0.0
+    return SLOPE_PRECISION / 2 * float((centred_slopes(logits) ** 2).sum())
+
+
+def information(logits: np.ndarray, predictors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the logit's Fisher information with the labels known, (m r, m r)."""
+    size, width = logits.shape
+    scaled = np.exp(log_shares(logits, predictors))[:, None] * predictors
+    flat = scaled.reshape(size * width, -1)
+    matrix = -(flat * weights) @ flat.T
+    for g in range(size):
+        own = slice(g * width, (g + 1) * width)
+        matrix[own, own] += (scaled[g] * weights) @ predictors.T
+    return matrix
+
+
+def slope_precision(size: int, width: int) -> np.ndarray:
+    """Return the weak prior's precision, (m r, m r)."""
+    return SLOPE_PRECISION * np.kron(np.eye(size) - 1 / size, np.diag(np.arange(width) > 0))
+
+
+def improve_logits(
+    logits: np.ndarray, posterior: np.ndarray, predictors: np.ndarray | None, weights: np.ndarray
+) -> np.ndarray:
+    """Take an M step: exact without predictors, one safeguarded Newton step with them."""
+    if len(logits) == 1:
+        return logits
+    if predictors is None:
+        return np.log(posterior @ weights + 1e-10)[:, None]
+
+    def objective(trial: np.ndarray) -> float:
+        fit = (posterior * log_shares(trial, predictors)).sum(axis=0) @ weights
+        return float(fit) - slope_penalty(trial)
+
+    surprise = (posterior - np.exp(log_shares(logits, predictors))) * weights
+    gradient = surprise @ predictors.T - SLOPE_PRECISION * centred_slopes(logits)
+    curvature = information(logits, predictors, weights) + slope_precision(*logits.shape)
+    # Adding one number to every subgroup's logit changes nothing; the jitter pins that down.
+    curvature += 1e-8 * weights.sum() * np.eye(logits.size)
+    step = np.linalg.solve(curvature, gradient.ravel()).reshape(logits.shape)
+    step /= max(1.0, np.abs(step).max() / 3)
+    before = objective(logits)
+    for _ in range(10):
+        if objective(logits + step) >= before:
+            return logits + step
+        step /= 2
+    return logits

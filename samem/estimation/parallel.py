@@ -1,0 +1,94 @@
+"""Run independent tasks through joblib, with a progress bar and one BLAS thread each."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+_PATIENCE = 2.0  # seconds before a bar appears unasked
+
+Tick = Callable[[str], None]
+
+
+def silent(stage: str) -> None:
+    """Report progress to nobody."""
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread.
+
+    The matrices are too small to gain from more, workers would fight over cores, and sums would
+    round differently with the number of threads.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> Iterator[Tick]:
+    """Yield a function to call after each piece of work, with the name of the stage.
+
+    With ``progress=None`` the bar appears only in a terminal or notebook, once the run is slow.
+    """
+    in_notebook = "ipykernel" in sys.modules
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield silent
+        return
+
+    import warnings
+
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm falls back to a text bar, which needs no apology.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    delay = _PATIENCE if progress is None else 0.0
+    with tqdm(total=total, unit=f" {unit}", desc="samem", delay=delay, leave=not delay) as bar:
+
+        def tick(stage: str) -> None:
+            bar.set_postfix_str(stage, refresh=False)
+            bar.update()
+
+        yield tick
+
+
+def _run(function: Callable[..., _T], arguments: tuple[Any, ...]) -> _T:
+    with one_blas_thread():
+        return function(*arguments)
+
+
+def run_all(
+    function: Callable[..., _T],
+    tasks: Iterable[tuple[Any, ...]],
+    n_jobs: int | None,
+    tick: Tick = silent,
+    stage: str = "",
+) -> list[_T]:
+    """Call ``function`` on each tuple of arguments, and return the results in order."""
+    results: Iterable[_T]
+    if n_jobs == 1:
+        results = (function(*task) for task in tasks)
+    else:
+        from joblib import Parallel, delayed
+
+        try:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # some backends can only return all results at once
+            parallel = Parallel(n_jobs=n_jobs)
+        results = parallel(delayed(_run)(function, task) for task in tasks)
+    finished = []
+    for result in results:
+        finished.append(result)
+        tick(stage)
+    return finished

@@ -1,0 +1,99 @@
+"""Refit from other starts, because a mixture likelihood has many local maxima."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from samem.estimation.clustering import PartialResiduals
+from samem.estimation.cohort import Cohort
+from samem.estimation.em import Effort, climb
+from samem.estimation.fit import Fit
+from samem.estimation.parallel import Tick, run_all, silent
+from samem.estimation.structure import Parameters
+
+#: Starts that end within this many points of the criterion have reached the same fit.
+SAME_FIT = 0.2
+_ROUND = 9
+_MOST_STARTS = 100
+_CONFIRMATIONS = 5
+
+
+def loosened(parameters: Parameters) -> Parameters:
+    """Lift the random effects' covariance off its boundary, from which EM cannot leave."""
+    root = parameters.variance.root
+    lifted = np.linalg.cholesky(
+        root @ root.T * (1 + 1e-9 * np.eye(len(root))) + 1e-3 * np.eye(len(root))
+    )
+    return parameters.with_variance(root=lifted)
+
+
+def exposed(parameters: Parameters) -> Parameters:
+    """Shrink the random effects, so that a first E step can use differences they would hide."""
+    root = parameters.variance.root
+    return parameters.with_variance(root=root / max(1.0, 4 * np.abs(root).max(initial=0.0)))
+
+
+def restart(
+    cohort: Cohort,
+    fit: Fit,
+    effort: Effort,
+    rng: np.random.Generator,
+    n_starts: int | None,
+    n_jobs: int | None = 1,
+    tick: Tick = silent,
+) -> tuple[Fit, list[float]]:
+    """Return the best fit with these subgroup numbers, and the criterion each start ended at.
+
+    ``fit`` counts as the first start. With ``n_starts=None``, starts are added in rounds until
+    several have reached the best fit: clear data cost little and rugged data get many.
+    """
+    free = [j for j, size in enumerate(fit.sizes) if size > 1 and cohort.known[j] is None]
+    scores = [fit.score(effort.criterion)]
+    while free and len(scores) < (n_starts or _MOST_STARTS):
+        count = n_starts - 1 if n_starts else _ROUND
+        racing = replace(effort, rival=fit.score(effort.criterion), patience=2 * effort.patience)
+        tasks = [
+            (cohort, fit.structure, start, racing)
+            for start in _draw_starts(cohort, fit, free, rng, count)
+        ]
+        for other in run_all(climb, tasks, n_jobs, tick, "starts"):
+            usable = other.status != "pinned" and effort.admits(other)
+            scores.append(other.score(effort.criterion) if usable else np.inf)
+            if scores[-1] < fit.score(effort.criterion) - SAME_FIT / 4:
+                fit = other
+        if sum(score < min(scores) + SAME_FIT for score in scores) >= _CONFIRMATIONS:
+            break
+    return fit, scores
+
+
+def _draw_starts(
+    cohort: Cohort, fit: Fit, free: list[int], rng: np.random.Generator, count: int
+) -> list[Parameters]:
+    """Draw starts of three kinds in turn.
+
+    Every term is clustered afresh; or the same with the random effects left in the residuals;
+    or one term is clustered afresh, given the others' subgroups.
+    """
+    kinds = [
+        PartialResiduals(cohort, fit, pooled=True),
+        PartialResiduals(cohort, fit, pooled=True, within=False),
+        PartialResiduals(cohort, fit),
+    ]
+    starts = []
+    for kind, residuals in enumerate(kinds):
+        runs = len(range(kind, count, len(kinds)))
+        base = loosened(fit.parameters)
+        drawn = [exposed(base) if kind == 1 else base] * runs
+        chosen = rng.choice(free, runs)
+        for term in free:
+            owners = [r for r in range(runs) if kind < 2 or chosen[r] == term]
+            if owners:
+                [proposals] = residuals.without(term).propose(
+                    rng, [fit.sizes[term]], len(owners), hard_steps=3, soft_steps=0
+                )
+                for r, proposal in zip(owners, proposals, strict=True):
+                    drawn[r] = proposal.applied(drawn[r], term)
+        starts += drawn
+    return starts

@@ -1,0 +1,250 @@
+"""What a model is (its structure) and where it stands (its parameters)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from samem.estimation.columns import Columns
+from samem.estimation.crossproducts import layout_of
+
+#: Prior standard deviation of a subgroup's spline coefficients about the term's average, in
+#: standard deviations of the response. It is felt only where the data are silent.
+_CURVE_SPREAD = 10.0
+
+_T = TypeVar("_T")
+
+
+def put(items: tuple[_T, ...], position: int, item: _T) -> tuple[_T, ...]:
+    """Return ``items`` with one of them replaced."""
+    return (*items[:position], item, *items[position + 1 :])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The choices that parameters do not change.
+
+    Attributes
+    ----------
+    sizes : number of subgroups of each term.
+    forms : how each term's subgroups may differ: "free", "shape" or "level".
+    penalties : each term's roughness weight, "auto" or None.
+    free_dependence : whether the errors' correlation is estimated.
+    heavy_tails : whether each subject has its own noise scale (a multivariate t).
+    hard : whether subjects go wholly to their nearest curves, as in the backfit.
+    """
+
+    sizes: tuple[int, ...]
+    forms: tuple[str, ...]
+    penalties: tuple[float | str | None, ...]
+    free_dependence: bool = False
+    heavy_tails: bool = False
+    hard: bool = False
+
+    def with_size(self, term: int, size: int) -> Structure:
+        """Return the structure with another number of subgroups on one term."""
+        return replace(self, sizes=put(self.sizes, term, size))
+
+    def with_form(self, term: int, form: str) -> Structure:
+        """Return the structure with one term's subgroups differing in another way."""
+        return replace(self, forms=put(self.forms, term, form))
+
+
+@dataclass(frozen=True)
+class Variance:
+    """Cov(y_i) = scale * (R(dependence) + Z root root' Z'); ``tail`` is the t's df."""
+
+    scale: float
+    root: np.ndarray
+    dependence: float = 0.0
+    tail: float = np.inf
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Parameters on the standardised columns.
+
+    Attributes
+    ----------
+    linear : (k,).
+    curves : each term's spline coefficients, (m, d).
+    logits : each term's log odds of its subgroups, (m, r); r is 1 without predictors.
+    smoothing : each term's precision on the roughness of each curve, (m,).
+    """
+
+    linear: np.ndarray
+    curves: tuple[np.ndarray, ...]
+    logits: tuple[np.ndarray, ...]
+    smoothing: tuple[np.ndarray, ...]
+    variance: Variance
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """[linear, -1, every curve]: the -1 multiplies y, so rows times this are residuals."""
+        return np.concatenate([self.linear, [-1.0], *(curves.ravel() for curves in self.curves)])
+
+    def with_coefficients(self, coefficients: np.ndarray) -> Parameters:
+        """Invert ``coefficients``."""
+        curves, start = [], len(self.linear) + 1
+        for old in self.curves:
+            curves.append(coefficients[start : start + old.size].reshape(old.shape))
+            start += old.size
+        linear = coefficients[: len(self.linear)]
+        return Parameters(linear, tuple(curves), self.logits, self.smoothing, self.variance)
+
+    def with_variance(self, **changes: float | np.ndarray) -> Parameters:
+        """Return the parameters with some variance components changed."""
+        return replace(self, variance=replace(self.variance, **changes))  # type: ignore[arg-type]
+
+    def with_subgroups(self, term: int, curves: np.ndarray, shares: np.ndarray) -> Parameters:
+        """Return the parameters with new subgroups on one term."""
+        logits = np.zeros((len(curves), self.logits[term].shape[1]))
+        logits[:, 0] = np.log(np.maximum(shares, 1e-10))
+        return replace(
+            self,
+            curves=put(self.curves, term, curves),
+            logits=put(self.logits, term, logits),
+            smoothing=put(self.smoothing, term, np.full(len(curves), self.smoothing[term].min())),
+        )
+
+    def reordered(self, term: int, order: np.ndarray) -> Parameters:
+        """Return the parameters with one term's subgroups in another order."""
+        return replace(
+            self,
+            curves=put(self.curves, term, self.curves[term][order]),
+            logits=put(self.logits, term, self.logits[term][order]),
+            smoothing=put(self.smoothing, term, self.smoothing[term][order]),
+        )
+
+
+class Slots:
+    """Index tables for one choice of subgroup numbers.
+
+    A slot is one subgroup of one term; slot 0 is [S, y], which everybody occupies. With z a
+    subject's 0/1 occupancy of the M slots, its squared residual is z' Gamma z, and a pair is an
+    entry of Gamma that some z touches.
+
+    Attributes
+    ----------
+    terms : each term's slots.
+    spans : each term's place among the coefficients.
+    slot, column : for each coefficient, its slot and its column of W.
+    first, second : the slots of each pair; ``multiplicity`` counts its mirror image too.
+    left, right : the coefficients whose products weigh the packed cross-products, pair by pair.
+    pieces : for each block of cross-products, its rows there, its pairs and its products.
+    """
+
+    def __init__(self, widths: tuple[int, ...], sizes: tuple[int, ...]) -> None:
+        layout = layout_of(widths)
+        counts = (1, *sizes)
+        slot_edges = np.cumsum((0, *counts)).tolist()
+        edges = np.cumsum((0, *(m * d for m, d in zip(counts, widths, strict=True)))).tolist()
+        self.sizes, self.count, self.n_coefficients = sizes, slot_edges[-1], edges[-1]
+        self.terms = [slice(*edge) for edge in pairwise(slot_edges[1:])]
+        self.spans = [slice(*edge) for edge in pairwise(edges[1:])]
+        self.slot = np.repeat(np.arange(self.count), np.repeat(widths, counts))
+        self.column = np.concatenate(
+            [np.tile(np.r_[span], m) for span, m in zip(layout.columns, counts, strict=True)]
+        )
+
+        tables: list[tuple[np.ndarray, ...]] = []
+        self.pieces: list[tuple[slice, slice, slice]] = []
+        n_pairs = n_products = 0
+        for (j, k), rows in layout.blocks.items():
+            a, b, left, right = _block_tables(counts[j], counts[k], widths[j], widths[k], j == k)
+            tables.append((a + slot_edges[j], b + slot_edges[k], left + edges[j], right + edges[k]))
+            pairs = slice(n_pairs, n_pairs + len(a))
+            products = slice(n_products, n_products + len(left))
+            self.pieces.append((rows, pairs, products))
+            n_pairs, n_products = pairs.stop, products.stop
+        self.first, self.second, self.left, self.right = map(
+            np.concatenate, zip(*tables, strict=True)
+        )
+        self.multiplicity = np.where(self.first == self.second, 1.0, 2.0)
+
+    def square(self, pairs: np.ndarray) -> np.ndarray:
+        """Spread (pairs, n) into symmetric (M, M, n)."""
+        square = np.zeros((self.count, self.count, pairs.shape[1]))
+        square[self.first, self.second] = pairs
+        square[self.second, self.first] = pairs
+        return square
+
+    def by_slot(self, coefficients: np.ndarray) -> np.ndarray:
+        """Spread coefficients into (M, P), a slot to a row."""
+        table = np.zeros((self.count, self.column.max() + 1))
+        table[self.slot, self.column] = coefficients
+        return table
+
+
+slots_of = lru_cache(maxsize=128)(Slots)
+
+
+@lru_cache(maxsize=1024)
+def _block_tables(m: int, k: int, d: int, e: int, diagonal: bool) -> tuple[np.ndarray, ...]:
+    a, b = (np.arange(m),) * 2 if diagonal else np.divmod(np.arange(m * k), k)
+    rows, columns = np.divmod(np.arange(d * e), e)
+    return a, b, (a[:, None] * d + rows).ravel(), (b[:, None] * e + columns).ravel()
+
+
+def shape_basis(mean: np.ndarray) -> np.ndarray:
+    """(d, d - 1) coefficients of curves that average zero, given the basis functions' means."""
+    # Leaving out the best supported function keeps the rest far from collinear.
+    kept = np.delete(np.eye(len(mean)), np.argmax(mean.round(6)), axis=1)
+    return kept - mean @ kept
+
+
+class Constraints:
+    """The directions in which coefficients may move, and the penalties on them.
+
+    Attributes
+    ----------
+    free : (coefficients, F). Each term's levels sum to zero, which identifies the intercept.
+    ridge : pulls a term's curves together, too weakly to matter where there are data. It gives
+        a finite curve to a subgroup without visits in part of the range, and shares a level
+        difference evenly between terms with the same partition.
+    """
+
+    def __init__(self, columns: Columns, structure: Structure) -> None:
+        self.slots = slots_of(columns.widths, structure.sizes)
+        self.roughness = [
+            None if penalty is None else basis.roughness
+            for basis, penalty in zip(columns.bases, structure.penalties, strict=True)
+        ]
+        total, n_linear = self.slots.n_coefficients, len(columns.linear_map)
+        free = np.zeros((total, total))
+        free[:n_linear, :n_linear] = np.eye(n_linear)
+        self.ridge = np.zeros((total, total))
+        used = n_linear
+        for span, mean, size, form in zip(
+            self.slots.spans, columns.basis_means, structure.sizes, structure.forms, strict=True
+        ):
+            directions, ridge = _term_constraints(tuple(mean), size, form)
+            free[span, used : used + directions.shape[1]] = directions
+            used += directions.shape[1]
+            self.ridge[span, span] = ridge
+        self.free = free[:, :used].copy()
+
+    def precision(self, parameters: Parameters) -> np.ndarray:
+        """Return the whole quadratic penalty on the coefficients."""
+        precision = self.ridge.copy()
+        for span, roughness, smoothing in zip(
+            self.slots.spans, self.roughness, parameters.smoothing, strict=True
+        ):
+            if roughness is not None:
+                precision[span, span] += np.kron(np.diag(smoothing), roughness)
+        return precision
+
+
+@lru_cache(maxsize=512)
+def _term_constraints(mean: tuple[float, ...], size: int, form: str) -> tuple[np.ndarray, ...]:
+    width = len(mean)
+    apart = np.eye(size) - 1 / size
+    owners = np.ones((size, 1)) if form == "level" else np.eye(size)
+    directions = np.kron(owners, shape_basis(np.array(mean)))
+    if form != "shape":
+        directions = np.hstack([directions, np.kron(apart[:, 1:], np.ones((width, 1)))])
+    return directions, np.kron(apart, np.eye(width)) / _CURVE_SPREAD**2

@@ -1,0 +1,113 @@
+"""The resampling checks, with labels on their results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from samem.estimation.parallel import one_blas_thread, progress_bar
+from samem.exceptions import OptionError
+from samem.inference.outcome import Outcome
+from samem.inference.resampling import label_stability, likelihood_ratios
+
+
+@dataclass(frozen=True)
+class BootstrapTest:
+    """A parametric bootstrap test of ``n_subgroups`` against one fewer on a term.
+
+    Attributes
+    ----------
+    term : str
+    n_subgroups : int
+    statistic : float
+        Twice the difference in log-likelihood.
+    pvalue : float
+        (1 + replicates at least as large) / (1 + ``n_boot``).
+    n_boot : int
+    replicates : ndarray
+        The statistic on each data set simulated with one subgroup fewer.
+    """
+
+    term: str
+    n_subgroups: int
+    statistic: float
+    pvalue: float
+    n_boot: int
+    replicates: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Stability:
+    """How well the subgroups reappear when the subjects are resampled.
+
+    Attributes
+    ----------
+    subgroups : DataFrame
+        ``term, subgroup, size``, the mean ``jaccard`` index of the subgroup with its match in
+        each refit, and ``dissolved``, the share of refits in which that index is 0.5 or less.
+    subjects : DataFrame
+        Subjects by term: the share of refits in which the subject kept its label.
+    n_boot : int
+    """
+
+    subgroups: pd.DataFrame
+    subjects: pd.DataFrame
+    n_boot: int
+
+    def __repr__(self) -> str:
+        table = self.subgroups.round(3).to_string(index=False)
+        return f"Stability over {self.n_boot} resamples (see .subjects for each subject)\n{table}"
+
+
+def bootstrap_lrt(
+    outcome: Outcome,
+    term: int,
+    size: int,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> BootstrapTest:
+    """Test ``size`` subgroups on a term against one fewer."""
+    name = outcome.term_names[term]
+    if outcome.settings.fixed_labels[term]:
+        raise OptionError(
+            f"The partition on {name} was given, not estimated, so there is no number of "
+            "subgroups to test. Fit without memberships=, or compare its curves with wald_test."
+        )
+    if size == 1:
+        raise OptionError(
+            f"{name} has one subgroup, so there is no smaller model. To test two against one, "
+            "pass n_subgroups=2."
+        )
+    with one_blas_thread(), progress_bar(progress, "replicates", n_boot) as tick:
+        statistic, replicates = likelihood_ratios(
+            outcome.cohort, outcome.estimate.fit, term, size, n_boot, seed, n_jobs, tick
+        )
+    pvalue = (1 + int((replicates >= statistic).sum())) / (1 + n_boot)
+    return BootstrapTest(name, size, statistic, pvalue, n_boot, replicates)
+
+
+def stability(
+    outcome: Outcome, n_boot: int, seed: int, n_jobs: int | None, progress: bool | None
+) -> Stability:
+    """Resample the subjects and refit, at the fitted numbers of subgroups."""
+    fit, names = outcome.estimate.fit, outcome.term_names
+    with one_blas_thread(), progress_bar(progress, "resamples", n_boot) as tick:
+        jaccard, kept = label_stability(
+            outcome.cohort, fit, outcome.subjects.assigned, n_boot, seed, n_jobs, tick
+        )
+    rows = [
+        (name, label, size, own.mean(), (own <= 0.5).mean())
+        for name, labels, counts, draws in zip(
+            names, outcome.labels, fit.counts, jaccard, strict=True
+        )
+        for label, size, own in zip(labels, counts, draws.T, strict=True)
+    ]
+    return Stability(
+        pd.DataFrame(rows, columns=["term", "subgroup", "size", "jaccard", "dissolved"]),
+        pd.DataFrame(dict(zip(names, kept, strict=True)), index=outcome.data.ids.copy()),
+        n_boot,
+    )

@@ -1,0 +1,176 @@
+"""Classify and predict from the caller's frames."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from samem._options import probability
+from samem.design import Dataset, Design, match_ids, warn
+from samem.estimation.cohort import Cohort
+from samem.estimation.parallel import one_blas_thread
+from samem.exceptions import DataError, DataWarning
+from samem.inference.estimate import Subjects, classify
+from samem.inference.outcome import Outcome
+from samem.inference.prediction import Predictor, prior_shares
+
+LEVELS = ("subject", "subgroup", "population")
+
+
+@dataclass(frozen=True)
+class PredictionResults:
+    """Predictions with their uncertainty, under the names that statsmodels uses.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray
+    se_mean : ndarray
+        Standard error of the prediction as an estimate of the mean at its level.
+    se_obs : ndarray
+        Standard error of the prediction as a forecast of one new observation.
+    row_labels : Index
+    """
+
+    predicted_mean: np.ndarray
+    se_mean: np.ndarray
+    se_obs: np.ndarray
+    row_labels: pd.Index
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
+        """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
+        half = ndtri(1 - probability("alpha", alpha) / 2) * (self.se_obs if obs else self.se_mean)
+        return np.column_stack([self.predicted_mean - half, self.predicted_mean + half])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions with both kinds of interval, under the rows' labels."""
+        intervals = self.conf_int(False, alpha), self.conf_int(True, alpha)
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
+        return pd.DataFrame(values, index=self.row_labels, columns=names)
+
+
+def predict(
+    outcome: Outcome, exog: Any, level: str, history: Any, errors: bool
+) -> PredictionResults:
+    """Predict the rows of ``exog``, or the fitted rows; standard errors only if ``errors``."""
+    columns = outcome.estimate.columns
+    if exog is None:
+        dataset = outcome.data
+    else:
+        serial = level == "subject" and columns.correlation in ("ar1", "car1")
+        with_effects = level == "subject" or errors
+        dataset = outcome.blueprint.transform(
+            exog,
+            response=False,
+            subjects=level != "population",
+            effects=with_effects,
+            time=serial or any(added.source == "time" for added in columns.added),
+            membership=level == "population",
+        )
+    design = dataset.design
+    predictor = Predictor(outcome.estimate, design, outcome.covariance if errors else None)
+    unknown = np.arange(design.n_subjects)
+    with one_blas_thread():
+        if level != "population":
+            for source, known in _sources(outcome, history):
+                where = (
+                    unknown if source is dataset else match_ids(source.ids, dataset.ids[unknown])
+                )
+                found = where >= 0
+                if found.any():
+                    cohort = _cohort(outcome, source, known, where[found])
+                    predictor.from_history(cohort, unknown[found], level == "subject")
+                unknown = unknown[~found]
+            if len(unknown) and exog is not None:
+                predictor.design = _with_predictors(outcome, dataset, exog)
+        if len(unknown):
+            predictor.from_population(unknown)
+
+    predicted = predictor.predicted
+    table = np.full((3, len(dataset.index)), np.nan)
+    table[0, design.rows] = predicted.mean
+    table[1, design.rows] = np.sqrt(predicted.mean_variance)
+    table[2, design.rows] = np.sqrt(predicted.mean_variance + predicted.extra_variance)
+    kept = np.sort(design.rows) if exog is None else slice(None)
+    return PredictionResults(table[0, kept], table[1, kept], table[2, kept], dataset.index[kept])
+
+
+def _sources(outcome: Outcome, history: Any) -> list[tuple[Dataset, Any]]:
+    """Return where to look for a subject's visits, in order, each with its fixed labels."""
+    sources: list[tuple[Dataset, Any]] = []
+    if history is not None:
+        sources.append((_visits(outcome, history, "history"), None))
+    if outcome.dataset is not None:
+        sources.append((outcome.dataset, outcome.known))
+    return sources
+
+
+def _cohort(outcome: Outcome, source: Dataset, known: Any, subjects: np.ndarray) -> Cohort:
+    if source is outcome.dataset and np.array_equal(subjects, np.arange(len(source.ids))):
+        return outcome.cohort
+    labels = known and tuple(None if own is None else own[subjects] for own in known)
+    return Cohort(source.design.take(subjects), outcome.estimate.columns, labels)
+
+
+def _with_predictors(outcome: Outcome, dataset: Dataset, exog: Any) -> Design:
+    """Add the predictors of subgroup, which only subjects without any visit need."""
+    if not any(outcome.blueprint.membership_formulas):
+        return dataset.design
+    ids, predictors = outcome.blueprint.membership_rows(exog)
+    where = match_ids(ids, dataset.ids)
+    return replace(
+        dataset.design, membership=tuple(x if x is None else x[where] for x in predictors)
+    )
+
+
+def _visits(outcome: Outcome, data: Any, name: str) -> Dataset:
+    """Read visits with their responses, and report the rows that cannot be used."""
+    dataset = outcome.blueprint.transform(data, response=True)
+    if len(dataset.dropped):
+        warn(
+            f"{len(dataset.dropped)} of the rows of {name} have missing values in "
+            f"{', '.join(dataset.missing_by_column)} and were not used. A subject left with no "
+            "visit gets the subgroup probabilities that hold before any visit.",
+            DataWarning,
+        )
+    fixed = outcome.settings.fixed_correlation
+    longest = dataset.design.visits.max(initial=1)
+    if outcome.settings.cov_struct == "exchangeable" and 1 + (longest - 1) * (fixed or 0) <= 0:
+        raise DataError(
+            f"A subject in {name} has {longest} visits, too many for an exchangeable correlation "
+            f"of {fixed}. Pass fewer visits, or refit with a correlation nearer zero."
+        )
+    return dataset
+
+
+def classify_frame(outcome: Outcome, data: Any) -> tuple[Subjects, pd.Index]:
+    """Classify every subject in a frame; one with no usable visit gets its prior probabilities."""
+    blueprint, estimate = outcome.blueprint, outcome.estimate
+    ids, predictors = blueprint.membership_rows(data)
+    posteriors = [prior_shares(estimate, j, x, len(ids)).T for j, x in enumerate(predictors)]
+    assigned = [np.nan_to_num(own).argmax(axis=1) for own in posteriors]
+    effects = np.zeros((len(ids), estimate.columns.n_effects))
+    if blueprint.has_visits(data):
+        dataset = _visits(outcome, data, "data")
+        if len(dataset.ids):
+            with one_blas_thread():
+                seen = classify(Cohort(dataset.design, estimate.columns), estimate.fit)
+            where = match_ids(ids, dataset.ids)
+            for whole, part in zip(
+                (*posteriors, *assigned, effects),
+                (*seen.posteriors, *seen.assigned, seen.effects),
+                strict=True,
+            ):
+                whole[where] = part
+    return Subjects(tuple(posteriors), tuple(assigned), effects), ids

@@ -1,0 +1,247 @@
+"""Everything that one call of ``fit`` produced, with the costly parts computed on first use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design import Blueprint, Dataset
+from samem.estimation.cohort import Cohort
+from samem.estimation.initial import InitialProblem, fit_gee
+from samem.estimation.parallel import one_blas_thread, progress_bar
+from samem.estimation.search import Selection
+from samem.exceptions import DataError, OptionError
+from samem.inference.covariance import robust_covariance
+from samem.inference.estimate import Estimate, Subjects, classify
+from samem.inference.evidence import Verdict, examine
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a fit, with the defaults filled in.
+
+    ``allowed`` holds each term's permitted numbers of subgroups, ``fixed_labels`` says which
+    partitions the caller gave, and ``versions`` those of the libraries that did the fit.
+    """
+
+    cov_struct: str
+    fixed_correlation: float | None
+    method: str
+    criterion: str
+    allowed: tuple[tuple[int, ...], ...]
+    fixed_labels: tuple[bool, ...]
+    max_subgroups: int
+    min_size: int
+    n_starts: int | None
+    seed: int
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts of the data used and lost; ``visits`` is the least, median and most a subject."""
+
+    n_rows: int
+    n_subjects: int
+    visits: tuple[float, float, float]
+    rows_dropped: int
+    subjects_dropped: int
+    rows_excluded: int
+    missing_by_column: dict[str, int]
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> Tally:
+        """Count a dataset."""
+        design = dataset.design
+        least, median, most = np.quantile(design.visits, [0, 0.5, 1]).tolist()
+        return cls(
+            len(design.endog),
+            design.n_subjects,
+            (least, median, most),
+            len(dataset.dropped),
+            len(dataset.dropped_subjects),
+            dataset.n_excluded,
+            dict(dataset.missing_by_column),
+        )
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    """By subgroup of one term: its share of the subjects, and its members' mean posterior."""
+
+    shares: np.ndarray
+    mean_posterior: np.ndarray
+
+    @classmethod
+    def of(
+        cls, posterior: np.ndarray, assigned: np.ndarray, weights: np.ndarray | None
+    ) -> Sharpness:
+        """Summarise one term's posteriors."""
+        size = posterior.shape[1]
+        own = posterior[np.arange(len(assigned)), assigned]
+        counts = np.bincount(assigned, minlength=size)
+        mean = np.bincount(assigned, own, size) / np.where(counts > 0, counts, np.nan)
+        return cls(np.average(posterior, axis=0, weights=weights), mean)
+
+
+@dataclass(eq=False)
+class Outcome:
+    """A fit, its search and, unless they were removed, its data.
+
+    Attributes
+    ----------
+    labels : each term's names for its subgroups.
+    notes : remarks on the fit, for the summary.
+    known : each term's fixed labels by subject, or None.
+    initial : the input of the initial GEE.
+    computed : the cached parts, by name.
+    """
+
+    blueprint: Blueprint
+    settings: Settings
+    estimate: Estimate
+    selection: Selection
+    labels: tuple[pd.Index, ...]
+    tally: Tally
+    sharpness: tuple[Sharpness, ...]
+    notes: tuple[str, ...]
+    dataset: Dataset | None
+    known: tuple[np.ndarray | None, ...] | None
+    initial: InitialProblem | None
+    progress: bool | None = None
+    computed: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def data(self) -> Dataset:
+        """The data, for whatever cannot do without them."""
+        if self.dataset is None:
+            raise DataError(
+                "This needs the fitted subjects, but the results were saved with "
+                "remove_data=True. Use results saved with their data, or pass new data to "
+                "classify(), posterior() or predict(history=...)."
+            )
+        return self.dataset
+
+    def _once(self, name: str, compute: Any) -> Any:
+        if name not in self.computed:
+            with one_blas_thread():
+                self.computed[name] = compute()
+        return self.computed[name]
+
+    @property
+    def cohort(self) -> Cohort:
+        """The fitted subjects."""
+        columns = self.estimate.columns
+        return self._once("cohort", lambda: Cohort(self.data.design, columns, self.known))
+
+    @property
+    def subjects(self) -> Subjects:
+        """The fitted subjects' posteriors and random effects."""
+        return self._once("subjects", lambda: classify(self.cohort, self.estimate.fit))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the engine's coefficients and logits."""
+
+        def compute() -> np.ndarray:
+            cohort = self.cohort
+            if self.estimate.fit.structure.hard:  # the backfit takes its labels as known
+                cohort = Cohort(
+                    cohort.design, cohort.columns, self.subjects.assigned, cohort.subjects
+                )
+            return robust_covariance(cohort, self.estimate.fit)
+
+        return self._once("covariance", compute)
+
+    @cached_property
+    def cov_params(self) -> np.ndarray:
+        """The covariance of the reported coefficients."""
+        to_params = self.estimate.to_params
+        width = to_params.shape[1]
+        return to_params @ self.covariance[:width, :width] @ to_params.T
+
+    @property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """The evidence on each term; for a strict fit, on the subgroups that BIC first chose."""
+
+        def compute() -> tuple[Verdict, ...]:
+            rng = evidence_rng(self.settings.seed)
+            with progress_bar(None if self.progress else self.progress, "terms") as tick:
+                return examine(self.cohort, self.estimate.fit, rng, tick).verdicts
+
+        return self._once("verdicts", compute)
+
+    @property
+    def initial_fit(self) -> Any:
+        """The GEE results, fitted again after loading; None if it failed or has no data."""
+        problem = self.initial
+        return problem and self._once("initial_fit", lambda: initial_gee(self.blueprint, problem))
+
+    @property
+    def term_names(self) -> list[str]:
+        """The names of the smooth terms."""
+        return [term.name for term in self.blueprint.smooths]
+
+    @property
+    def param_names(self) -> list[str]:
+        """The linear coefficients' names, then ``term[subgroup].basis function``."""
+        return [
+            *self.blueprint.linear_names,
+            *(
+                f"{term.name}[{label}].{k + 1}"
+                for term, labels in zip(self.blueprint.smooths, self.labels, strict=True)
+                for label in labels
+                for k in range(term.basis.df)
+            ),
+        ]
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The random effects' names; those that a strict fit added are of z-scores."""
+        blueprint, names = self.blueprint, list(self.blueprint.random_names)
+        for added in self.estimate.columns.added:
+            if added.power == 0:
+                names.append("Intercept")
+                continue
+            if added.source == "smooth":
+                name = blueprint.smooths[added.position].covariate
+            else:
+                name = (
+                    blueprint.linear_names[added.position]
+                    if added.source == "linear"
+                    else str(blueprint.time)
+                )
+            names.append(f"z({name})" + f"^{added.power}" * (added.power > 1))
+        return names
+
+    def term(self, name: str | None) -> int:
+        """Find a term by name, or without one the only term that has subgroups."""
+        if name is not None:
+            return self.blueprint.term_index(name)
+        sizes = self.estimate.fit.sizes
+        if not sizes:
+            raise OptionError("The model has no smooth term. Add one, such as s(time).")
+        possible = [j for j, size in enumerate(sizes) if size > 1] or list(range(len(sizes)))
+        if len(possible) > 1:
+            names = ", ".join(repr(self.term_names[j]) for j in possible)
+            raise OptionError(f"Name the term with term=: it could be any of {names}.")
+        return possible[0]
+
+    def complete(self) -> None:
+        """Compute all that needs the data and that a reader of the results will want."""
+        _ = self.covariance, self.verdicts
+
+
+def evidence_rng(seed: int) -> np.random.Generator:
+    """Return the generator of the evidence, which is the same whenever it is computed."""
+    return np.random.default_rng([seed, 1])
+
+
+def initial_gee(blueprint: Blueprint, problem: InitialProblem) -> Any:
+    """Fit the initial GEE with named parameters."""
+    splines = [f"{t.name}.{k}" for t in blueprint.smooths for k in range(1, t.basis.df)]
+    return fit_gee(problem, blueprint.response, [*blueprint.linear_names, *splines])

@@ -1,0 +1,76 @@
+"""Whether two subgroups are apart, or are two slices of one population.
+
+A likelihood ratio alone cannot tell: any skewed or flat spread of slopes is fitted better by two
+normals than by one. What no slicing of a single-peaked population gives is a gap, with fewer
+subjects midway between two curves than at either of them.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from samem.estimation.clustering import PartialResiduals
+
+#: The gap's sign test must reach this z, its one-sided 5% point.
+GAP_Z = 1.645
+_INFORMATIVE = 4.0  # squared standard errors between two curves for a subject to tell them apart
+
+
+class Separation:
+    """The subgroups of one term, seen through each subject's own visits."""
+
+    def __init__(self, residuals: PartialResiduals, term: int) -> None:
+        fit, layout = residuals.fit, residuals.cohort.layout
+        own = layout.columns[term + 1]
+        self.curves = fit.parameters.curves[term]
+        self.posterior = residuals.posterior[residuals.slots.terms[term]]
+        self._assigned = self.posterior.argmax(axis=0)
+        self._weights, self._n = residuals.cohort.weights, fit.n
+        precision = residuals.weights / self._weights / fit.parameters.variance.scale
+        gram = layout.block(residuals.gram, term + 1, term + 1) * precision
+        cross = np.einsum("abn,bn->an", gram, residuals.coefficients[own])
+        cross -= residuals.gradient[own] * precision
+        # The basis sums to one, so sweeping out its sum leaves each subject's level free.
+        level = gram.sum(axis=1)
+        pull = level / np.maximum(level.sum(axis=0), 1e-300)
+        self._whole = gram, cross
+        self._shape = gram - pull[:, None] * level, cross - pull * cross.sum(axis=0)
+
+    def weakest_gap(self) -> float:
+        """Return the smallest gap z over all pairs; -inf if a pair does not differ in shape."""
+        return min(
+            max(self._gap(g, h, *self._whole), self._gap(g, h, *self._shape))
+            if self._shape_distance(g, h) > (self.curves.shape[1] - 1) * np.log(self._n)
+            else -np.inf
+            for g, h in combinations(range(len(self.curves)), 2)
+        )
+
+    def merged(self) -> tuple[np.ndarray, np.ndarray]:
+        """Merge the two subgroups most alike in shape; return the curves and their shares."""
+        pairs = combinations(range(len(self.curves)), 2)
+        g, h = min(pairs, key=lambda pair: self._shape_distance(*pair))
+        curves, shares = self.curves.copy(), self.posterior @ self._weights + 1e-6
+        curves[g] = np.average(curves[[g, h]], axis=0, weights=shares[[g, h]])
+        shares[g] += shares[h]
+        return np.delete(curves, h, axis=0), np.delete(shares, h)
+
+    def _shape_distance(self, g: int, h: int) -> float:
+        """Return the Wald statistic for two curves differing by more than a constant."""
+        first, second = (self._shape[0] @ (self.posterior[k] * self._weights) for k in (g, h))
+        difference = self.curves[h] - self.curves[g]
+        joint = np.linalg.pinv(first + second, rcond=1e-10, hermitian=True)
+        return float(difference @ first @ joint @ second @ difference)
+
+    def _gap(self, g: int, h: int, gram: np.ndarray, cross: np.ndarray) -> float:
+        """Place each member on the line from curve g (0) to curve h (1), and count three bins."""
+        difference = self.curves[h] - self.curves[g]
+        along = np.einsum("a,abn->bn", difference, gram)
+        length = difference @ along
+        used = np.isin(self._assigned, (g, h)) & (length > _INFORMATIVE)
+        position = (difference @ cross - self.curves[g] @ along)[used] / length[used]
+        bins = [self._weights[used][np.abs(position - centre) < 0.25] for centre in (0, 0.5, 1)]
+        middle, end = bins[1], min(bins[0], bins[2], key=np.sum)
+        spread = np.sqrt(end @ end + middle @ middle)
+        return float((end.sum() - middle.sum()) / spread) if spread else 0.0

@@ -1,0 +1,189 @@
+"""What a reader should be told about a fit, beyond its numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from samem.estimation import membership
+from samem.estimation.labels import MAX_ENUMERATED, is_enumerated
+from samem.estimation.starts import SAME_FIT
+from samem.estimation.variance import DEPENDENCE_RANGE
+from samem.exceptions import BoundaryWarning, ConvergenceWarning, SubgroupWarning
+from samem.inference.outcome import Outcome
+
+#: A remark, with the class of its warning, or None if it belongs in the summary alone.
+Remark = tuple[str, type[Warning] | None]
+
+
+def remarks(outcome: Outcome) -> list[Remark]:
+    """Return every remark on a fit, the gravest first."""
+    checks = (_convergence, _boundaries, _separation, _choices, _coverage, _approximations)
+    return [remark for check in checks for remark in check(outcome)]
+
+
+def starts_at_best(outcome: Outcome) -> int:
+    """Count the starts that reached the best fit."""
+    scores = np.array(outcome.selection.start_scores)
+    return int((scores < scores.min(initial=np.inf) + SAME_FIT).sum())
+
+
+def _convergence(outcome: Outcome) -> Iterator[Remark]:
+    status, tried = outcome.estimate.fit.status, len(outcome.selection.start_scores)
+    if status == "pinned":
+        yield (
+            f"The fit stopped where a subgroup would fall under min_size="
+            f"{outcome.settings.min_size}. Lower min_size, or ask for fewer subgroups.",
+            ConvergenceWarning,
+        )
+    elif status != "converged":
+        yield (
+            "The likelihood was still rising when the fit stopped. Try fewer subgroups or "
+            "fewer random effects.",
+            ConvergenceWarning,
+        )
+    if not outcome.selection.settled:
+        yield (
+            "The numbers of subgroups were still changing when the search stopped. Fix some "
+            "with n_subgroups, or lower max_subgroups.",
+            ConvergenceWarning,
+        )
+    if tried > 1 and starts_at_best(outcome) == 1:
+        yield (
+            f"Only one of {tried} starts reached the best fit, so a better one may exist. Raise "
+            "n_starts, or compare another seed.",
+            None,
+        )
+
+
+def _boundaries(outcome: Outcome) -> Iterator[Remark]:
+    estimate = outcome.estimate
+    variance, columns = estimate.fit.parameters.variance, estimate.columns
+    visits = outcome.tally.n_rows / outcome.tally.n_subjects
+    for block in np.unique(columns.random_blocks):
+        members = np.flatnonzero(columns.random_blocks == block)
+        # Under a thousandth of the noise in a subject's own mean is as good as none.
+        if np.linalg.svd(variance.root[members], compute_uv=False).min() ** 2 * visits < 1e-3:
+            names = ", ".join(outcome.effect_names[k] for k in members)
+            if len(members) == 1:
+                text = f"The variance of the random {names} is at zero"
+            else:
+                text = f"The random effects ({names}) have a variance at zero or a correlation of 1"
+            yield (
+                f"{text}. The fit is valid; a simpler random part would fit as well.",
+                None if columns.added else BoundaryWarning,
+            )
+    if estimate.fit.structure.free_dependence:
+        lowest, highest = DEPENDENCE_RANGE[columns.correlation]
+        if not lowest < variance.dependence < highest:
+            yield (
+                "The errors' correlation is at the edge of its range. Try another cov_struct.",
+                BoundaryWarning,
+            )
+    if variance.scale < 1e-10:
+        yield (
+            "The model fits the response exactly, so the likelihood and the standard errors "
+            "mean little. Check that no covariate is the response in disguise.",
+            BoundaryWarning,
+        )
+
+
+def _separation(outcome: Outcome) -> Iterator[Remark]:
+    cohort = outcome.cohort
+    for name, logits, predictors in zip(
+        outcome.term_names, outcome.estimate.fit.parameters.logits, cohort.predictors, strict=True
+    ):
+        if predictors is None or len(logits) == 1:
+            continue
+        width = logits.shape[1]
+        data = membership.information(logits, predictors, cohort.weights)[width:, width:]
+        prior = membership.slope_precision(*logits.shape)[width:, width:]
+        # The share of some combination's information that comes from the weak prior alone.
+        if np.linalg.eigvals(np.linalg.pinv(data + prior) @ prior).real.max() > 0.03:
+            yield (
+                f"The predictors of membership show separation on {name}: some combination of "
+                "them rules a subgroup in or out. A weak prior keeps the odds ratios finite, but "
+                "their sizes and tests mean little. Drop the predictor or merge its levels.",
+                BoundaryWarning,
+            )
+
+
+def _choices(outcome: Outcome) -> Iterator[Remark]:
+    fit, settings = outcome.estimate.fit, outcome.settings
+    for term, (name, allowed) in enumerate(zip(outcome.term_names, settings.allowed, strict=True)):
+        size, path = fit.sizes[term], outcome.selection.paths[term]
+        if len(allowed) > 1 and size == allowed[-1]:
+            remedy = "Raise max_subgroups" if size == settings.max_subgroups else "Lower min_size"
+            yield (
+                f"{size} subgroups on {name} is the largest number tried. {remedy}, and read "
+                "res.evidence: a criterion that keeps falling often means a continuum.",
+                SubgroupWarning,
+            )
+        if empty := int((fit.counts[term] == 0).sum()):
+            yield (
+                f"{empty} of the {size} subgroups on {name} is no subject's most probable one. "
+                "Ask for fewer subgroups.",
+                SubgroupWarning,
+            )
+        absent = [str(m) for m in allowed if m not in path]
+        if absent and settings.criterion != "strict":
+            yield (
+                f"The path of {name} leaves out {', '.join(absent)} subgroups, whose fits needed "
+                f"a subgroup of fewer than {settings.min_size} subjects (min_size).",
+                None,
+            )
+    assigned = outcome.subjects.assigned
+    for j, k in combinations(range(len(assigned)), 2):
+        free = fit.structure.forms[j] == fit.structure.forms[k] == "free"
+        pairs = np.count_nonzero(np.bincount(assigned[j] * fit.sizes[k] + assigned[k]))
+        if free and 1 < fit.sizes[j] == fit.sizes[k] == pairs:
+            yield (
+                f"{outcome.term_names[j]} and {outcome.term_names[k]} have the same partition, so "
+                "the data cannot say which term a difference in level belongs to. It is shared "
+                "between them.",
+                None,
+            )
+
+
+def _coverage(outcome: Outcome) -> Iterator[Remark]:
+    for term, ranges, labels in zip(
+        outcome.blueprint.smooths, outcome.estimate.ranges, outcome.labels, strict=True
+    ):
+        short = [str(label) for label in labels[np.diff(term.basis.unit(ranges))[:, 0] < 0.75]]
+        if short:
+            yield (
+                f"Subgroup {', '.join(short)} of {term.name}: no visits in over a quarter of the "
+                "range. There the curve leans on the other subgroups and its band is very wide.",
+                None,
+            )
+
+
+def _approximations(outcome: Outcome) -> Iterator[Remark]:
+    if not is_enumerated(outcome.estimate.fit.sizes):
+        yield (
+            f"There are over {MAX_ENUMERATED} combinations of subgroups, so the likelihood sums "
+            "over each subject's most probable ones and is a lower bound.",
+            None,
+        )
+    if outcome.selection.n_searched < outcome.tally.n_subjects:
+        yield (
+            f"Starts and the evidence used a random {outcome.selection.n_searched:,} subjects. "
+            "The estimates and the criteria use every subject.",
+            None,
+        )
+    if outcome.initial_fit is None:
+        yield (
+            "The initial GEE gave no usable estimate, so the fit started from least squares and "
+            "initial_fit is None. The results do not depend on it.",
+            ConvergenceWarning,
+        )
+    if outcome.settings.cov_struct == "exchangeable" and outcome.settings.fixed_correlation is None:
+        yield (
+            "An estimated exchangeable correlation is a random intercept, and is fitted as one: "
+            "dep_params is the correlation that it implies, not a further parameter.",
+            None,
+        )
+    if outcome.settings.method == "backfit" and max(outcome.estimate.fit.sizes, default=1) > 1:
+        yield "The backfit's standard errors take its subgroups as known.", None

@@ -1,0 +1,348 @@
+"""The model: a formula and a frame in, fitted results out."""
+
+from __future__ import annotations
+
+import os
+import platform
+from dataclasses import replace
+from importlib import import_module
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from samem import _options, _saving
+from samem.design import Blueprint, Dataset, build, capture_environment, warn
+from samem.design.limits import MAX_SUBGROUPS
+from samem.estimation.cohort import Cohort
+from samem.estimation.columns import standardise
+from samem.estimation.initial import initial_problem, starting_parameters
+from samem.estimation.parallel import Tick, one_blas_thread, progress_bar
+from samem.estimation.search import Plan
+from samem.estimation.selection import select
+from samem.estimation.structure import Structure
+from samem.exceptions import OptionError
+from samem.inference.estimate import finish
+from samem.inference.evidence import examine
+from samem.inference.outcome import Outcome, Settings, Sharpness, Tally, evidence_rng, initial_gee
+from samem.inference.strict import keep_survivors
+from samem.inference.troubles import remarks
+from samem.results import SAMEMResults, SAMEMResultsWrapper
+
+
+class SAMEM(Model):
+    """A semiparametric additive mixed-effect model whose smooth terms each have subgroups.
+
+    Build one with `from_formula`; the constructor is not public.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The response and the linear covariates of the rows used, in the caller's order.
+    dropped : DataFrame
+        The rows left out for missing values, under the caller's labels, each with its reason.
+    dropped_subjects : Index
+        The subjects that lost every row.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        dataset: Dataset | None,
+        cov_struct: str = "independence",
+        dep_params: float | None = None,
+    ) -> None:
+        if not isinstance(blueprint, Blueprint):
+            raise OptionError(
+                "SAMEM is built from a formula: use samem.from_formula('y ~ s(time) + (1|id)', data)."
+            )
+        self._blueprint, self._dataset = blueprint, dataset
+        self._cov_struct, self._dep_params = cov_struct, dep_params
+        endog, exog, index = np.zeros(1), np.zeros((1, len(blueprint.linear_names))), None
+        if dataset is not None:
+            design = dataset.design
+            is_sorted = bool((design.rows[1:] > design.rows[:-1]).all())
+            order = slice(None) if is_sorted else np.argsort(design.rows)
+            endog, exog = design.endog[order], design.linear[order]
+            index = dataset.index[design.rows[order]]
+            self.dropped, self.dropped_subjects = dataset.dropped, dataset.dropped_subjects
+        # statsmodels is given no formula: it would evaluate it again on unpickling, without s().
+        super().__init__(
+            pd.Series(endog, index=index, name=blueprint.response, copy=False),
+            pd.DataFrame(exog, index=index, columns=blueprint.linear_names, copy=False)
+            if exog.size
+            else None,
+            hasconst=False,
+        )
+        self.k_constant = int(blueprint.constant is not None)
+        if dataset is None:
+            self.endog = self.exog = None
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        cov_struct: Any = "independence",
+        dep_params: float | None = None,
+        membership: str | dict[str, str] | None = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> SAMEM:
+        """Build a model from a formula and a long frame, a row a visit.
+
+        Parameters
+        ----------
+        formula : str
+            Patsy's language with smooth terms ``s(x)`` and random terms ``(1|id)``.
+        data : DataFrame, polars frame or dict of arrays
+            It is never changed.
+        groups : str, optional
+            The subject column, for a formula with no random term.
+        time : str, optional
+            The column that orders visits; ``"ar1"`` and ``"car1"`` need it.
+        cov_struct : {"independence", "exchangeable", "ar1", "car1"} or CovStruct
+            The errors' correlation: ``"ar1"`` goes by visit and ``"car1"`` by elapsed time.
+            statsmodels' ``Autoregressive`` means the first with ``grid=True``, else the second.
+        dep_params : float, optional
+            Fixes that correlation (for ``"car1"``, at one unit of time; a day for dates).
+        membership : str or dict, optional
+            Baseline predictors of subgroup, such as ``"gender + age"``, or a dict of them by term.
+        weights : str, optional
+            A column of sampling weights, constant within a subject.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that have missing values.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula's own functions are found; 0 is the caller's namespace.
+        **unknown
+            Any other keyword is an error that suggests the nearest option.
+
+        Returns
+        -------
+        SAMEM
+        """
+        _options.refuse_unknown("from_formula", unknown, _keywords(cls.from_formula))
+        cov_struct, dep_params = _options.check_correlation(cov_struct, dep_params)
+        blueprint, dataset = build(
+            formula,
+            data,
+            groups=groups,
+            time=time,
+            cov_struct=cov_struct,
+            membership=membership,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            env=capture_environment(eval_env, 1),
+            add_intercept=cov_struct == "exchangeable" and dep_params is None,
+        )
+        _options.check_identified(dataset, cov_struct, dep_params)
+        return cls(blueprint, dataset, cov_struct, dep_params)
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was written."""
+        return self._blueprint.formula
+
+    def fit(
+        self,
+        method: str = "em",
+        *,
+        n_subgroups: int | dict[str, int] | None = None,
+        max_subgroups: int = 6,
+        criterion: str = "bic",
+        min_size: int | None = None,
+        n_starts: int | None = None,
+        memberships: pd.DataFrame | None = None,
+        seed: int | None = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> SAMEMResultsWrapper:
+        """Find each term's subgroups and estimate the model.
+
+        Parameters
+        ----------
+        method : {"em", "backfit"}
+            Maximum likelihood, or the backfitting algorithm of Bo and Zhang, which stops at a
+            hard partition.
+        n_subgroups : int or dict, optional
+            A number for every term, or a dict by term; terms left out are searched.
+        max_subgroups : int
+            The largest number that the search tries.
+        criterion : {"bic", "aic", "icl", "strict"}
+            ``"strict"`` searches by BIC and then keeps only the subgroups that survive the
+            rivals of `SAMEMResults.evidence`.
+        min_size : int, optional
+            The fewest subjects that a searched subgroup may have. By default 3, or 1% of the
+            subjects if that is more, easing to 0.5% between 5,000 and 10,000 subjects.
+        n_starts : int, optional
+            Starts at the chosen numbers of subgroups. By default 10, and more (up to 100) until
+            five have reached the best fit.
+        memberships : DataFrame, optional
+            Like `SAMEMResults.memberships`, for some or all terms. Those partitions are held
+            fixed and keep their labels.
+        seed : int or None
+            Seeds the starts. None draws a seed, which the summary shows.
+        n_jobs : int
+            joblib workers for the starts. Results do not depend on it.
+        progress : bool, optional
+            By default a bar appears in a terminal or notebook once the fit is slow.
+        **unknown
+            Any other keyword is an error that suggests the nearest option.
+
+        Returns
+        -------
+        SAMEMResults
+        """
+        _options.refuse_unknown("fit", unknown, _keywords(self.fit))
+        if self._dataset is None:
+            raise OptionError("This model's data were removed. Build it again with from_formula.")
+        blueprint, n_subjects = self._blueprint, self._dataset.design.n_subjects
+        _options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
+        if _options.one_of("method", method, ("em", "backfit")) == "backfit":
+            _options.check_backfit(blueprint, criterion)
+        max_subgroups = _options.whole_number("max_subgroups", max_subgroups, 1, MAX_SUBGROUPS)
+        if min_size is None:
+            min_size = _options.default_min_size(n_subjects)
+        min_size = _options.whole_number("min_size", min_size)
+        known, labels = _options.known_partitions(memberships, blueprint, self._dataset)
+        settings = Settings(
+            cov_struct=self._cov_struct,
+            fixed_correlation=self._dep_params,
+            method=method,
+            criterion=criterion,
+            allowed=_options.allowed_sizes(
+                blueprint, n_subjects, n_subgroups, max_subgroups, min_size, labels
+            ),
+            fixed_labels=tuple(own is not None for own in known),
+            max_subgroups=max_subgroups,
+            min_size=min_size,
+            n_starts=None if n_starts is None else _options.whole_number("n_starts", n_starts),
+            seed=_options.check_seed(seed),
+            versions=_versions(),
+        )
+        n_jobs = _options.check_jobs(n_jobs)
+
+        with one_blas_thread(), progress_bar(progress, "fits") as tick:
+            outcome = _estimate(blueprint, self._dataset, settings, known, labels, n_jobs, tick)
+        found = remarks(outcome)
+        outcome.notes, outcome.progress = tuple(text for text, _ in found), progress
+        for text, category in found:
+            if category is not None:
+                warn(text, category)
+        return SAMEMResultsWrapper(SAMEMResults(self, outcome))
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: coefficients alone do not say which subgroups a subject is in."""
+        raise OptionError("Predictions need a fit: use model.fit().predict(...).")
+
+
+def _estimate(
+    blueprint: Blueprint,
+    dataset: Dataset,
+    settings: Settings,
+    known: tuple[np.ndarray | None, ...],
+    labels: dict[int, pd.Index],
+    n_jobs: int | None,
+    tick: Tick,
+) -> Outcome:
+    """Run the algorithm: GEE, the search, the rivals if asked for, and the final labels."""
+    design, terms, rng = dataset.design, blueprint.smooths, np.random.default_rng(settings.seed)
+    correlation, fixed = settings.cov_struct, settings.fixed_correlation
+    if fixed == 0 or (correlation == "exchangeable" and fixed is None):
+        correlation, fixed = "independence", None  # the second is a random intercept by now
+    has_constant = blueprint.constant is not None
+    bases = tuple(term.basis for term in terms)
+    columns = standardise(design, bases, blueprint.random_blocks, correlation, has_constant)
+    cohort = Cohort(design, columns, known)
+    structure = Structure(
+        sizes=(1,) * len(terms),
+        forms=tuple("shape" if term.shape_only else "free" for term in terms),
+        penalties=tuple(term.penalty or None for term in terms),
+        free_dependence=correlation != "independence" and fixed is None,
+        hard=settings.method == "backfit",
+    )
+
+    problem, drawn, rows = initial_problem(cohort, rng, fixed, has_constant)
+    gee = initial_gee(blueprint, problem)
+    start = starting_parameters(columns, drawn, rows, gee, fixed)
+
+    criterion = "bic" if settings.criterion == "strict" else settings.criterion
+    plan = Plan(settings.allowed, criterion, settings.min_size, settings.n_starts, n_jobs)
+    selection = select(cohort, structure, start, plan, rng, tick)
+    computed: dict[str, Any] = {"initial_fit": gee}
+    if settings.criterion == "strict":
+        examination = examine(cohort, selection.fit, evidence_rng(settings.seed), tick)
+        cohort, selection = keep_survivors(cohort, selection, examination, plan, rng, tick)
+        computed["verdicts"] = examination.verdicts
+
+    estimate, subjects = finish(cohort, selection.fit, blueprint.constant)
+    sizes = estimate.fit.sizes
+    return Outcome(
+        blueprint=blueprint,
+        settings=settings,
+        estimate=estimate,
+        selection=replace(selection, fit=estimate.fit),
+        labels=tuple(labels.get(j, pd.Index(np.arange(m) + 1)) for j, m in enumerate(sizes)),
+        tally=Tally.of(dataset),
+        sharpness=tuple(
+            Sharpness.of(posterior, assigned, design.weights)
+            for posterior, assigned in zip(subjects.posteriors, subjects.assigned, strict=True)
+        ),
+        notes=(),
+        dataset=dataset,
+        known=known,
+        initial=problem,
+        computed={**computed, "cohort": cohort, "subjects": subjects},
+    )
+
+
+def _keywords(function: Any) -> list[str]:
+    return [name for name in signature(function).parameters if name != "unknown"]
+
+
+def _versions() -> dict[str, str]:
+    names = ("samem", "numpy", "scipy", "pandas", "patsy", "statsmodels")
+    versions = {name: str(import_module(name).__version__) for name in names}
+    return {**versions, "Python": platform.python_version()}
+
+
+def load(path: str | os.PathLike[str] | Any, *, eval_env: Any = None) -> SAMEMResultsWrapper:
+    """Open results written by `SAMEMResults.save`.
+
+    The file is a pickle, which can run code as it loads: open only files that you trust.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+    eval_env : dict, optional
+        The formula's own functions by name, which are not saved. Only predicting from new data
+        needs them.
+
+    Returns
+    -------
+    SAMEMResults
+    """
+    state = _saving.read(path)
+    return state if isinstance(state, SAMEMResultsWrapper) else _restore(state, eval_env)
+
+
+def _restore(state: dict[str, Any], eval_env: Any = None) -> SAMEMResultsWrapper:
+    """Rebuild results from their saved state."""
+    outcome = _saving.from_state(state, eval_env)
+    settings = outcome.settings
+    model = SAMEM(
+        outcome.blueprint, outcome.dataset, settings.cov_struct, settings.fixed_correlation
+    )
+    return SAMEMResultsWrapper(SAMEMResults(model, outcome))
