@@ -1,7 +1,219 @@
-"""The results' summary, plots and report."""
+"""The results' summary, plots and report. The code behind them is imported on first use."""
 
 from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, cast
+
+from samem import _options
+from samem.design import capture_environment
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+    from samem.results import SAMEMResults
 
 
 class Presentation:
     """The methods of `SAMEMResults` that show things."""
+
+    @property
+    def _fitted(self) -> SAMEMResults:
+        return cast("SAMEMResults", self)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit, and say whether its subgroups are real.
+
+        The first call computes `evidence` and the standard errors.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints in 80 columns, renders in a notebook, and has ``as_text``, ``as_html``,
+            ``as_latex`` (which needs the booktabs package) and ``as_csv``.
+        """
+        from samem.reporting.summary import summarise
+
+        return summarise(self._fitted, _options.probability("alpha", alpha))
+
+    def report(self, path: str | os.PathLike[str], alpha: float = 0.05) -> None:
+        """Write one self-contained HTML file that a paper can be written from.
+
+        It holds the summary, the plots, and what the GRoLTS checklist for trajectory studies asks
+        of software. It names no subject, but its plots do show individual measurements: after
+        `remove_data` those parts are left out.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced.
+        alpha : float
+            Intervals and bands cover ``1 - alpha``.
+        """
+        from samem.reporting.report import write_report
+
+        write_report(self._fitted, path, _options.probability("alpha", alpha))
+
+    def plot_curves(
+        self,
+        term: str | None = None,
+        n_subgroups: int | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot each subgroup's curve with its band and size, a panel a term.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default every term.
+        n_subgroups : int, optional
+            Draw this candidate from `bic_path` for one term. Only the chosen one has bands.
+        alpha : float
+            Bands cover ``1 - alpha``.
+        simultaneous : bool
+            Whether a band covers its whole curve at once, rather than point by point.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+        fig : Figure, optional
+            An empty figure to draw in. Without it or ``ax``, pyplot makes one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from samem.reporting.curve_plots import plot_curves
+
+        if n_subgroups is not None:
+            n_subgroups = _options.whole_number("n_subgroups", n_subgroups)
+        return plot_curves(self._fitted, term, n_subgroups, alpha, simultaneous, ax, fig)
+
+    def plot_bic(
+        self,
+        term: str | None = None,
+        criterion: str | None = None,
+        *,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the criterion against the number of subgroups, a panel a term.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default every term.
+        criterion : {"bic", "aic", "icl"}, optional
+            By default the one that the search used.
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from samem.reporting.curve_plots import plot_bic
+
+        if criterion is not None:
+            _options.one_of("criterion", criterion, ("bic", "aic", "icl"))
+        return plot_bic(self._fitted, term, criterion, ax, fig)
+
+    def plot_trajectories(
+        self,
+        term: str | None = None,
+        max_subjects: int = 50,
+        *,
+        seed: int | None = 0,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot subjects' own data under their subgroup's curve, a panel a subgroup.
+
+        Where the model has other terms, their fitted values are taken off the response. Random
+        effects are left in, so the spread about a curve is that of its subjects.
+
+        Parameters
+        ----------
+        term : str, optional
+            It may be left out when only one term has subgroups.
+        max_subjects : int
+            A larger subgroup is shown by a random sample, and its title says so.
+        seed : int or None
+            Seeds that sample.
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from samem.reporting.curve_plots import plot_trajectories
+
+        most = _options.whole_number("max_subjects", max_subjects)
+        return plot_trajectories(self._fitted, term, most, _options.check_seed(seed), ax, fig)
+
+    def plot_comparison(
+        self,
+        variables: Any,
+        term: str | None = None,
+        data: Any = None,
+        method: str = "subject",
+        *,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot other variables by subgroup, a panel a variable.
+
+        A categorical or 0/1 variable gets bars of the proportions from `compare`, with one
+        standard error each way. Any other gets box plots by assigned subgroup, unweighted, with a
+        diamond at the mean from `compare`. Titles give its overall p-value.
+
+        Parameters
+        ----------
+        variables : str or list of str
+            Formula expressions, as in `compare`.
+        term : str, optional
+            It may be left out when only one term has subgroups.
+        data : DataFrame, optional
+            Any frame with the subject column; by default the rows that were fitted.
+        method : {"subject", "pooled"}
+            As in `compare`. The boxes are of subjects' means, or if pooled of every visit.
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from samem.reporting.check_plots import plot_comparison
+
+        method = _options.one_of("method", method, ("subject", "pooled"))
+        env = capture_environment(0, 1)
+        return plot_comparison(self._fitted, variables, term, data, method, env, ax, fig)
+
+    def plot_diagnostics(self, *, ax: Any = None, fig: Figure | None = None) -> Figure:
+        """Plot the residuals, the random effects and the posterior probabilities.
+
+        There are two panels of residuals, one for each random effect, and one for each term
+        whose subgroups were estimated.
+
+        Parameters
+        ----------
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from samem.reporting.check_plots import plot_diagnostics
+
+        return plot_diagnostics(self._fitted, ax, fig)

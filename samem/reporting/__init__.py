@@ -1,0 +1,1 @@
+"""A finished fit in; the summary, the plots and the HTML report out."""
