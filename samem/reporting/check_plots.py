@@ -1,0 +1,196 @@
+"""Plots that check a fit: its diagnostics, and its subgroups against other variables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.special import ndtri
+
+from samem.design import evaluate_variables
+from samem.exceptions import OptionError
+from samem.inference.comparison import compare
+from samem.inference.outcome import Outcome
+from samem.reporting.canvas import LEGEND, NEUTRAL, fill_style, label, literal, panels
+from samem.reporting.markup import pvalue
+
+if TYPE_CHECKING:
+    from samem.results import SAMEMResults
+
+_MOST_POINTS = 5000
+_DOTS: dict[str, Any] = {"color": NEUTRAL, "markersize": 5, "markeredgewidth": 0}
+
+
+def plot_comparison(
+    results: SAMEMResults,
+    variables: Any,
+    term: str | None,
+    data: Any,
+    method: str,
+    env: Any,
+    ax: Any,
+    fig: Any,
+) -> Figure:
+    """Draw a panel a variable: bars for proportions, and box plots for measurements."""
+    outcome = results._outcome
+    dataset, position = outcome.data, outcome.term(term)
+    subject, values = evaluate_variables(variables, outcome.blueprint, dataset, data, env)
+    if not values:
+        raise OptionError("There are no variables to plot. Name at least one.")
+    posterior, assigned = outcome.subjects.posteriors[position], outcome.subjects.assigned[position]
+    labels, weights = outcome.labels[position].tolist(), dataset.design.weights
+    table = compare(values, subject, posterior, assigned, labels, weights, method)
+
+    figure, axes = panels(len(values), ax, fig)
+    grouping, end = f"Subgroup of {outcome.term_names[position]}", 0
+    for own, (name, series) in zip(axes, values.items(), strict=True):
+        used = (subject >= 0) & series.notna().to_numpy()
+        series, owner = series[used], subject[used]
+        levels = None
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            levels = list(series.cat.remove_unused_categories().cat.categories)
+        start, end = end, end + (len(levels) if levels else 1)
+        rows = table.iloc[start:end]
+        means, errors = (rows.filter(regex=f"^{part}_").to_numpy() for part in ("mean", "se"))
+        p = pvalue(rows["p_overall"].iloc[0])
+        title = name, "no test" if p == "-" else f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
+        share = f"Share of {'subjects' if method == 'subject' else 'visits'} (± SE)"
+        if levels or series.isin((0, 1)).all():
+            if method == "subject" and series.groupby(owner).nunique().max() > 1:
+                share = "Mean share of a subject's visits (± SE)"
+            _bars(own, means, errors, levels, labels)
+            label(own, name if levels else grouping, share, *title)
+            if levels:
+                own.legend(
+                    title=literal(grouping),
+                    ncols=min(len(labels), 6),
+                    loc="upper center",
+                    handlelength=1,
+                    **LEGEND,
+                )
+        else:
+            if method == "subject":
+                series = series.groupby(owner).mean()
+                owner = series.index.to_numpy()
+            _boxes(own, series.to_numpy(), assigned[owner], means[0], labels)
+            label(own, grouping, f"{name}, subject mean" if method == "subject" else name, *title)
+    return figure
+
+
+def _ticks(axes: Axes, names: list[Any]) -> None:
+    crowded = max(len(str(name)) for name in names) * len(names) > 36
+    slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
+    axes.set_xticks(range(len(names)), [literal(name, 20) for name in names], **slant)
+
+
+def _bars(
+    axes: Axes, means: np.ndarray, errors: np.ndarray, levels: list[Any] | None, labels: list[Any]
+) -> None:
+    """Draw (levels, subgroups) proportions, side by side within each level if there are any."""
+    step = 0.8 / len(labels) if levels else 0.7
+    for g, name in enumerate(labels):
+        x = np.arange(len(means)) + (g - (len(labels) - 1) / 2) * step if levels else [g]
+        axes.bar(x, means[:, g], step, label=literal(name), **fill_style(g))
+        axes.errorbar(x, means[:, g], errors[:, g], fmt="none", ecolor="black", elinewidth=0.8)
+    _ticks(axes, levels or labels)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if levels:
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(bottom, top * 1.25)  # room for the legend
+        axes.set_yticks([tick for tick in axes.get_yticks() if bottom <= tick <= min(top, 1.001)])
+
+
+def _boxes(
+    axes: Axes, values: np.ndarray, groups: np.ndarray, means: np.ndarray, labels: list[Any]
+) -> None:
+    for g in range(len(labels)):
+        axes.boxplot(
+            values[groups == g],
+            positions=[g],
+            widths=0.6,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={**fill_style(g), "edgecolor": "black", "alpha": 0.75},
+            medianprops={"color": "black"},
+            flierprops={"marker": ".", "markersize": 3, "markeredgecolor": NEUTRAL},
+        )
+    axes.plot(means, "D", color="white", markeredgecolor="black", markersize=5, zorder=3)
+    axes.set_xlim(-0.6, len(labels) - 0.4)
+    _ticks(axes, labels)
+
+
+def estimated_terms(outcome: Outcome) -> list[int]:
+    """Return the terms that have subgroups which the caller did not give."""
+    terms = zip(outcome.estimate.fit.sizes, outcome.settings.fixed_labels, strict=True)
+    return [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
+
+
+def diagnostic_panels(outcome: Outcome) -> int:
+    """Count the panels of `plot_diagnostics`."""
+    return 2 + len(outcome.effect_names) + len(estimated_terms(outcome))
+
+
+def plot_diagnostics(results: SAMEMResults, ax: Any, fig: Any) -> Figure:
+    """Draw the residuals, each random effect, and each term's posterior probabilities."""
+    outcome = results._outcome
+    effects, response = results.random_effects, outcome.blueprint.response
+    fitted, residuals = results.fittedvalues.to_numpy(), results.resid.to_numpy()
+    figure, axes = panels(diagnostic_panels(outcome), ax, fig)
+    remaining = iter(axes)
+
+    own, shown, title = next(remaining), np.arange(len(fitted)), ["Residuals"]
+    if len(shown) > _MOST_POINTS:
+        shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
+        title.append(f"a random {_MOST_POINTS:,} of {len(fitted):,} rows")
+    own.plot(fitted[shown], residuals[shown], ".", alpha=0.35, **_DOTS)
+    own.axhline(0, color="black", linewidth=0.8)
+    label(own, f"Fitted {response}", "Residual", *title)
+
+    _quantiles(next(remaining), residuals, "Residual", "Residuals against a normal")
+    for name, values in effects.items():
+        _quantiles(next(remaining), values.to_numpy(), "Predicted effect", f"Random {name}")
+    for term, own in zip(estimated_terms(outcome), remaining, strict=True):
+        _posteriors(own, outcome, term)
+    return figure
+
+
+def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str) -> None:
+    """Draw a normal Q-Q plot; of many values, evenly spaced ones that include both extremes."""
+    size, ranks = len(values), np.arange(len(values))
+    if size > _MOST_POINTS:
+        tail = _MOST_POINTS // 5
+        middle = np.linspace(tail, size - tail - 1, _MOST_POINTS - 2 * tail).astype(int)
+        ranks = np.concatenate([ranks[:tail], middle, ranks[-tail:]])
+    normal = ndtri((ranks + 0.5) / size)
+    axes.plot(normal, np.sort(values)[ranks], ".", **_DOTS)
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    ends = normal[[0, -1]]
+    line = (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75))
+    axes.plot(ends, line, color="black", linewidth=0.8)
+    label(axes, "Normal quantile", name, title)
+
+
+def _posteriors(axes: Axes, outcome: Outcome, term: int) -> None:
+    """Stack the subgroups' histograms of each member's probability of being a member."""
+    posterior, assigned = outcome.subjects.posteriors[term], outcome.subjects.assigned[term]
+    edges, below = np.linspace(0, 1, 21), np.zeros(20)
+    for g, name in enumerate(outcome.labels[term]):
+        counts, _ = np.histogram(posterior[assigned == g, g], edges)
+        axes.bar(
+            edges[:-1],
+            counts,
+            0.05,
+            below,
+            align="edge",
+            linewidth=0.3,
+            label=literal(name),
+            **fill_style(g),
+        )
+        below = below + counts
+    axes.set(xlim=(0, 1), ylim=(0, 1.05 * below.max()))
+    axes.legend(title="Subgroup", loc="upper left", ncols=1 + posterior.shape[1] // 8, **LEGEND)
+    label(axes, "Posterior probability of own subgroup", "Subjects", outcome.term_names[term])

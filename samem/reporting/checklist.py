@@ -1,0 +1,215 @@
+"""The tables that the GRoLTS checklist asks for beyond the summary. None names a subject."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.scales import Scale
+from samem.inference.outcome import Outcome
+from samem.reporting.blocks import Table
+from samem.reporting.markup import number
+from samem.reporting.summary import criterion_in_use, describe_basis, describe_starts
+
+_MOST_VISITS = 20
+_MOST_LEVELS = 12
+
+
+def _on_scale(scale: Scale, value: float) -> str:
+    """Format a value; durations are in days."""
+    if scale.kind != "dates":
+        return number(value)
+    return str(scale.from_numbers(value)[0].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00"))
+
+
+def _describe(values: np.ndarray, scale: Scale) -> list[str]:
+    """Return the mean, standard deviation, least, median and greatest."""
+    mean, *rest = (_on_scale(scale, x) for x in (values.mean(), *np.quantile(values, [0, 0.5, 1])))
+    return [mean, number(values.std(ddof=1)) if len(values) > 1 else "-", *rest]
+
+
+_FIGURES = ["mean", "std dev", "min", "median", "max"]
+_DAYS = "Durations, and the standard deviations of dates, are in days."
+
+
+def visit_times(outcome: Outcome) -> Iterator[Table]:
+    """Tabulate when each subject's first, second and later visits took place."""
+    design, blueprint = outcome.data.design, outcome.blueprint
+    if design.time is not None:
+        name, times, scale, notes = blueprint.time, design.time, blueprint.time_scale or Scale(), []
+    elif blueprint.smooths:
+        first = blueprint.smooths[0]
+        name, times, scale = first.covariate, design.smooth[0], first.scale
+        notes = [f"No time column was named, so visits are put in order of {name}."]
+    else:
+        return
+    times, visits = times[np.lexsort((times, design.subject_of_row))], design.visits
+    rows = []
+    for k in range(min(visits.max(), _MOST_VISITS)):
+        own = times[design.starts[:-1][visits > k] + k]
+        rows.append([k + 1, f"{len(own):,}", *_describe(own, scale)])
+    if visits.max() > _MOST_VISITS:
+        notes.append(f"Only the first {_MOST_VISITS} of up to {visits.max():,} visits are listed.")
+    note = " ".join(notes + [_DAYS] * (scale.kind != "numbers"))
+    yield Table(f"{name} by visit", ["visit", "subjects", *_FIGURES], rows, "r" * 7, note)
+
+
+def distributions(outcome: Outcome) -> Iterator[Table]:
+    """Tabulate the model's variables over the rows used, all but the subject ids."""
+    blueprint, dataset = outcome.blueprint, outcome.data
+    measured = {blueprint.response: (dataset.design.endog, Scale())}
+    for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
+        measured[smooth.covariate] = x, smooth.scale
+    levels = []
+    for name, column in dataset.frame.items():
+        if name == blueprint.group:
+            continue
+        if column.dtype.kind in "iufmM":
+            scale = Scale.of(column)
+            measured.setdefault(name, (scale.to_numbers(column, name), scale))
+            continue
+        counts = column.value_counts(sort=False)
+        counts = counts[counts > 0]
+        if len(counts) > _MOST_LEVELS or len(counts) == dataset.design.n_subjects:
+            # So many levels may be another name for the subjects.
+            levels.append((name, f"{len(counts):,} levels", f"{len(column):,}", "100.0%"))
+        else:
+            levels += [(name, k, f"{n:,}", f"{n / len(column):.1%}") for k, n in counts.items()]
+    rows = [[name, *_describe(values, scale)] for name, (values, scale) in measured.items()]
+    note = "Over the rows used, unweighted."
+    timed = any(scale.kind != "numbers" for _, scale in measured.values())
+    yield Table("Numeric variables", ["", *_FIGURES], rows, "lrrrrr", note + f" {_DAYS}" * timed)
+    if levels:
+        yield Table("Categorical variables", ["", "level", "rows", "share"], levels, "llrr", note)
+
+
+def missing_data(outcome: Outcome) -> Table:
+    """Tabulate what was left out."""
+    tally = outcome.tally
+    counts = [
+        ("Rows used", tally.n_rows),
+        ("Rows outside the subset", tally.rows_excluded),
+        ("Rows dropped for missing values", tally.rows_dropped),
+        *((f"Missing values of {name}", n) for name, n in tally.missing_by_column.items()),
+        ("Subjects used", tally.n_subjects),
+        ("Subjects that lost every row", tally.subjects_dropped),
+    ]
+    note = (
+        "Incomplete rows are dropped and nothing is imputed. Each subject contributes the visits "
+        "that it has, which assumes that the others are missing at random."
+    )
+    return Table("Missing data", None, [(name, f"{n:,}") for name, n in counts], "lr", note)
+
+
+def specification(outcome: Outcome) -> Table:
+    """Tabulate the model's assumptions and how it was searched for."""
+    settings, blueprint = outcome.settings, outcome.blueprint
+    rows = []
+    for term, (name, allowed) in enumerate(zip(outcome.term_names, settings.allowed, strict=True)):
+        sizes = (
+            f"{allowed[0]} to {allowed[-1]}, searched" if allowed[1:] else f"{allowed[0]}, fixed"
+        )
+        text = f"{describe_basis(outcome, term)}; number of subgroups {sizes}"
+        if formula := blueprint.membership_formulas[term]:
+            text += f"; predicted by {formula}, fitted jointly"
+        rows.append((name, text))
+    models = {fit.sizes for path in outcome.selection.paths for fit in path.values()}
+    selection = f"{criterion_in_use(outcome).upper()}, term by term"
+    if settings.criterion == "strict":
+        selection += ", keeping only the subgroups that survive the rivals"
+    rows += [
+        ("Random effects", ", ".join(outcome.effect_names) or "none"),
+        ("Errors' correlation", settings.cov_struct),
+        ("Variances", "the same in every subgroup"),
+        ("Selection", selection),
+        ("Smallest searched subgroup", f"{settings.min_size:,} subjects"),
+        ("Models on the final paths", str(len(models) or 1)),
+        ("Starts", describe_starts(outcome)),
+    ]
+    if len(scores := outcome.selection.start_scores) > 1:
+        usable = sorted(filter(np.isfinite, scores))
+        behind = ", ".join(f"{score - usable[0]:.1f}" for score in usable)
+        if lost := len(scores) - len(usable):
+            behind += f" (and {lost} with no admissible fit)"
+        rows.append(("Each start's criterion above the best", behind))
+    rows.append(("Software", ", ".join(f"{k} {v}" for k, v in settings.versions.items())))
+    return Table("Specification and search", None, rows, "ll")
+
+
+def call(outcome: Outcome) -> str:
+    """Write code that repeats the fit, given the frame as ``data``."""
+    blueprint, settings = outcome.blueprint, outcome.settings
+    predictors = zip(outcome.term_names, blueprint.membership_formulas, strict=True)
+    terms = zip(blueprint.smooths, settings.allowed, settings.fixed_labels, strict=True)
+    numbers = {
+        term.name: allowed[0]
+        for term, allowed, given in terms
+        if len(allowed) == 1 and not given and term.subgroups is None
+    }
+    model = _arguments(
+        groups=blueprint.group,
+        time=blueprint.time,
+        cov_struct=settings.cov_struct,
+        dep_params=settings.fixed_correlation,
+        membership={name: formula for name, formula in predictors if formula} or None,
+        weights=blueprint.weights,
+    )
+    fit = _arguments(
+        method=settings.method,
+        n_subgroups=numbers or None,
+        max_subgroups=settings.max_subgroups,
+        criterion=settings.criterion,
+        min_size=settings.min_size,
+        n_starts=settings.n_starts,
+        seed=settings.seed,
+    )
+    if outcome.tally.rows_excluded:
+        model += "    subset=subset,  # the rows that were selected\n"
+    if any(settings.fixed_labels):
+        fit += "    memberships=memberships,  # the partitions that were given\n"
+    return (
+        f"model = samem.from_formula(\n    {blueprint.formula!r},\n    data,\n{model})\n"
+        f"res = model.fit(\n{fit})"
+    )
+
+
+def _arguments(**given: Any) -> str:
+    return "".join(f"    {name}={value!r},\n" for name, value in given.items() if value is not None)
+
+
+def guide() -> Table:
+    """Say where each topic of the checklist is met, and which are left to the author."""
+    rows = [
+        ("Metric of time; its mean and variance at each visit", "Data; you give the unit"),
+        ("How missing data were handled", "Data"),
+        ("Why data are missing, and what predicts dropout", "For you to report"),
+        ("Distributions of the observed variables", "Data"),
+        ("Variation within subgroups, and whether it differs between them", "Estimates; Method"),
+        ("Shape of the curves, and the use of covariates", "Method"),
+        ("Other shapes, random effects and correlations that you fitted", "For you to report"),
+        ("Software, starts and convergence", "Findings; Method"),
+        ("Criteria; each model with its sizes, entropy and curves", "Models compared"),
+        ("Final curves, alone and with subjects' own data", "Curves"),
+        ("The final model in numbers", "Estimates"),
+        ("Syntax", "Method"),
+    ]
+    note = "GRoLTS: the Guidelines for Reporting on Latent Trajectory Studies."
+    return Table("Where to find each topic", ["topic", "section"], rows, "ll", note)
+
+
+def curve_values(name: str, curves: pd.DataFrame, scale: Scale) -> Table:
+    """Tabulate five points of each curve, across the range that its members were seen in."""
+    rows = []
+    for subgroup, curve in curves.groupby("subgroup", sort=False, observed=True):
+        points = curve.iloc[np.linspace(0, len(curve) - 1, 5).round().astype(int)]
+        x = scale.to_numbers(points["x"], name)
+        rows.append([subgroup, "at", *(_on_scale(scale, value) for value in x)])
+        figures = zip(points["fit"], points["se"], strict=True)
+        rows.append(["", "effect", *(f"{fit:.3g} ({se:.2g})" for fit, se in figures)])
+    headers = ["subgroup", "", "start", "quarter", "middle", "three quarters", "end"]
+    note = "Across the range in which each subgroup's members were seen, with standard errors."
+    note += " Durations are in days." * (scale.kind == "durations")
+    return Table(f"Values of {name}", headers, rows, "llrrrrr", note)

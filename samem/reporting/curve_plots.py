@@ -1,0 +1,175 @@
+"""Plots of the subgroups' curves, of the search, and of subjects under their curves."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from samem.design import Design
+from samem.inference.outcome import Outcome
+from samem.reporting.canvas import (
+    LEGEND,
+    NEUTRAL,
+    CovariateAxis,
+    label,
+    line_style,
+    literal,
+    panels,
+)
+from samem.reporting.markup import percent
+from samem.reporting.summary import criterion_in_use
+
+if TYPE_CHECKING:
+    from samem.results import SAMEMResults
+
+
+def _terms(outcome: Outcome, term: str | None) -> list[int]:
+    """Return the named term, or all of them; with none, `Outcome.term` says what to do."""
+    everything = list(range(len(outcome.term_names)))
+    return everything if term is None and everything else [outcome.term(term)]
+
+
+def plot_curves(
+    results: SAMEMResults,
+    term: str | None,
+    size: int | None,
+    alpha: float,
+    simultaneous: bool,
+    ax: Any,
+    fig: Any,
+) -> Figure:
+    """Draw a panel a term."""
+    outcome, path = results._outcome, results.bic_path
+    terms = _terms(outcome, term) if size is None else [outcome.term(term)]
+    smooths = [outcome.blueprint.smooths[j] for j in terms]
+    tables = [
+        results.curves(smooth.name, alpha=alpha, simultaneous=simultaneous, n_subgroups=size)
+        for smooth in smooths
+    ]
+    figure, axes = panels(len(terms), ax, fig)
+    for own, smooth, table in zip(axes, smooths, tables, strict=True):
+        place, curves = CovariateAxis(smooth), table.groupby("subgroup", sort=False, observed=True)
+        candidate = path[(path["term"] == smooth.name) & (path["n_subgroups"] == curves.ngroups)]
+        sizes, chosen = candidate["sizes"].iloc[0], candidate["selected"].iloc[0]
+        for g, (name, curve) in enumerate(curves):
+            x, style = place(smooth.to_numbers(curve["x"])), line_style(g)
+            entry = literal(f"{name} (n = {sizes[g]:,})")
+            own.plot(x, curve["fit"].to_numpy(), linewidth=2, label=entry, **style)
+            if chosen:
+                band = curve["lower"].to_numpy(), curve["upper"].to_numpy()
+                own.fill_between(x, *band, color=style["color"], alpha=0.17, linewidth=0)
+        if chosen:
+            _keep_curves_legible(own, table)
+        _legend_above_curves(own, len(sizes))
+        kind = "simultaneous" if simultaneous else "pointwise"
+        detail = f"{percent(1 - alpha)} {kind} bands"
+        if not chosen:
+            detail = f"candidate with {len(sizes)}, not chosen"
+        label(own, place.name, f"Effect on {outcome.blueprint.response}", smooth.name, detail)
+        place.mark(own)
+    return figure
+
+
+def _legend_above_curves(axes: Axes, count: int) -> None:
+    columns = 1 if count == 1 else 2 if count <= 8 else 3
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(bottom, top + (top - bottom) * 0.11 * (1 + math.ceil(count / columns)))
+    axes.legend(title="Subgroup", loc="upper left", ncols=columns, **LEGEND)
+
+
+def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
+    """Let a band that flares where there are few visits run off the panel."""
+    lowest, highest = table["fit"].min(), table["fit"].max()
+    margin = max(0.3 * (highest - lowest), (table["upper"] - table["lower"]).median() * 2)
+    bottom, top = axes.get_ylim()
+    if bottom < lowest - margin < highest + margin or lowest - margin < highest + margin < top:
+        axes.set_ylim(max(bottom, lowest - margin), min(top, highest + margin))
+
+
+def plot_bic(
+    results: SAMEMResults, term: str | None, criterion: str | None, ax: Any, fig: Any
+) -> Figure:
+    """Draw each term's path, with its choice ringed."""
+    outcome, table = results._outcome, results.bic_path
+    terms, criterion = _terms(outcome, term), criterion or criterion_in_use(outcome)
+    figure, axes = panels(len(terms), ax, fig)
+    for own, j in zip(axes, terms, strict=True):
+        path = table[table["term"] == outcome.term_names[j]]
+        sizes, scores, chosen = (path[c].to_numpy() for c in ("n_subgroups", criterion, "selected"))
+        own.plot(sizes, scores, "o-", color=NEUTRAL, markersize=4)
+        own.plot(sizes[chosen], scores[chosen], "ko", markersize=12, fillstyle="none")
+        # One poor candidate can flatten the rest of the path, so the differences are written out.
+        for size, score in zip(sizes[~chosen], scores[~chosen], strict=True):
+            own.annotate(
+                f"{score - scores[chosen][0]:+,.0f}",
+                (size, score),
+                (0, 6),
+                ha="right" if size > sizes[chosen][0] else "left",
+                textcoords="offset points",
+                fontsize="x-small",
+            )
+        own.set_xticks(sizes)
+        own.margins(0.12)
+        own.ticklabel_format(axis="y", useOffset=False)
+        title = outcome.term_names[j], f"{sizes[chosen][0]} chosen"
+        label(own, "Number of subgroups", f"{criterion.upper()} (lower is better)", *title)
+    return figure
+
+
+def plot_trajectories(
+    results: SAMEMResults, term: str | None, most: int, seed: int, ax: Any, fig: Any
+) -> Figure:
+    """Draw a panel a subgroup, each with at most ``most`` of its subjects."""
+    outcome = results._outcome
+    design, blueprint, position = outcome.data.design, outcome.blueprint, outcome.term(term)
+    smooth, labels = blueprint.smooths[position], outcome.labels[position]
+    place, rng = CovariateAxis(smooth), np.random.default_rng(seed)
+    curves = results.curves(smooth.name)
+    alone = len(blueprint.smooths) == 1 and blueprint.linear_names in ((), ("Intercept",))
+    level = float(results.fe_params.sum()) if alone else 0.0
+    y_name = blueprint.response if alone else f"Partial residual of {blueprint.response}"
+
+    figure, axes = panels(len(labels), ax, fig, share=True)
+    for g, (own, name) in enumerate(zip(axes, labels, strict=True)):
+        members = np.flatnonzero(outcome.subjects.assigned[position] == g)
+        shown, detail = members, f"n = {len(members):,}"
+        if len(members) > most:
+            shown = np.sort(rng.choice(members, most, replace=False))
+            detail = f"a random {most:,} of {len(members):,} subjects"
+        style = line_style(g)
+        if len(shown):
+            sample = design.take(shown)
+            y = sample.endog if alone else _partial_residuals(outcome, position, sample, shown)
+            points = np.column_stack([place(sample.smooth[position]), y])
+            points = points[np.lexsort((points[:, 0], sample.subject_of_row))]
+            faint = {"color": style["color"], "alpha": np.clip(2 / len(shown) ** 0.5, 0.02, 0.6)}
+            lines = np.split(points, sample.starts[1:-1])
+            own.add_collection(LineCollection(lines, linewidths=0.6, **faint))
+            own.plot(*points.T, ".", markersize=3, markeredgewidth=0, **faint)
+        curve = curves[curves["subgroup"] == name]
+        x, fit = place(smooth.to_numbers(curve["x"])), curve["fit"].to_numpy() + level
+        own.plot(x, fit, color="white", linewidth=5)
+        own.plot(x, fit, linewidth=2.5, **style)
+        label(own, place.name, y_name, f"{smooth.name}, subgroup {name}", detail)
+        place.mark(own)
+    return figure
+
+
+def _partial_residuals(
+    outcome: Outcome, term: int, sample: Design, subjects: np.ndarray
+) -> np.ndarray:
+    """Take the linear part and the other terms' posterior-mean curves off the response."""
+    estimate = outcome.estimate
+    residuals = sample.endog - sample.linear @ estimate.params[: sample.linear.shape[1]]
+    for j, smooth in enumerate(outcome.blueprint.smooths):
+        if j != term:
+            curves = estimate.params[estimate.span(j)].reshape(-1, smooth.basis.df)
+            posterior = outcome.subjects.posteriors[j][subjects][sample.subject_of_row]
+            residuals -= (smooth.basis(sample.smooth[j], curves.T) * posterior).sum(axis=1)
+    return residuals

@@ -1,0 +1,189 @@
+"""The HTML report: one file, with its styles and pictures inside it."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from samem.exceptions import OptionError
+from samem.reporting import checklist, summary
+from samem.reporting.blocks import Block
+from samem.reporting.canvas import figure_size, panels
+from samem.reporting.check_plots import diagnostic_panels
+from samem.reporting.markup import to_html
+
+if TYPE_CHECKING:
+    from samem.results import SAMEMResults
+
+_DPI = 130
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+  max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.7em; margin-bottom: .3em; }
+h2 { font-size: 1.3em; margin-top: 1.8em; border-bottom: 2px solid #0072b2; }
+h4 { margin: 1.3em 0 .4em; }
+nav a { margin-right: 1em; color: #0072b2; white-space: nowrap; }
+section { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums;
+  border-top: 1.5px solid; border-bottom: 1.5px solid; }
+th, td { padding: .15em .7em; vertical-align: top; }
+td:first-child, th { min-width: 2em; overflow-wrap: break-word; max-width: 24em; }
+th { border-bottom: 1px solid; }
+tbody tr:nth-child(even) { background: #f4f6f8; }
+ul { padding-left: 1.2em; margin: 0; }
+li { margin-bottom: .5em; }
+.note, figcaption { color: #444; margin: .3em 0; }
+figure { margin: 1.2em 0; }
+figcaption { font-size: .87em; }
+img { max-width: 100%; }
+pre { background: #f4f6f8; padding: .8em; white-space: pre-wrap; }
+@page { margin: 16mm; }
+@media print {
+  body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
+  nav { display: none; }
+  section { overflow: visible; }
+  h2, h4 { break-after: avoid; }
+  section, figure, pre, tr, li { break-inside: avoid; }
+  img { max-height: 220mm; object-fit: contain; }
+}
+"""
+
+
+def check_path(path: str | os.PathLike[str]) -> Path:
+    """Return the path if it names a file in a folder that exists."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"The report needs a path, such as 'report.html', not {path!r}.")
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise OptionError(f"{str(target)!r} is a folder. Name a file, such as 'report.html'.")
+    if not target.parent.is_dir():
+        raise OptionError(f"There is no folder {str(target.parent)!r}. Create it, or pick another.")
+    return target
+
+
+def write_report(results: SAMEMResults, path: str | os.PathLike[str], alpha: float) -> None:
+    """Write the report; the file is not touched until the page is complete."""
+    target, outcome = check_path(path), results._outcome
+    code = f"<h4>The call</h4><pre>{to_html(checklist.call(outcome))}</pre>"
+    sections = {
+        "Findings": _blocks(summary.findings(results)),
+        "Curves": list(_curves(results, alpha)),
+        "Estimates": list(_estimates(results, alpha)),
+        "Models compared": list(_candidates(results, alpha)),
+        "Diagnostics": list(_diagnostics(results)),
+        "Data": list(_data(results)),
+        "Method": [checklist.specification(outcome).as_html(), code],
+        "GRoLTS checklist": [checklist.guide().as_html()],
+    }
+    present = [(title, parts) for title, parts in sections.items() if parts]
+    links = " ".join(f'<a href="#part{k}">{title}</a>' for k, (title, _) in enumerate(present))
+    body = "\n".join(
+        "\n".join([f'<h2 id="part{k}">{title}</h2>', *parts])
+        for k, (title, parts) in enumerate(present)
+    )
+    title = html.escape(f"Subgroup analysis of {outcome.blueprint.response}")
+    page = (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<body>\n<h1>{title}</h1>\n<nav>{links}</nav>\n{body}\n</body>\n</html>\n"
+    )
+    target.write_bytes(page.encode("utf-8"))
+
+
+def _blocks(blocks: Iterable[Block]) -> list[str]:
+    return [block.as_html() for block in blocks]
+
+
+def _blank(count: int) -> Figure:
+    """Return a figure that pyplot does not know, so that no backend is chosen and none is left."""
+    return Figure(figsize=figure_size(count), layout="constrained")
+
+
+def _picture(figure: Figure, caption: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    source = base64.b64encode(buffer.getvalue()).decode("ascii")
+    return (
+        f'<figure><img alt="{html.escape(caption)}" width="{figure.get_figwidth() * 88:.0f}" '
+        f'src="data:image/png;base64,{source}">'
+        f"<figcaption>{to_html(caption)}</figcaption></figure>"
+    )
+
+
+def _removed(what: str) -> str:
+    return f"<p><em>{what} cannot be shown: the data were removed from these results.</em></p>"
+
+
+def _curves(results: SAMEMResults, alpha: float) -> Iterator[str]:
+    sizes = results.n_subgroups
+    if sizes.empty:
+        return
+    yield _picture(
+        results.plot_curves(alpha=alpha, fig=_blank(len(sizes))),
+        "Each subgroup's curve, over the range in which its members were seen. A term averages "
+        "zero over the fitted rows.",
+    )
+    if results._outcome.dataset is None:
+        yield _removed("Subjects' own trajectories")
+        return
+    for name, size in (sizes[sizes > 1] if sizes.max() > 1 else sizes).items():
+        yield _picture(
+            results.plot_trajectories(name, fig=_blank(size)),
+            f"Subjects' own data (thin lines) under their subgroup's curve for {name}.",
+        )
+
+
+def _estimates(results: SAMEMResults, alpha: float) -> Iterator[str]:
+    yield from _blocks(summary.estimates(results, alpha))
+    for term in results._outcome.blueprint.smooths:
+        yield checklist.curve_values(term.name, results.curves(term.name), term.scale).as_html()
+
+
+def _candidates(results: SAMEMResults, alpha: float) -> Iterator[str]:
+    outcome = results._outcome
+    paths = outcome.selection.paths
+    if any(len(path) > 1 for path in paths):
+        yield _picture(
+            results.plot_bic(fig=_blank(len(paths))),
+            "Each term's candidates, with their differences from the chosen one (ringed).",
+        )
+    tables = summary.paths(results, every_criterion=True)
+    for name, path, table in zip(outcome.term_names, paths, tables, strict=True):
+        yield table.as_html()
+        if len(path) > 1:
+            figure, axes = panels(len(path), None, _blank(len(path)))
+            for size, own in zip(path, axes, strict=True):
+                results.plot_curves(name, size, alpha, ax=own)
+            yield _picture(
+                figure,
+                f"The curves of every candidate for {name}. Those not chosen are drawn over the "
+                "whole range, even where a subgroup has no visits.",
+            )
+
+
+def _diagnostics(results: SAMEMResults) -> Iterator[str]:
+    if results._outcome.dataset is None:
+        yield _removed("Residuals, random effects and posterior probabilities")
+        return
+    yield _picture(
+        results.plot_diagnostics(fig=_blank(diagnostic_panels(results._outcome))),
+        "Subject-level residuals, and any random effects and posterior probabilities. Points "
+        "that leave a line at its ends show heavy tails or skew.",
+    )
+
+
+def _data(results: SAMEMResults) -> Iterator[str]:
+    outcome = results._outcome
+    yield checklist.missing_data(outcome).as_html()
+    if outcome.dataset is None:
+        yield _removed("Visit times and the variables' distributions")
+    else:
+        yield from _blocks([*checklist.visit_times(outcome), *checklist.distributions(outcome)])
