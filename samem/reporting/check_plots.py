@@ -67,7 +67,7 @@ def plot_comparison(
             if levels:
                 own.legend(
                     title=literal(grouping),
-                    ncols=min(len(labels), 6),
+                    ncols=max(1, 44 // (6 + max(len(str(own)) for own in labels))),
                     loc="upper center",
                     handlelength=1,
                     **LEGEND,
@@ -82,7 +82,7 @@ def plot_comparison(
 
 
 def _ticks(axes: Axes, names: list[Any]) -> None:
-    crowded = max(len(str(name)) for name in names) * len(names) > 36
+    crowded = max(len(str(name)) for name in names) * len(names) > 30
     slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
     axes.set_xticks(range(len(names)), [literal(name, 20) for name in names], **slant)
 
