@@ -56,7 +56,7 @@ class SAMEM(Model):
     ) -> None:
         if not isinstance(blueprint, Blueprint):
             raise OptionError(
-                "SAMEM is built from a formula: use samem.from_formula('y ~ s(time) + (1|id)', data)."
+                "Build a SAMEM from a formula: samem.from_formula('y ~ s(time) + (1|id)', data)."
             )
         self._blueprint, self._dataset = blueprint, dataset
         self._cov_struct, self._dep_params = cov_struct, dep_params
@@ -278,7 +278,7 @@ def _estimate(
     gee = initial_gee(blueprint, problem)
     start = starting_parameters(columns, drawn, rows, gee, fixed)
 
-    criterion = "bic" if settings.criterion == "strict" else settings.criterion
+    criterion = "guarded" if settings.criterion in ("bic", "strict") else settings.criterion
     plan = Plan(settings.allowed, criterion, settings.min_size, settings.n_starts, n_jobs)
     selection = select(cohort, structure, start, plan, rng, tick)
     computed: dict[str, Any] = {"initial_fit": gee}

@@ -175,8 +175,8 @@ class SAMEMResults(Presentation, LikelihoodModelResults):
         ----------
         term : str, optional
         data : DataFrame, optional
-            Visits of new subjects. Without the response it needs only the predictors of
-            membership, and gives the probabilities before any visit.
+            Visits of new subjects. A frame with nothing but the predictors of membership gives
+            the probabilities before any visit.
 
         Returns
         -------
@@ -322,9 +322,9 @@ class SAMEMResults(Presentation, LikelihoodModelResults):
         spans = outcome.blueprint.linear_terms
         linear = [(name, identity[span]) for name, span in spans.items()]
         joint = [
-            (part, np.vstack(rows))
+            (part, np.vstack(named))
             for part in combine_terms or []
-            if (rows := [constraint for name, constraint in linear if part in name])
+            if (named := [constraint for name, constraint in linear if part in name])
         ]
 
         def test(constraint: Any) -> tuple[float, float]:

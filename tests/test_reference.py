@@ -64,8 +64,11 @@ def test_one_subgroup_a_term_agrees_with_nlme(cohort, structure):
     assert res.llf == pytest.approx(expected["llf"], abs=0.01)
     linear = pd.Series(expected["linear"])
     assert_allclose(res.fe_params[linear.index], linear, atol=1e-3)
-    assert res.scale == pytest.approx(expected["scale"], rel=0.01)
-    assert_allclose(res.fittedvalues.iloc[:: NLME["row_step"]], expected["fitted"], atol=0.01)
+    scale, fitted = res.scale, res.fittedvalues
+    if structure == "exchangeable":  # samem fits a random intercept where gls has none
+        scale, fitted = scale + res.cov_re.iloc[0, 0], res.predict(level="population")
+    assert scale == pytest.approx(expected["scale"], rel=0.01)
+    assert_allclose(fitted.iloc[:: NLME["row_step"]], expected["fitted"], atol=0.01)
     if "dep_params" in expected:
         assert_allclose(res.dep_params, expected["dep_params"], atol=2e-3)
     if random:

@@ -107,6 +107,7 @@ class Blueprint:
         *,
         response: bool,
         subjects: bool = True,
+        effects: bool | None = None,
         membership: bool = True,
         time: bool = True,
         env: Any = None,
@@ -120,19 +121,22 @@ class Blueprint:
         response : bool
             Whether to read the response. If not, ``endog`` is NaN.
         subjects : bool
-            If False, each row is its own subject, ``random`` is zero and ``time`` is None.
+            If False, each row is its own subject.
+        effects : bool, optional
+            If False, ``random`` is zero and ``time`` is None. By default, as ``subjects``.
         membership, time : bool
             Whether to read the predictors of subgroup, and the time column.
         env : patsy.EvalEnvironment or dict, optional
             Supplies the caller's functions that were lost in saving.
         """
         predictors = self.membership if membership else (None,) * len(self.smooths)
-        codings = [self.linear, self.random if subjects else None, *predictors]
+        effects = subjects if effects is None else effects
+        codings = [self.linear, self.random if effects else None, *predictors]
         variables = {c: self.variables[c] for coding in codings if coding for c in coding.codes}
         measured = [self.response] * response + [term.covariate for term in self.smooths]
         quantities = {code: self.quantities[code] for code in measured}
         group = self.group if subjects else None
-        clock = self.time if subjects and time else None
+        clock = self.time if effects and time else None
         names = _columns([*quantities.values(), *variables.values()], group, clock)
         selection = select_rows(
             Table(data), names, Notes(), group=group, time=clock, time_scale=self.time_scale
@@ -148,7 +152,7 @@ class Blueprint:
             smooth=tuple(numbers[term.covariate] for term in self.smooths),
             random=(
                 self.random.matrix(values, size)
-                if subjects
+                if effects
                 else np.zeros((size, len(self.random_names)))
             ),
             time=selection.time,
@@ -159,6 +163,13 @@ class Blueprint:
         )
         self._warn_of_extrapolation(design)
         return selection.dataset(design)
+
+    def has_visits(self, data: Any) -> bool:
+        """Say whether a frame holds visits, rather than only what is known before any."""
+        table = Table(data)
+        baseline = [self.variables[code] for own in self.membership if own for code in own.codes]
+        measured = set(_columns(self.quantities.values())) - set(_columns(baseline))
+        return any(map(table.find, measured))
 
     def membership_rows(
         self, data: Any, env: Any = None

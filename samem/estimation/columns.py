@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,8 @@ class Power(NamedTuple):
         """Return the random effect's column."""
         if self.power == 0:
             return np.ones_like(design.endog[rows])
-        return ((self.covariate(design, rows) - self.centre) / self.spread) ** self.power
+        standard = (self.covariate(design, rows) - self.centre) / self.spread
+        return reduce(np.multiply, [standard] * self.power)  # many times quicker than a power
 
 
 @dataclass(frozen=True)
@@ -97,25 +99,23 @@ class Columns:
             ]
         )
 
-    def with_effects(
-        self, design: Design, rows: np.ndarray | slice, powers: list[Power]
-    ) -> Columns:
+    def with_effects(self, design: Design, powers: list[Power]) -> Columns:
         """Add those of ``powers`` that Z does not span yet, and let all effects correlate."""
-        added = list(self.added)
-        effects = self.raw_effects(design, rows)
-        span = np.linalg.qr(effects)[0]
-        for power in powers:
-            column = power.values(design, rows)
-            rest = column - span @ (span.T @ column)
-            if np.linalg.norm(rest) > 1e-4 * np.linalg.norm(column):
-                added.append(power)
-                effects = np.column_stack([effects, column])
-                span = np.column_stack([span, rest / np.linalg.norm(rest)])
+        every, size = slice(None), self.n_effects
+        standard = self.raw_effects(design, every) @ self.random_map
+        trial = np.vstack([standard.T, *(power.values(design, every) for power in powers)])
+        gram = trial @ trial.T / trial.shape[1]
+        kept = list(range(size))
+        for k in range(size, len(gram)):
+            spanned = gram[k, kept] @ np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
+            if spanned < (1 - 1e-6) * gram[k, k]:
+                kept.append(k)
+        to_standard = linalg.block_diag(self.random_map, np.eye(len(kept) - size))
         return replace(
             self,
-            added=tuple(added),
-            random_map=_orthonormalising(effects),
-            random_blocks=np.zeros(effects.shape[1], dtype=int),
+            added=(*self.added, *(powers[k - size] for k in kept[size:])),
+            random_map=to_standard @ np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)])).T,
+            random_blocks=np.zeros(len(kept), dtype=int),
         )
 
 

@@ -12,7 +12,7 @@ from samem.estimation.cohort import Cohort
 from samem.estimation.fit import Fit
 from samem.estimation.likelihood import Evaluation, Likelihood
 from samem.estimation.structure import Constraints, Parameters, Structure
-from samem.estimation.variance import SMALLEST_SCALE, improve_variance
+from samem.estimation.variance import SMALLEST_SCALE, improve_tail, improve_variance
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,12 @@ class _Ascent:
         self.trace: list[float] = []
         self._restart(start)
 
-    def _restart(self, parameters: Parameters) -> None:
-        self.likelihood = Likelihood(self.cohort, self.structure, parameters)
+    def _restart(self, parameters: Parameters, labels_of: Likelihood | None = None) -> None:
+        self.likelihood = Likelihood(self.cohort, self.structure, parameters, labels_of)
         self.precision = self.constraints.precision(parameters)
         self._accept(*self._evaluate(parameters))
+        if labels_of is None:
+            self._value_at_search = self.value
 
     def _evaluate(self, parameters: Parameters) -> tuple[Evaluation, float]:
         state = self.likelihood(parameters)
@@ -159,6 +161,11 @@ class _Ascent:
 
     def variance_step(self, tolerance: float, n_steps: int) -> None:
         """Update the variance components and the smoothness, and renew the likelihood."""
+        if self.structure.heavy_tails:
+            tail = improve_tail(self.likelihood, self.state)
+            state, value = self._evaluate(self.state.parameters.with_variance(tail=tail))
+            if value >= self.value:
+                self._accept(state, value)
         state = self.state
         variance = improve_variance(self.likelihood, state, tolerance, n_steps)
         parameters = replace(state.parameters, variance=variance)
@@ -166,7 +173,9 @@ class _Ascent:
             parameters = smoothing.improve_smoothing(
                 self.constraints, self.structure, state.gram, parameters
             )
-        self._restart(parameters)
+        # Each subject's likeliest joint labels stay the same until the fit has moved some way.
+        has_moved = abs(self.value - self._value_at_search) > 0.2 * self.cohort.effective_size
+        self._restart(parameters, None if has_moved else self.likelihood)
 
     def fit(self) -> Fit:
         """Summarise where the climb stands."""

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from samem.estimation.structure import Parameters, Structure
 
@@ -42,8 +44,13 @@ class Fit:
         return self.structure.sizes
 
     def score(self, criterion: str = "bic") -> float:
-        """Return "aic", "bic" or "icl" for the standardised response; lower is better."""
+        """Return "aic", "bic", "icl" or "guarded" for the standardised response; lower is better.
+
+        "guarded" is what a search by BIC minimises: see `chance_surcharge`.
+        """
         value = -2 * self.llf + self.df * parameter_cost(criterion, self.n)
+        if criterion == "guarded":
+            value += sum((len(own) - 1) * chance_surcharge(own.mean(), self.n) for own in self.edf)
         return value + 2 * sum(self.entropies) if criterion == "icl" else value
 
     def relative_entropy(self, term: int) -> float:
@@ -55,3 +62,14 @@ class Fit:
 def parameter_cost(criterion: str, n: float) -> float:
     """Return what one parameter adds to a criterion."""
     return 2.0 if criterion == "aic" else float(np.log(n))
+
+
+def chance_surcharge(curve_df: float, n: float) -> float:
+    """Return what a further subgroup must gain beyond BIC's price, so as not to be chance.
+
+    BIC's price falls with the cohort, but what the best of all splits gains by chance does not:
+    it is roughly chi-squared on twice the curve's degrees of freedom (Wolfe's approximation).
+    The price is raised to that distribution's 0.1% point. With six basis functions this is
+    nothing from 110 subjects up.
+    """
+    return max(0.0, float(chdtri(2 * curve_df, 0.001)) - (curve_df + 1) * math.log(n))

@@ -51,10 +51,10 @@ class AllLabels:
 class BeamLabels:
     """Each subject's own L most probable joint labels, with the methods of `AllLabels`."""
 
-    def __init__(self, slots: Slots, pairs: np.ndarray, log_prior: np.ndarray) -> None:
-        """Search, given Gamma's pairs in units of the noise variance."""
+    def __init__(self, slots: Slots, gamma: np.ndarray, log_prior: np.ndarray) -> None:
+        """Search, given the whole of Gamma, (M, M, n), in units of the noise variance."""
         self._slots = slots
-        triangle = _triangularise(slots, slots.square(pairs))
+        triangle = _triangularise(slots, gamma)
         width = _NARROWEST_BEAM
         while True:
             self._occupied, cost = _beam_search(slots, triangle, log_prior, width)
@@ -134,16 +134,20 @@ def _beam_search(
     for term, size in zip(slots.terms[::-1], slots.sizes[::-1], strict=True):
         start = end - size + 1
         moves = np.concatenate([np.zeros((n, 1, end)), triangle[:, start:end, :end]], axis=1)
-        settled = residual[:, :, None, start:] + moves[:, None, :, start:]
-        cost = cost[:, :, None] + (settled**2).sum(axis=3) - 2 * log_prior[term].T[:, None]
+        beams = cost.shape[1]
+        cost = cost[:, None] - 2 * log_prior[term].T[:, :, None]
+        for k in range(start, end):
+            cost += (residual[:, None, :, k] + moves[:, :, k, None]) ** 2
         cost = cost.reshape(n, -1)
         if cost.shape[1] > width:
             kept = np.argpartition(cost, width, axis=1)[:, :width]
         else:
             kept = np.broadcast_to(np.arange(cost.shape[1]), cost.shape)
-        parent, label = np.divmod(kept, size)
+        label = kept // beams
+        parent = kept - label * beams
         cost = _pick(cost, kept)
-        residual = _pick(residual[:, :, :start], parent) + _pick(moves[:, :, :start], label)
+        residual = _pick(residual[:, :, :start], parent)
+        residual += _pick(moves[:, :, :start], label)
         steps.append((parent, label + term.start))
         end = start
 

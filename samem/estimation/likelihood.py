@@ -111,6 +111,8 @@ class Likelihood:
             for rows, own, span in slots.pieces:
                 weighing = products[span].reshape(own.stop - own.start, -1)
                 np.dot(weighing, gram[rows], out=pairs[own])
+            if position not in self._labels:
+                self._labels[position] = self._find_labels(batch, parameters, pairs, gram)
             expectation = self._expect(position, parameters, pairs, log_det)
             weighted = expectation.moments * batch.weights
             for rows, own, span in slots.pieces:
@@ -120,19 +122,25 @@ class Likelihood:
         total[slots.left, slots.right] = total[slots.right, slots.left] = sums
         return Evaluation(parameters, expectations, total)
 
+    def _find_labels(
+        self, batch: Batch, parameters: Parameters, pairs: np.ndarray, gram: np.ndarray
+    ) -> Labels:
+        if is_enumerated(self.structure.sizes):
+            return all_labels(self.slots)
+        # No label pairs two subgroups of one term, but the search moves between them.
+        gamma = self.slots.square(pairs)
+        for j, (term, curves) in enumerate(zip(self.slots.terms, parameters.curves, strict=True)):
+            own = self.cohort.layout.block(gram, j + 1, j + 1)
+            gamma[term, term] = gaussian.sandwich(curves, own)
+        gamma /= parameters.variance.scale
+        return BeamLabels(self.slots, gamma, self._log_prior(batch, parameters))
+
     def _expect(
         self, position: int, parameters: Parameters, pairs: np.ndarray, log_det: np.ndarray
     ) -> Expectation:
         batch, variance = self.cohort.batches[position], parameters.variance
         log_prior = self._log_prior(batch, parameters)
-        labels = self._labels.get(position)
-        if labels is None:
-            if is_enumerated(self.structure.sizes):
-                labels = all_labels(self.slots)
-            else:
-                labels = BeamLabels(self.slots, pairs / variance.scale, log_prior)
-            self._labels[position] = labels
-
+        labels = self._labels[position]
         quadratic = np.maximum(labels.quadratic(pairs), 0.0)
         kernel, inverse_scale = gaussian.log_kernel(quadratic, batch.visits, variance)
         constant = gaussian.log_constant(batch.visits, log_det, variance)

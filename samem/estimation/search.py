@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from samem.estimation.cohort import Cohort
 from samem.estimation.em import Effort, climb
 from samem.estimation.fit import Fit, parameter_cost
 from samem.estimation.parallel import Tick, silent
-from samem.estimation.starts import SAME_FIT, exposed, loosened, restart
+from samem.estimation.starts import SAME_FIT, drawn_in, exposed, loosened, restart
 from samem.estimation.structure import Parameters
 
 _RUNS = 4  # k-means runs for each candidate
 _CLOSE = 12.0  # a candidate this near the best gets further starts
-_MOST_SWEEPS = 25
+_MOST_SWEEPS = 60
 
 
 @dataclass(frozen=True)
@@ -63,17 +64,30 @@ def search(
     """Search a cohort that is small enough to refit many times."""
     searcher = Searcher(cohort, start, plan, rng, tick)
     scores: list[float] = []
+    paths, restarted = None, None
     for _ in range(_MOST_SWEEPS):
         searcher.follow_proposals()
+        paths = searcher.sweep()
+        if paths is None:
+            continue
+        if searcher.fit.sizes == restarted:
+            break
+        before, restarted = searcher.score, searcher.fit.sizes
         best, scores = restart(
             cohort, searcher.fit, plan.effort, rng, plan.n_starts, plan.n_jobs, tick
         )
-        searcher.adopt(searcher.polish(best))
-        paths, changed = searcher.sweep()
-        if not changed:
-            return Selection(searcher.fit, paths, tuple(scores), True, cohort.n_subjects)
-    paths, _ = searcher.sweep(adopting=False)
-    return Selection(searcher.fit, paths, tuple(scores), False, cohort.n_subjects)
+        searcher.adopt(best)
+        if searcher.score > before - SAME_FIT:
+            break
+        paths = None
+
+    settled = paths is not None
+    fit = climb(cohort, searcher.fit.structure, searcher.fit.parameters, plan.effort.polished())
+    searcher.adopt(fit)
+    paths = tuple(
+        {**path, size: fit} for path, size in zip(paths or searcher.paths(), fit.sizes, strict=True)
+    )
+    return Selection(fit, paths, tuple(scores), settled, cohort.n_subjects)
 
 
 class Searcher:
@@ -93,10 +107,6 @@ class Searcher:
         self._residuals: dict[bool, PartialResiduals] = {}
         self._proposed: dict[int, dict[int, list[Proposal]]] = {}
 
-    def polish(self, fit: Fit) -> Fit:
-        """Converge a fit fully."""
-        return climb(self.cohort, fit.structure, fit.parameters, self.effort.polished())
-
     def follow_proposals(self) -> None:
         """Move quickly: fit only the number of subgroups that k-means favours for each term."""
         terms = [j for j, known in enumerate(self.cohort.known) if known is None]
@@ -111,57 +121,81 @@ class Searcher:
         proposals = self._proposals(term)
         current = self.fit.sizes[term]
         price = parameter_cost(self.plan.criterion, self.fit.n) * (self.fit.edf[term].mean() + 1)
-        usable = [size for size, runs in proposals.items() if self._fits(term, runs[0])]
-        size = min(usable, key=lambda m: price * m - 2 * proposals[m][0].loglike, default=current)
+        cost = {
+            size: price * size - 2 * runs[0].loglike
+            for size, runs in proposals.items()
+            if self._fits(term, runs[0])
+        }
+        forced = current not in proposals
+        gains = {size: cost.get(current, max(cost.values())) - own for size, own in cost.items()}
+        # While other terms are unsplit, their subgroups pass for further ones on this term, so
+        # the smallest number that brings most of the gain is taken.
+        size = min(size for size, gain in gains.items() if gain >= 0.8 * max(gains.values()))
         if size == current:
             return False
-        forced = current not in proposals
-        rival = np.inf if forced else self.score
-        candidate = self._climb(term, proposals[size][0].applied(self._base, term), rival)
+        start = proposals[size][0].applied(self._base, term)
+        candidate = self._climb(term, start, max_rounds=4, rival=np.inf if forced else self.score)
         if forced or self._wins(candidate):
             self.adopt(candidate)
             return True
         return False
 
-    def sweep(self, adopting: bool = True) -> tuple[tuple[dict[int, Fit], ...], bool]:
-        """Fit every candidate of every term, stopping at the first term that finds a better one."""
+    def sweep(self) -> tuple[dict[int, Fit], ...] | None:
+        """Fit every candidate of every term; or adopt the first that is better and return None."""
+        if self.fit.status != "converged":
+            self.adopt(climb(self.cohort, self.fit.structure, self.fit.parameters, self.effort))
+        paths = tuple({size: self.fit} for size in self.fit.sizes)
+        moves = [(j, size) for j, sizes in enumerate(self.plan.allowed) for size in sizes]
+        # Neighbours go first, as they are the likeliest to end the sweep.
+        for term, size in sorted(moves, key=lambda move: abs(move[1] - self.fit.sizes[move[0]])):
+            if size not in paths[term] and (candidate := self._candidate(term, size)) is not None:
+                if self._wins(candidate, margin=0.0):
+                    self.adopt(candidate)
+                    return None
+                paths[term][size] = candidate
+        return tuple(dict(sorted(path.items())) for path in paths)
+
+    def paths(self) -> tuple[dict[int, Fit], ...]:
+        """Fit every candidate of every term, and adopt none."""
         paths = []
-        for term, allowed in enumerate(self.plan.allowed):
-            path = {self.fit.sizes[term]: self.fit}
-            for size in allowed:
-                if size not in path and (candidate := self._candidate(term, size)) is not None:
-                    path[size] = candidate
-            best = min(path.values(), key=lambda fit: fit.score(self.plan.criterion))
-            if adopting and best is not self.fit:
-                self.adopt(best)
-                return (), True
-            paths.append(dict(sorted(path.items())))
-        return tuple(paths), False
+        for term, sizes in enumerate(self.plan.allowed):
+            own = self.fit.sizes[term]
+            fits = {m: self.fit if m == own else self._candidate(term, m) for m in sizes}
+            paths.append({size: fit for size, fit in fits.items() if fit is not None})
+        return tuple(paths)
 
     def _candidate(self, term: int, size: int) -> Fit | None:
         """Fit one number of subgroups as well as its chance of winning deserves."""
-        proposals = self._proposals(term)[size]
-        starts = [proposal.applied(self._base, term) for proposal in proposals]
-        fits = [self._climb(term, starts[0], self.score)]
-        if 0 < size - self.fit.sizes[term] <= 2 and self.cohort.columns.n_effects:
-            [runs] = (
-                self._partial(False)
-                .without(term)
-                .propose(self.rng, [size], 2, self._warm(term), soft_steps=0)
-            )
-            start = self._ranked(term, runs)[0].applied(exposed(self._base), term)
-            fits.append(self._climb(term, start, self.score))
-        if size > 1 and (
-            min(fit.score(self.plan.criterion) for fit in fits) < self.score + _CLOSE
-            or not any(map(self.effort.admits, fits))
-        ):
-            fits += [self._climb(term, start, self.score) for start in starts[1:]]
+        criterion, extra = self.plan.criterion, size - self.fit.sizes[term]
+        proposals = self._proposals(term)
+        starts = [proposal.applied(self._base, term) for proposal in proposals[size]]
+        if extra > 0 and not self.fit.structure.hard:
+            present = proposals.get(size - extra, proposals[size])[0]
+            if proposals[size][0].loglike < present.loglike:
+                # k-means pulls the halves of a uniform subgroup too far apart for EM to undo soon.
+                spread = min(1.0, (12 * size / self.fit.n) ** 0.25)
+                starts.insert(0, drawn_in(starts[0], self.fit, term, spread))
+        fits = [self._climb(term, starts[0])]
 
-        for fit in sorted(fits, key=lambda fit: fit.score(self.plan.criterion)):
+        def is_close() -> bool:
+            return min(fit.score(criterion) for fit in fits) < self.score + _CLOSE
+
+        if self.cohort.columns.n_effects and (extra == 1 or (extra == 2 and is_close())):
+            clustering = self._partial(False).without(term)
+            [runs] = clustering.propose(self.rng, [size], 2, self._warm(term), soft_steps=0)
+            start = self._ranked(term, runs)[0].applied(exposed(self._base), term)
+            fits.append(self._climb(term, start, patience=4.0))
+        for start in starts[1:] if size > 1 else []:
+            sound = any(map(self.effort.admits, fits))
+            if any(map(self._wins, fits)) or (sound and not is_close()):
+                break
+            fits.append(self._climb(term, start))
+
+        for fit in sorted(fits, key=lambda fit: fit.score(criterion)):
             if self._wins(fit, margin=0.0):
-                fit = self.polish(fit)
+                fit = self._climb(term, fit.parameters, tolerance=1e-3)
             # A fit that wins only while it is held at the smallest size is no candidate.
-            undercuts = fit.score(self.plan.criterion) < self.score
+            undercuts = fit.score(criterion) < self.score
             if self.effort.admits(fit) and not (undercuts and fit.status == "pinned"):
                 return fit
         return None
@@ -170,9 +204,10 @@ class Searcher:
         sound = fit.status != "pinned" and self.effort.admits(fit)
         return sound and fit.score(self.plan.criterion) < self.score - margin
 
-    def _climb(self, term: int, start: Parameters, rival: float) -> Fit:
+    def _climb(self, term: int, start: Parameters, **changes: Any) -> Fit:
         structure = self.fit.structure.with_size(term, len(start.curves[term]))
-        fit = climb(self.cohort, structure, start, replace(self.effort, rival=rival))
+        effort = replace(replace(self.effort, rival=self.score), **changes)
+        fit = climb(self.cohort, structure, start, effort)
         self.tick("search")
         return fit
 

@@ -11,6 +11,7 @@ from samem.estimation.em import Effort, climb
 from samem.estimation.fit import Fit
 from samem.estimation.parallel import Tick, silent
 from samem.estimation.search import Plan, Searcher, Selection, search
+from samem.estimation.starts import drawn_in
 from samem.estimation.structure import Parameters, Structure
 
 _MOST_SWEEPS = 25
@@ -55,7 +56,7 @@ def select(
             break
         fit = best
         on_sample = climb(sample, fit.structure, fit.parameters, Effort(max_rounds=0))
-        paths, _ = Searcher(sample, on_sample, sample_plan, rng, tick).sweep(adopting=False)
+        paths = Searcher(sample, on_sample, sample_plan, rng, tick).paths()
     return replace(selection, fit=fit, paths=lifted, settled=selection.settled and best is fit)
 
 
@@ -75,21 +76,24 @@ def lift_path(
 ) -> dict[int, Fit]:
     """Score one term's candidates on every subject.
 
-    Each takes one EM step on the whole cohort. Those that might then win are converged.
+    Each takes one EM step on the whole cohort. Those that then win are converged.
     """
     score = chosen.score(effort.criterion)
+    one_step = replace(effort, max_rounds=0)
     lifted = {chosen.sizes[term]: chosen}
     for size, candidate in path.items():
         if size in lifted:
             continue
         # Another correlation would mean rebuilding the cross-products for a likely loser.
         start = candidate.parameters.with_variance(dependence=chosen.parameters.variance.dependence)
-        fit = climb(cohort, candidate.structure, start, replace(effort, max_rounds=0))
-        gain = fit.trace[-1] - fit.trace[0]
-        is_next = size == chosen.sizes[term] + 1
-        if fit.score(effort.criterion) - score < (gain if is_next else 0.0):
-            racing = replace(effort, rival=score, patience=3.0, tolerance=0.1)
-            fit = climb(cohort, fit.structure, fit.parameters, racing)
+        starts = [start] if size <= chosen.sizes[term] + 1 or chosen.structure.hard else []
+        if size > chosen.sizes[term] and not chosen.structure.hard:
+            # A split that only fits the sample's noise is worth that much less on everyone.
+            starts.append(drawn_in(start, chosen, term, 0.7 * (candidate.n / chosen.n) ** 0.25))
+        fits = [climb(cohort, candidate.structure, own, one_step) for own in starts]
+        fit = min(fits, key=lambda own: (not effort.admits(own), own.score(effort.criterion)))
+        if fit.score(effort.criterion) < score:
+            fit = climb(cohort, fit.structure, fit.parameters, replace(effort, tolerance=0.1))
         undercuts = fit.score(effort.criterion) < score
         if effort.admits(fit) and not (undercuts and fit.status == "pinned"):
             lifted[size] = fit

@@ -5,18 +5,21 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from samem.estimation.clustering import PartialResiduals
 from samem.estimation.cohort import Cohort
 from samem.estimation.em import Effort, climb
 from samem.estimation.fit import Fit
+from samem.estimation.membership import log_shares
 from samem.estimation.parallel import Tick, run_all, silent
-from samem.estimation.structure import Parameters
+from samem.estimation.structure import Parameters, put
 
 #: Starts that end within this many points of the criterion have reached the same fit.
 SAME_FIT = 0.2
 _ROUND = 9
 _MOST_STARTS = 100
+_EFFORT = 20_000  # starts times subjects
 _CONFIRMATIONS = 5
 
 
@@ -35,6 +38,33 @@ def exposed(parameters: Parameters) -> Parameters:
     return parameters.with_variance(root=root / max(1.0, 4 * np.abs(root).max(initial=0.0)))
 
 
+def drawn_in(start: Parameters, fit: Fit, term: int, spread: float) -> Parameters:
+    """Return ``fit`` with its subgroups on one term split as in ``start``, but less widely.
+
+    Each old subgroup is shared equally among the new curves nearest to it, so that all of them
+    keep members however close they come.
+    """
+    old, new = fit.parameters.curves[term], start.curves[term]
+    new = new + np.average(old, 0, fit.counts[term]) - _shares(start, term) @ new
+    distance = ((new[:, None] - old) ** 2).sum(axis=2)
+    parents = distance.argmin(axis=1)
+    children, adopters = linear_sum_assignment(distance)  # no old subgroup goes without a child
+    parents[children] = adopters
+    siblings = parents[:, None] == parents
+    curves = old[parents] + spread * (new - siblings @ new / siblings.sum(axis=1, keepdims=True))
+    logits = fit.parameters.logits[term][parents]
+    logits[:, 0] -= np.log(siblings.sum(axis=1))
+    moved = fit.parameters.with_subgroups(term, curves, np.ones(len(new)))
+    before, after = fit.parameters.variance.scale, start.variance.scale
+    return replace(moved, logits=put(moved.logits, term, logits)).with_variance(
+        scale=before + spread**2 * min(after - before, 0.0)
+    )
+
+
+def _shares(parameters: Parameters, term: int) -> np.ndarray:
+    return np.exp(log_shares(parameters.logits[term], None)[:, 0])
+
+
 def restart(
     cohort: Cohort,
     fit: Fit,
@@ -51,7 +81,9 @@ def restart(
     """
     free = [j for j, size in enumerate(fit.sizes) if size > 1 and cohort.known[j] is None]
     scores = [fit.score(effort.criterion)]
-    while free and len(scores) < (n_starts or _MOST_STARTS):
+    # Larger cohorts have smoother likelihoods, and each of their starts costs more.
+    most = n_starts or int(np.clip(_EFFORT // cohort.n_subjects, 2 * _ROUND, _MOST_STARTS))
+    while free and len(scores) < most:
         count = n_starts - 1 if n_starts else _ROUND
         racing = replace(effort, rival=fit.score(effort.criterion), patience=2 * effort.patience)
         tasks = [

@@ -16,6 +16,7 @@ from samem.estimation.structure import Variance
 SMALLEST_SCALE = 1e-12
 #: Range of the correlation's unconstrained parameter, by kind.
 DEPENDENCE_RANGE = {"ar1": (-4.0, 4.0), "car1": (-8.0, 8.0)}
+_PLATEAU = -1.5  # a "car1" correlation of 0.01 at the typical gap
 _TAIL_RANGE = (2.05, 500.0)
 _LARGEST_ROOT = 1e5
 
@@ -62,21 +63,13 @@ def improve_variance(
     """Raise the expected log-likelihood in the variance components."""
     cohort, structure = likelihood.cohort, likelihood.structure
     variance = state.parameters.variance
-    if structure.heavy_tails and np.isfinite(variance.tail):
-        tail = _best_tail(likelihood, state)
-        if abs(np.log(tail / variance.tail)) > 0.1:
-            # The expected noise scales would be stale, so the other components wait a round.
-            return replace(variance, tail=tail)
-    else:
-        tail = variance.tail
-
     if structure.free_dependence:
         improved = _improve_dependence(likelihood, state, tolerance, n_steps)
     else:
         residuals = residual_moments(likelihood, state)
         improved = _improve_root(likelihood, residuals, variance, tolerance, n_steps)[1]
     mean_inverse_scale = state.inverse_scale @ cohort.weights / cohort.effective_size
-    return replace(improved, scale=improved.scale / mean_inverse_scale, tail=tail)
+    return replace(improved, scale=improved.scale / mean_inverse_scale)
 
 
 def _improve_root(
@@ -154,6 +147,9 @@ def _improve_dependence(
 
     probe = 0.01
     centre = profile(float(np.clip(start.dependence, lowest, highest)), start)
+    if cohort.columns.correlation == "car1" and start.dependence < _PLATEAU:
+        # Near zero correlation this likelihood is flat, and a slope cannot lead back from there.
+        centre = max(centre, profile(_PLATEAU / 2, start), key=lambda result: result[0])
     below, above = (profile(centre[1].dependence + h, start)[0] for h in (-probe, probe))
     slope, curvature = (above - below) / (2 * probe), (2 * centre[0] - above - below) / probe**2
     step = slope / max(curvature, abs(slope), 1e-12)
@@ -167,8 +163,8 @@ def _improve_dependence(
     return max(tried, key=lambda result: result[0])[1]
 
 
-def _best_tail(likelihood: Likelihood, state: Evaluation) -> float:
-    """Maximise the t likelihood in its degrees of freedom, at each subject's typical residual."""
+def improve_tail(likelihood: Likelihood, state: Evaluation) -> float:
+    """Raise the t likelihood in its degrees of freedom, at each subject's typical residual."""
     cohort, variance = likelihood.cohort, state.parameters.variance
     quadratic = state.joined("quadratic") / state.inverse_scale
 

@@ -69,7 +69,7 @@ class Estimate:
     @property
     def scale(self) -> float:
         """The noise variance."""
-        return self.fit.parameters.variance.scale * self.columns.unit**2
+        return float(self.fit.parameters.variance.scale * self.columns.unit**2)
 
     @property
     def cov_re(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from samem.estimation.cohort import Cohort
 from samem.estimation.columns import Power
 from samem.estimation.fit import Fit
 from samem.estimation.parallel import Tick, silent
-from samem.inference.rivals import DEGREE, Rival, leftover_variation, polynomial
+from samem.inference.rivals import DEGREE, Rival, leftover_variation, polynomial, prune
 from samem.inference.separation import GAP_Z, Separation
 
 RIVALS = ("continuum", "outliers", "level")
@@ -99,9 +99,18 @@ def _examine_term(
 
     one = rival.with_tails(True).climb()
     rich = model.with_effects(sample, own + others).with_tails(True)
-    splits = _splits(residuals, replace(rich, cohort=rival.cohort), term, one.score(), rng)
-    standing = [(fit, gap) for fit, gap in splits if gap > GAP_Z and fit.score() < one.score()]
-    best, gap = min(standing or splits, key=lambda split: split[0].score())
+    # In a close contest, each side may drop the parameters that it does not need.
+    spare = (
+        one.df - chosen.df + (chosen.sizes[term] - 1) * (chosen.edf[term].mean() + 1)
+    ) * np.log(one.n)
+    splits = _splits(residuals, replace(rich, cohort=rival.cohort), term, one.score() + spare, rng)
+    apart = [(fit, gap) for fit, gap in splits if gap > GAP_Z]
+    best, gap = min(apart or splits, key=lambda split: split[0].score())
+    margin = one.score() - best.score()
+    if apart and abs(margin) < spare:
+        leanest = [prune(sample, rival.cohort, fit, own + others)[1].score() for fit in (one, best)]
+        margin = leanest[0] - leanest[1]
+    standing = bool(apart) and margin > 0
 
     verdict = Verdict(
         "distinct",
@@ -110,7 +119,7 @@ def _examine_term(
         continuum=continuum - chosen.score(),
         outliers=outliers - chosen.score(),
         level=level - chosen.score(),
-        survivors=one.score() - best.score(),
+        survivors=margin,
         gap=gap if np.isfinite(gap) else np.nan,
     )
     return (verdict, best) if standing else (replace(verdict, verdict=verdict.best_rival), one)
@@ -136,11 +145,17 @@ def _splits(
     while True:
         found = []
         for start in starts:
-            fit = start.climb(to_beat)
+            fit = start.climb(to_beat, max_rounds=2)
             separation = Separation(PartialResiduals(rich.cohort, fit), term)
-            splits.append((fit, separation.weakest_gap()))
+            gap = separation.weakest_gap()
+            # Slices of a continuum converge slowly, and gain no gap by it.
+            if fit.status != "converged" and (gap > 0 or size == 2):
+                fit = Rival.at(rich.cohort, fit).climb(to_beat)
+                separation = Separation(PartialResiduals(rich.cohort, fit), term)
+                gap = separation.weakest_gap()
+            splits.append((fit, gap))
             found.append((fit, separation))
-            if splits[-1][1] > GAP_Z:
+            if gap > GAP_Z:
                 to_beat = min(to_beat, fit.score())
         size -= 1
         if size == 1:

@@ -69,13 +69,13 @@ def predict(
         dataset = outcome.data
     else:
         serial = level == "subject" and columns.correlation in ("ar1", "car1")
-        with_effects = level == "subject" or errors
+        uses_time = any(added.source == "time" for added in columns.added)
         dataset = outcome.blueprint.transform(
             exog,
             response=False,
             subjects=level != "population",
-            effects=with_effects,
-            time=serial or any(added.source == "time" for added in columns.added),
+            effects=level == "subject" or errors or uses_time,
+            time=serial or uses_time,
             membership=level == "population",
         )
     design = dataset.design

@@ -19,7 +19,6 @@ from samem.estimation.structure import Parameters, Structure
 #: Random curves are polynomials of up to this degree.
 DEGREE = 3
 INTERCEPT = Power("linear", 0, 0)
-EFFORT = Effort(tolerance=0.1, max_rounds=25, variance_steps=6)
 _MOST_SCREENED = 6
 _SCREEN_Z = 2.5
 
@@ -37,9 +36,10 @@ class Rival:
         """Stand at a fit."""
         return cls(cohort, fit.structure, fit.parameters)
 
-    def climb(self, to_beat: float = np.inf) -> Fit:
+    def climb(self, to_beat: float = np.inf, max_rounds: int = 25) -> Fit:
         """Fit it, giving up once its BIC cannot get below ``to_beat``."""
-        return climb(self.cohort, self.structure, self.parameters, replace(EFFORT, rival=to_beat))
+        effort = Effort(tolerance=0.1, max_rounds=max_rounds, variance_steps=6, rival=to_beat)
+        return climb(self.cohort, self.structure, self.parameters, effort)
 
     def with_subgroups(self, term: int, curves: np.ndarray, shares: np.ndarray) -> Rival:
         """Give one term other subgroups."""
@@ -60,7 +60,7 @@ class Rival:
         """Use the random effects of ``plain``, the cohort as the formula has it, and ``powers``."""
         cohort = plain
         if powers:
-            columns = plain.columns.with_effects(plain.design, slice(None), [INTERCEPT, *powers])
+            columns = plain.columns.with_effects(plain.design, [INTERCEPT, *powers])
             cohort = plain.with_columns(columns)
         # Project the old effects on the new, and let every direction vary a little.
         old, new = (
@@ -72,6 +72,31 @@ class Rival:
         covariance = root @ root.T * (blocks[:, None] == blocks) + 0.05 * np.eye(len(blocks))
         parameters = self.parameters.with_variance(root=np.linalg.cholesky(covariance))
         return Rival(cohort, self.structure, parameters)
+
+
+def prune(plain: Cohort, cohort: Cohort, fit: Fit, powers: list[Power]) -> tuple[Cohort, Fit]:
+    """Drop from a fit each rival that BIC does not pay for: ``powers``, highest first, and tails.
+
+    Adding them one by one instead would let subgroups drift towards variation not yet modelled.
+    """
+
+    def improves(trial: Rival) -> bool:
+        nonlocal cohort, fit
+        leaner = trial.climb(fit.score())
+        if leaner.score() >= fit.score():
+            return False
+        cohort, fit = trial.cohort, leaner
+        return True
+
+    for power in sorted(powers, key=lambda power: -power.power):
+        rest = [p for p in powers if p != power]
+        is_highest = power._replace(power=power.power + 1) not in rest
+        if is_highest and improves(Rival.at(cohort, fit).with_effects(plain, [INTERCEPT, *rest])):
+            powers = rest
+    if not powers:
+        improves(Rival.at(cohort, fit).with_effects(plain, []))
+    improves(Rival.at(cohort, fit).with_tails(False))
+    return cohort, fit
 
 
 def polynomial(cohort: Cohort, source: str, position: int, degree: int = DEGREE) -> list[Power]:

@@ -15,6 +15,7 @@ from samem.inference.curves import GRID, curve_bands
 from samem.inference.estimate import Subjects
 from samem.inference.evidence import RIVALS
 from samem.inference.outcome import Outcome
+from samem.inference.troubles import passed_over
 
 
 def memberships(outcome: Outcome, subjects: Subjects, ids: pd.Index) -> pd.DataFrame:
@@ -37,6 +38,8 @@ def bic_path(outcome: Outcome) -> pd.DataFrame:
         zip(outcome.term_names, outcome.selection.paths, strict=True)
     ):
         for size, fit in path.items():
+            if size in passed_over(outcome, term):
+                continue
             selected = size == chosen.sizes[term]
             sizes = chosen.counts[term] if selected else np.sort(fit.counts[term])[::-1]
             criteria = [fit.score(criterion) - 2 * shift for criterion in ("aic", "bic", "icl")]

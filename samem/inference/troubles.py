@@ -30,6 +30,15 @@ def starts_at_best(outcome: Outcome) -> int:
     return int((scores < scores.min(initial=np.inf) + SAME_FIT).sum())
 
 
+def passed_over(outcome: Outcome, term: int) -> dict[int, float]:
+    """Return the larger candidates whose BIC is lower, but by no more than chance gives."""
+    if outcome.settings.criterion not in ("bic", "strict"):
+        return {}
+    fit, path = outcome.estimate.fit, outcome.selection.paths[term]
+    leads = {m: fit.score() - own.score() for m, own in path.items() if m > fit.sizes[term]}
+    return {size: lead for size, lead in leads.items() if lead > 0}
+
+
 def _convergence(outcome: Outcome) -> Iterator[Remark]:
     status, tried = outcome.estimate.fit.status, len(outcome.selection.start_scores)
     if status == "pinned":
@@ -127,6 +136,13 @@ def _choices(outcome: Outcome) -> Iterator[Remark]:
                 "Ask for fewer subgroups.",
                 SubgroupWarning,
             )
+        for other, lead in passed_over(outcome, term).items():
+            yield (
+                f"{other} subgroups on {name} have a BIC lower by {lead:.1f}, which chance can give "
+                f"in a cohort this small, so the path leaves them out. To see them, fit with "
+                f"n_subgroups={{{name!r}: {other}}}.",
+                None,
+            )
         absent = [str(m) for m in allowed if m not in path]
         if absent and settings.criterion != "strict":
             yield (
@@ -154,8 +170,9 @@ def _coverage(outcome: Outcome) -> Iterator[Remark]:
         short = [str(label) for label in labels[np.diff(term.basis.unit(ranges))[:, 0] < 0.75]]
         if short:
             yield (
-                f"Subgroup {', '.join(short)} of {term.name}: no visits in over a quarter of the "
-                "range. There the curve leans on the other subgroups and its band is very wide.",
+                f"On {term.name}, subgroup{'s' * (len(short) > 1)} {', '.join(short)} had no visits "
+                "in over a quarter of the range. Curves stop where their members do; values asked "
+                "for beyond that rest on little.",
                 None,
             )
 

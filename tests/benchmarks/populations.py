@@ -1,0 +1,91 @@
+"""Awkward cohorts: one population that is not Gaussian, and true subgroups with nuisance added."""
+
+import numpy as np
+import pandas as pd
+
+import samem
+from tests.benchmarks.cohorts import CASE_FORMULAS
+
+NOISE = np.sqrt(0.1)
+LEVEL = np.sqrt(0.2)
+
+
+def serial_errors(rng, subject, x, correlation=0.7):
+    """Errors of unit variance that follow an AR(1) along x within each subject."""
+    order = np.lexsort((x, subject))
+    errors = rng.standard_normal(len(x))
+    carried = correlation * (np.diff(subject[order], prepend=-1) == 0)
+    for row in np.flatnonzero(carried):
+        errors[row] = carried[row] * errors[row - 1] + np.sqrt(1 - correlation**2) * errors[row]
+    return errors[np.argsort(order)]
+
+
+def _centred(values):
+    return values - values.mean()
+
+
+# Each entry replaces some of a plain cohort's levels, noise and deviations from the one curve.
+# ``own`` spreads a value a subject over the rows.
+ONE_POPULATION = {
+    "nothing awkward": lambda rng, d, own: {},
+    "AR(1) errors": lambda rng, d, own: {"noise": NOISE * serial_errors(rng, d.id.values, d.x.values)},
+    "random slopes": lambda rng, d, own: {"extra": own(rng.normal) * (d.x - 0.5)},
+    "t(3) errors": lambda rng, d, own: {"noise": NOISE * rng.standard_t(3, len(d))},
+    "unequal noise": lambda rng, d, own: {
+        "noise": NOISE * np.exp(0.6 * own(rng.normal)) * rng.standard_normal(len(d))
+    },
+    "skewed levels": lambda rng, d, own: {"level": _centred(own(rng.exponential))},
+    "two levels": lambda rng, d, own: {"level": np.sign(own(rng.normal)) + 0.2 * own(rng.normal)},
+    "skewed slopes": lambda rng, d, own: {"extra": 1.5 * _centred(own(rng.lognormal)) * d.x},
+    "uniform slopes": lambda rng, d, own: {"extra": 8 * (own(rng.uniform) - 0.5) * (d.x - 0.5)},
+    "shifted in time": lambda rng, d, own: {
+        "extra": 2 * (np.cos(np.pi * (d.x + 0.25 * own(rng.normal))) - np.cos(np.pi * d.x))
+    },
+    "gross errors": lambda rng, d, own: {
+        "noise": NOISE * rng.standard_normal(len(d)) * np.where(rng.random(len(d)) < 0.02, 15, 1)
+    },
+    "slopes on a correlated covariate": lambda rng, d, own: {
+        "extra": 1.5 * own(rng.normal) * (d.w - 0.5),
+        "formula": "y ~ s(x) + s(w) + (1|id)",
+    },
+}
+
+
+def one_population(kind, n, seed):
+    """A cohort with no subgroups, and the formula to fit it with."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.repeat(np.arange(n), rng.integers(10, 21, n))})
+    data["x"] = rng.random(len(data))
+    data["w"] = 0.6 * data.x + 0.4 * rng.random(len(data))
+
+    def own(draw):
+        return draw(size=n)[data.id]
+
+    parts = {
+        "level": LEVEL * own(rng.normal),
+        "noise": NOISE * rng.standard_normal(len(data)),
+        "extra": 0.0,
+        "formula": "y ~ s(x) + (1|id)",
+    } | ONE_POPULATION[kind](rng, data, own)
+    data["y"] = 2 * np.cos(np.pi * data.x) + parts["level"] + parts["extra"] + parts["noise"]
+    return data, parts["formula"]
+
+
+BASES = {"Case I": (1, 0.1), "Case II": (2, 0.1), "Case III": (3, 0.1), "Case III, noisy": (3, 2.0)}
+ADDED = ("nothing", "AR(1) errors", "random slopes", "t(3) errors")
+
+
+def with_subgroups(base, added, n, seed):
+    """One of the paper's cohorts with nuisance along x2; its formula and true memberships."""
+    case, variance = BASES[base]
+    replaced = added.endswith("errors")
+    data, truth = samem.datasets.simulate(case, n, seed, noise_variance=1e-12 if replaced else variance)
+    rng = np.random.default_rng([seed, 1])
+    subject, x = pd.factorize(data["id"])[0], data["x2"].to_numpy()
+    if added == "AR(1) errors":
+        data["y"] += np.sqrt(variance) * serial_errors(rng, subject, x)
+    elif added == "t(3) errors":
+        data["y"] += np.sqrt(variance) * rng.standard_t(3, len(data))
+    elif added == "random slopes":
+        data["y"] += rng.standard_normal(n)[subject] * (x - 0.5)
+    return data, CASE_FORMULAS[case], truth
