@@ -149,6 +149,15 @@ class SAMEM(Model):
         _options.check_identified(dataset, cov_struct, dep_params)
         return cls(blueprint, dataset, cov_struct, dep_params)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        dataset = self._dataset and self._dataset.to_state()
+        return _unpickle, (self._blueprint, dataset, self._cov_struct, self._dep_params)
+
+    def __copy__(self) -> SAMEM:
+        copied = object.__new__(type(self))
+        copied.__dict__.update(self.__dict__)
+        return copied
+
     @property
     def formula(self) -> str:
         """The formula as it was written."""
@@ -187,8 +196,8 @@ class SAMEM(Model):
             The fewest subjects that a searched subgroup may have. By default 3, or 1% of the
             subjects if that is more, easing to 0.5% between 5,000 and 10,000 subjects.
         n_starts : int, optional
-            Starts at the chosen numbers of subgroups. By default 10, and more (up to 100) until
-            five have reached the best fit.
+            Starts at the chosen numbers of subgroups. By default EM takes 10, and more (up to
+            100) until five have reached the best fit; the backfit takes its best k-means run.
         memberships : DataFrame, optional
             Like `SAMEMResults.memberships`, for some or all terms. Those partitions are held
             fixed and keep their labels.
@@ -216,6 +225,8 @@ class SAMEM(Model):
         if min_size is None:
             min_size = _options.default_min_size(n_subjects)
         min_size = _options.whole_number("min_size", min_size)
+        if n_starts is None and method == "backfit":
+            n_starts = 1
         known, labels = _options.known_partitions(memberships, blueprint, self._dataset)
         settings = Settings(
             cov_struct=self._cov_struct,
@@ -306,6 +317,10 @@ def _estimate(
         initial=problem,
         computed={**computed, "cohort": cohort, "subjects": subjects},
     )
+
+
+def _unpickle(blueprint: Blueprint, dataset: dict[str, Any] | None, *correlation: Any) -> SAMEM:
+    return SAMEM(blueprint, None if dataset is None else Dataset.from_state(dataset), *correlation)
 
 
 def _keywords(function: Any) -> list[str]:

@@ -142,7 +142,7 @@ class SAMEMResults(Presentation, LikelihoodModelResults):
 
     @property
     def memberships(self) -> pd.DataFrame:
-        """Each subject's subgroup on each term, numbered from the largest."""
+        """Each subject's subgroup on each term, numbered from the largest (by any weights)."""
         return tables.memberships(self._outcome, self._outcome.subjects, self._outcome.data.ids)
 
     @property

@@ -59,13 +59,16 @@ def climb(cohort: Cohort, structure: Structure, start: Parameters, effort: Effor
     if effort.max_rounds == 0:
         return ascent.fit()
 
+    visited: list[float] = []
     for done in range(effort.max_rounds):
         before = ascent.value
         for _ in range(0 if done == 0 else 1 if done < 3 else 3):
-            if ascent.accelerated_step(effort.tolerance) < effort.tolerance:
+            if abs(ascent.accelerated_step(effort.tolerance)) < effort.tolerance:
                 break
         ascent.variance_step(effort.tolerance / 10, effort.variance_steps)
-        gain = abs(ascent.value - before)
+        # The backfit's labels and curves minimise different distances, so it can go in circles.
+        visited = [*visited, before] if structure.hard else [before]
+        gain = min(abs(ascent.value - earlier) for earlier in visited)
 
         fit = ascent.fit()
         if not effort.admits(fit):
@@ -84,7 +87,7 @@ def climb(cohort: Cohort, structure: Structure, start: Parameters, effort: Effor
 
 
 class _Ascent:
-    """The moving state of one climb. No step lowers ``value`` unless a penalty is re-chosen."""
+    """The moving state of one climb. No EM step lowers ``value`` at a given smoothness."""
 
     def __init__(self, cohort: Cohort, structure: Structure, start: Parameters) -> None:
         self.cohort, self.structure = cohort, structure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,10 @@ def initial_problem(
 
 
 def fit_gee(problem: InitialProblem, response: str, names: list[str]) -> Any:
-    """Return statsmodels' GEE results, or None if it gave no usable estimate."""
+    """Return statsmodels' GEE results, or None if it gave no usable estimate.
+
+    Its estimate of a high correlation can pass 1; the correlation is then held at 0.9.
+    """
     import pandas as pd
     from statsmodels.genmod import cov_struct
     from statsmodels.genmod.generalized_estimating_equations import GEE
@@ -107,11 +110,13 @@ def fit_gee(problem: InitialProblem, response: str, names: list[str]) -> Any:
                 structure.dep_params = problem.fixed
             results = model.fit(start_params=start, ctol=tolerance, maxiter=30)
         except (ValueError, ArithmeticError):
-            return None
-    if results is None or not np.isfinite(results.params).all():
+            results = None
+    is_correlation = structure.dep_params is None or abs(structure.dep_params) < 1
+    if results is not None and np.isfinite(results.params).all() and is_correlation:
+        return results
+    if problem.fixed is not None or problem.working == "independence":
         return None
-    dependence = structure.dep_params
-    return results if dependence is None or abs(dependence) < 1 else None
+    return fit_gee(replace(problem, fixed=0.9), response, names)
 
 
 def starting_parameters(

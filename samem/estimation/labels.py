@@ -19,6 +19,7 @@ MAX_ENUMERATED = 256
 _NARROWEST_BEAM = 16
 #: The beam is doubled while its worse half holds more posterior mass than this, on average.
 _SPILL = 1e-3
+_NEGLIGIBLE = 1e-6
 
 
 class AllLabels:
@@ -57,12 +58,16 @@ class BeamLabels:
         triangle = _triangularise(slots, gamma)
         width = _NARROWEST_BEAM
         while True:
-            self._occupied, cost = _beam_search(slots, triangle, log_prior, width)
-            mass = np.exp((cost.min(axis=1, keepdims=True) - np.sort(cost, axis=1)) / 2)
-            spill = mass[:, width // 2 :].sum(axis=1) / mass.sum(axis=1)
-            if spill.mean() < _SPILL or width >= MAX_ENUMERATED:
+            steps, cost = _beam_search(slots, triangle, log_prior, width)
+            order = np.argsort(cost, axis=1)
+            cost = _pick(cost, order)
+            mass = np.exp((cost[:, :1] - cost) / 2)
+            # The average posterior mass from each rank downwards.
+            below = np.cumsum((mass / mass.sum(axis=1, keepdims=True)).mean(axis=0)[::-1])[::-1]
+            if below[width // 2] < _SPILL or width >= MAX_ENUMERATED:
                 break
             width *= 2
+        self._occupied = _occupancy(slots, steps, order[:, : max(4, (below > _NEGLIGIBLE).sum())])
 
     def quadratic(self, pairs: np.ndarray) -> np.ndarray:
         """Return z' Gamma z for each label z, (L, n), from Gamma's pairs."""
@@ -121,13 +126,13 @@ def _triangularise(slots: Slots, gamma: np.ndarray) -> np.ndarray:
 
 def _beam_search(
     slots: Slots, triangle: np.ndarray, log_prior: np.ndarray, width: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """Label the terms from last to first, keeping each subject's ``width`` best partial labels.
 
-    Returns their occupancy, (n, L, M), and minus twice their log posterior plus a constant.
+    Returns each step's parents and slots, and the labels' cost, (n, L): minus twice the log
+    posterior, plus a constant.
     """
     n, end = len(triangle), triangle.shape[2]
-    subjects = np.arange(n)[:, None]
     residual = triangle[:, -1:]
     cost = np.zeros((n, 1))
     steps = []
@@ -150,14 +155,20 @@ def _beam_search(
         residual += _pick(moves[:, :, :start], label)
         steps.append((parent, label + term.start))
         end = start
+    return steps, cost
 
-    occupied = np.zeros((*cost.shape, slots.count))
+
+def _occupancy(
+    slots: Slots, steps: list[tuple[np.ndarray, np.ndarray]], chosen: np.ndarray
+) -> np.ndarray:
+    """Trace the ``chosen`` labels, (n, L), back through the search: (n, L, M)."""
+    occupied = np.zeros((*chosen.shape, slots.count))
     occupied[:, :, 0] = 1.0
-    beam = path = np.broadcast_to(np.arange(cost.shape[1]), cost.shape)
+    rows = slots.count * np.arange(chosen.size).reshape(chosen.shape)
     for parent, slot in steps[::-1]:
-        occupied[subjects, beam, _pick(slot, path)] = 1.0
-        path = _pick(parent, path)
-    return occupied, cost
+        occupied.put(rows + _pick(slot, chosen), 1.0)
+        chosen = _pick(parent, chosen)
+    return occupied
 
 
 def _pick(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class Expectation:
     Attributes
     ----------
     loglike : (n,) the mixture log-likelihood.
-    climbed : (n,) what the iteration climbs: ``loglike``, or the nearest curves' log density.
+    climbed : (n,) what the iteration watches: ``loglike``, or the nearest curves' log density.
     marginals : (M, n) E[z].
     moments : (pairs, n) E[u z z'].
     quadratic : (n,) E[u r'V^-1 r].
@@ -107,13 +107,14 @@ class Likelihood:
         expectations = []
         for position, (gram, log_det) in enumerate(self.grams()):
             batch = self.cohort.batches[position]
-            pairs = np.empty((len(slots.first), gram.shape[1]))
-            for rows, own, span in slots.pieces:
-                weighing = products[span].reshape(own.stop - own.start, -1)
-                np.dot(weighing, gram[rows], out=pairs[own])
+            pairs = self._pairs(products, gram)
             if position not in self._labels:
                 self._labels[position] = self._find_labels(batch, parameters, pairs, gram)
-            expectation = self._expect(position, parameters, pairs, log_det)
+            nearness = pairs
+            if self.structure.plain_distance:
+                plain = self.cohort.products(self._variance.dependence)[position].ww
+                nearness = self._pairs(products, plain)
+            expectation = self._expect(position, parameters, pairs, nearness, log_det)
             weighted = expectation.moments * batch.weights
             for rows, own, span in slots.pieces:
                 sums[span] += np.dot(weighted[own], gram[rows].T).ravel()
@@ -121,6 +122,13 @@ class Likelihood:
         total = np.zeros((slots.n_coefficients,) * 2)
         total[slots.left, slots.right] = total[slots.right, slots.left] = sums
         return Evaluation(parameters, expectations, total)
+
+    def _pairs(self, products: np.ndarray, gram: np.ndarray) -> np.ndarray:
+        """Return the pairs of each subject's Gamma, (pairs, n)."""
+        pairs = np.empty((len(self.slots.first), gram.shape[1]))
+        for rows, own, span in self.slots.pieces:
+            np.dot(products[span].reshape(own.stop - own.start, -1), gram[rows], out=pairs[own])
+        return pairs
 
     def _find_labels(
         self, batch: Batch, parameters: Parameters, pairs: np.ndarray, gram: np.ndarray
@@ -136,7 +144,12 @@ class Likelihood:
         return BeamLabels(self.slots, gamma, self._log_prior(batch, parameters))
 
     def _expect(
-        self, position: int, parameters: Parameters, pairs: np.ndarray, log_det: np.ndarray
+        self,
+        position: int,
+        parameters: Parameters,
+        pairs: np.ndarray,
+        nearness: np.ndarray,
+        log_det: np.ndarray,
     ) -> Expectation:
         batch, variance = self.cohort.batches[position], parameters.variance
         log_prior = self._log_prior(batch, parameters)
@@ -155,9 +168,9 @@ class Likelihood:
         climbed = loglike = constant + peak + np.log(mass)
 
         if self.structure.hard:
-            allowed = np.where(prior > _RULED_OUT / 2, kernel, -np.inf)
-            posterior = (np.arange(len(allowed))[:, None] == allowed.argmax(axis=0)).astype(float)
-            climbed = constant + allowed.max(axis=0)
+            nearest = np.where(prior > _RULED_OUT / 2, labels.quadratic(nearness), np.inf).argmin(0)
+            posterior = (np.arange(len(kernel))[:, None] == nearest).astype(float)
+            climbed = constant + (kernel * posterior).sum(axis=0)
         weighted = posterior if inverse_scale is None else posterior * inverse_scale
         return Expectation(
             loglike,

@@ -133,8 +133,12 @@ class Searcher:
         size = min(size for size, gain in gains.items() if gain >= 0.8 * max(gains.values()))
         if size == current:
             return False
-        start = proposals[size][0].applied(self._base, term)
-        candidate = self._climb(term, start, max_rounds=4, rival=np.inf if forced else self.score)
+        effort = {"max_rounds": 4, "rival": np.inf if forced else self.score}
+        candidate = self._climb(term, proposals[size][0].applied(self._base, term), **effort)
+        if self.fit.structure.hard:
+            # The backfit's own k-means stands unless it has clearly missed something.
+            for other in self._from_other_distance(term, size, **effort):
+                candidate = other if other.score() < candidate.score() - _CLOSE else candidate
         if forced or self._wins(candidate):
             self.adopt(candidate)
             return True
@@ -180,11 +184,8 @@ class Searcher:
         def is_close() -> bool:
             return min(fit.score(criterion) for fit in fits) < self.score + _CLOSE
 
-        if self.cohort.columns.n_effects and (extra == 1 or (extra == 2 and is_close())):
-            clustering = self._partial(False).without(term)
-            [runs] = clustering.propose(self.rng, [size], 2, self._warm(term), soft_steps=0)
-            start = self._ranked(term, runs)[0].applied(exposed(self._base), term)
-            fits.append(self._climb(term, start, patience=4.0))
+        if self.fit.structure.hard or extra == 1 or (extra == 2 and is_close()):
+            fits += self._from_other_distance(term, size, patience=4.0)
         for start in starts[1:] if size > 1 else []:
             sound = any(map(self.effort.admits, fits))
             if any(map(self._wins, fits)) or (sound and not is_close()):
@@ -199,6 +200,20 @@ class Searcher:
             if self.effort.admits(fit) and not (undercuts and fit.status == "pinned"):
                 return fit
         return None
+
+    def _from_other_distance(self, term: int, size: int, **effort: Any) -> list[Fit]:
+        """Climb from k-means with the random effects treated the other way round.
+
+        Allowing for them can hide subgroups that differ as they do; ignoring them can split a
+        large subgroup by level rather than find a small one.
+        """
+        if size == 1 or not self.cohort.columns.n_effects:
+            return []
+        within = self.fit.structure.plain_distance
+        clustering = self._partial(within).without(term)
+        [runs] = clustering.propose(self.rng, [size], 3, self._warm(term), soft_steps=0)
+        base = self._base if within else exposed(self._base)
+        return [self._climb(term, self._ranked(term, runs)[0].applied(base, term), **effort)]
 
     def _wins(self, fit: Fit, margin: float = SAME_FIT) -> bool:
         sound = fit.status != "pinned" and self.effort.admits(fit)
@@ -233,14 +248,12 @@ class Searcher:
         """Return each allowed number's k-means runs, best first."""
         if term not in self._proposed:
             sizes = list(self.plan.allowed[term])
-            clustering = self._partial(True).without(term)
-            runs = clustering.propose(
-                self.rng,
-                sizes,
-                _RUNS,
-                self._warm(term),
-                soft_steps=0 if self.fit.structure.hard else 3,
-            )
+            structure, warm = self.fit.structure, self._warm(term)
+            clustering = self._partial(not structure.plain_distance).without(term)
+            if structure.hard:
+                runs = clustering.propose(self.rng, sizes, 2 * _RUNS, warm, 8, soft_steps=0)
+            else:
+                runs = clustering.propose(self.rng, sizes, _RUNS, warm)
             self._proposed[term] = {
                 size: self._ranked(term, own) for size, own in zip(sizes, runs, strict=True)
             }

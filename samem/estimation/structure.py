@@ -45,6 +45,14 @@ class Structure:
     heavy_tails: bool = False
     hard: bool = False
 
+    @property
+    def plain_distance(self) -> bool:
+        """Whether "nearest" ignores the random effects, as the backfit's k-means does.
+
+        It cannot where subgroups share a level: levels would drown the shapes.
+        """
+        return self.hard and "shape" not in self.forms
+
     def with_size(self, term: int, size: int) -> Structure:
         """Return the structure with another number of subgroups on one term."""
         return replace(self, sizes=put(self.sizes, term, size))

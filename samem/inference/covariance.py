@@ -70,7 +70,7 @@ class _Surface:
         self.structure = replace(fit.structure, hard=False)
         root = fit.parameters.variance.root
         if len(root):
-            root = np.linalg.qr(root.T, mode="r").T
+            root = np.linalg.qr(root.T)[1].T
         self.parameters = fit.parameters.with_variance(root=root)
         self.constraints = Constraints(cohort.columns, self.structure)
         self.free = self.constraints.free

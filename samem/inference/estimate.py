@@ -140,13 +140,17 @@ def _tidy(posterior: np.ndarray) -> np.ndarray:
 
 
 def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estimate, Subjects]:
-    """Put the subgroups in order of size, and find each term's average and ranges."""
+    """Put the subgroups in order of (weighted) size, and find each term's average and ranges."""
     design, columns = cohort.design, cohort.columns
+    totals = fit.counts
+    if design.weights is not None:
+        weighed = zip(classify(cohort, fit).assigned, fit.sizes, strict=True)
+        totals = tuple(np.bincount(assigned, design.weights, size) for assigned, size in weighed)
     for term, counts in enumerate(fit.counts):
         if cohort.known[term] is None:
             # Equal sizes go by the curves' rise, so that labels do not depend on the start.
             curves = fit.parameters.curves[term]
-            order = np.lexsort((curves[:, 0] - curves[:, -1], -counts))
+            order = np.lexsort((curves[:, 0] - curves[:, -1], -totals[term]))
             fit = replace(
                 fit,
                 parameters=fit.parameters.reordered(term, order),

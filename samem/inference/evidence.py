@@ -5,15 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from samem.estimation.clustering import PartialResiduals
 from samem.estimation.cohort import Cohort
 from samem.estimation.columns import Power
 from samem.estimation.fit import Fit
 from samem.estimation.parallel import Tick, silent
-from samem.inference.rivals import DEGREE, Rival, leftover_variation, polynomial, prune
+from samem.inference.rivals import Rival, degrees, leftover_variation, polynomial, prune
 from samem.inference.separation import GAP_Z, Separation
 
+_CLEARLY = 10.0  # BIC points
 RIVALS = ("continuum", "outliers", "level")
 
 
@@ -27,7 +29,7 @@ class Verdict:
     continuum, outliers, level : each rival's BIC less the chosen model's.
     survivors : with random curves and heavy tails in both models, one curve's BIC less that of
         the survivors or, if there are none, of the best split.
-    gap : the weakest gap between those subgroups, as a z statistic.
+    gap : the weakest gap between those subgroups, as a z statistic; NaN if two have one shape.
     """
 
     verdict: str
@@ -80,88 +82,124 @@ def examine(cohort: Cohort, fit: Fit, rng: np.random.Generator, tick: Tick = sil
     return Examination(tuple(verdicts), sample, chosen, survivors, leftover)
 
 
+@dataclass(frozen=True)
+class _Split:
+    """Some subgroups, fitted with every rival allowed for."""
+
+    fit: Fit
+    separation: Separation
+    gap: float
+
+    @classmethod
+    def of(cls, cohort: Cohort, fit: Fit, term: int) -> _Split:
+        separation = Separation(PartialResiduals(cohort, fit), term)
+        return cls(fit, separation, separation.weakest_gap())
+
+    @property
+    def score(self) -> float:
+        return self.fit.score()
+
+    def refines(self, coarse: _Split) -> bool:
+        """Say whether these further subgroups fit better than chance, at about the 1% level."""
+        extra = self.fit.df - coarse.fit.df - sum(self.fit.sizes) + sum(coarse.fit.sizes)
+        gain = 2 * (self.fit.llf - coarse.fit.llf)
+        return self.fit.sizes > coarse.fit.sizes and gain > chdtri(2 * max(extra, 1), 0.01)
+
+
 def _examine_term(
     residuals: PartialResiduals, term: int, leftover: list[Power], rng: np.random.Generator
 ) -> tuple[Verdict, Fit]:
     sample, chosen = residuals.cohort, residuals.fit
+    size = chosen.sizes[term]
     others = [p for p in leftover if (p.source, p.position) != ("smooth", term)]
-    own = polynomial(sample, "smooth", term)
+    own = polynomial(sample, "smooth", term, degrees(size)[-1])
     model = Rival.at(sample, chosen)
     single = model.pooled(term, chosen.counts[term])
 
+    # Each rival alone.
     rival, continuum = single, np.inf
-    for degree in range(1, DEGREE + 1):
+    for degree in degrees(size):
         rival = rival.with_effects(sample, own[:degree] + others)
         curved = rival.climb(continuum)
         rival, continuum = Rival.at(rival.cohort, curved), min(continuum, curved.score())
     outliers = single.with_tails(True).climb().score()
     level = replace(model, structure=chosen.structure.with_form(term, "level")).climb().score()
 
-    one = rival.with_tails(True).climb()
-    rich = model.with_effects(sample, own + others).with_tails(True)
-    # In a close contest, each side may drop the parameters that it does not need.
-    spare = (
-        one.df - chosen.df + (chosen.sizes[term] - 1) * (chosen.edf[term].mean() + 1)
-    ) * np.log(one.n)
-    splits = _splits(residuals, replace(rich, cohort=rival.cohort), term, one.score() + spare, rng)
-    apart = [(fit, gap) for fit, gap in splits if gap > GAP_Z]
-    best, gap = min(apart or splits, key=lambda split: split[0].score())
-    margin = one.score() - best.score()
-    if apart and abs(margin) < spare:
-        leanest = [prune(sample, rival.cohort, fit, own + others)[1].score() for fit in (one, best)]
-        margin = leanest[0] - leanest[1]
-    standing = bool(apart) and margin > 0
+    # Every number of subgroups, with the rivals together.
+    cohort, one = rival.cohort, rival.with_tails(True).climb()
+    rich = replace(model.with_effects(sample, own + others).with_tails(True), cohort=cohort)
+    subgroup_df = (size - 1) * (chosen.edf[term].mean() + 1)
+    rivals_price = (one.df - chosen.df + subgroup_df) * np.log(one.n)
+    splits = _splits(residuals, rich, term, one.score() + rivals_price, rng)
+    best, is_apart = _best_split(splits)
+    margin = one.score() - best.score
+    if is_apart and abs(margin) < rivals_price:
+        # In a close contest, each side may drop the rivals that it does not need.
+        lean = [prune(sample, cohort, fit, own + others)[1].score() for fit in (one, best.fit)]
+        margin = lean[0] - lean[1]
+    if is_apart and margin > 0 and _seen_in_windows(sample, term):
+        # Subgroups seen in different parts of the range can patch a curve that is too stiff.
+        finer = [Rival.at(cohort, fit).with_finer_basis(term).climb() for fit in (one, best.fit)]
+        if finer[0].score() < min(finer[1].score(), best.score - _CLEARLY):
+            margin = finer[0].score() - min(finer[1].score(), best.score)
+            continuum = min(continuum, finer[0].score())
 
     verdict = Verdict(
         "distinct",
-        n_chosen=chosen.sizes[term],
-        n_distinct=best.sizes[term] if standing else 1,
+        n_chosen=size,
+        n_distinct=best.fit.sizes[term],
         continuum=continuum - chosen.score(),
         outliers=outliers - chosen.score(),
         level=level - chosen.score(),
         survivors=margin,
-        gap=gap if np.isfinite(gap) else np.nan,
+        gap=best.gap if np.isfinite(best.gap) else np.nan,
     )
-    return (verdict, best) if standing else (replace(verdict, verdict=verdict.best_rival), one)
+    if is_apart and margin > 0:
+        return verdict, best.fit
+    return replace(verdict, verdict=verdict.best_rival, n_distinct=1), one
+
+
+def _best_split(splits: list[_Split]) -> tuple[_Split, bool]:
+    """Return the best split whose subgroups are apart and True, or else the best and False."""
+    ranked = sorted(splits, key=lambda split: split.score)
+    for split in ranked:
+        finer = (other for other in splits if other.refines(split))
+        if split.gap > GAP_Z and not any(own.separation.bridges(split.separation) for own in finer):
+            return split, True
+    return ranked[0], False
+
+
+def _seen_in_windows(cohort: Cohort, term: int) -> bool:
+    """Say whether the covariate differs between subjects well beyond what chance gives."""
+    design = cohort.design
+    x = cohort.columns.bases[term].unit(design.smooth[term])
+    means = np.add.reduceat(x, design.starts[:-1]) / design.visits
+    between = design.visits @ (means - x.mean()) ** 2 / (design.n_subjects - 1)
+    return bool(between > 1.5 * x.var())
 
 
 def _splits(
     residuals: PartialResiduals, rich: Rival, term: int, to_beat: float, rng: np.random.Generator
-) -> list[tuple[Fit, float]]:
-    """Fit 2 to m subgroups with every rival allowed for; return each with its weakest gap.
+) -> list[_Split]:
+    """Fit m subgroups, then each smaller number from a merged pair and from k-means."""
+    sizes = list(range(2, rich.structure.sizes[term]))
+    runs = residuals.without(term).propose(rng, sizes, 4) if sizes else []
+    fresh = [max(own, key=lambda run: run.loglike) for own in runs]
 
-    Each number starts from the next larger one with a pair merged, and from k-means.
-    """
-    size = rich.structure.sizes[term]
-    fresh = {}
-    if size > 2:
-        sizes = list(range(2, size))
-        runs = residuals.without(term).propose(rng, sizes, 4)
-        fresh = {
-            m: max(own, key=lambda run: run.loglike) for m, own in zip(sizes, runs, strict=True)
-        }
-
-    splits, starts = [], [rich]
+    splits: list[_Split] = []
+    starts = [rich]
     while True:
-        found = []
         for start in starts:
-            fit = start.climb(to_beat, max_rounds=2)
-            separation = Separation(PartialResiduals(rich.cohort, fit), term)
-            gap = separation.weakest_gap()
+            split = _Split.of(rich.cohort, start.climb(to_beat, max_rounds=2), term)
             # Slices of a continuum converge slowly, and gain no gap by it.
-            if fit.status != "converged" and (gap > 0 or size == 2):
-                fit = Rival.at(rich.cohort, fit).climb(to_beat)
-                separation = Separation(PartialResiduals(rich.cohort, fit), term)
-                gap = separation.weakest_gap()
-            splits.append((fit, gap))
-            found.append((fit, separation))
-            if gap > GAP_Z:
-                to_beat = min(to_beat, fit.score())
-        size -= 1
-        if size == 1:
+            if split.fit.status != "converged" and (split.gap > 0 or not fresh):
+                further = Rival.at(rich.cohort, split.fit).climb(to_beat)
+                split = _Split.of(rich.cohort, further, term)
+            splits.append(split)
+        if not fresh:
             return splits
-        fit, separation = min(found, key=lambda pair: pair[0].score())
+        better, proposal = min(splits[-len(starts) :], key=lambda split: split.score), fresh.pop()
         starts = [
-            Rival.at(rich.cohort, fit).with_subgroups(term, *separation.merged()),
-            rich.with_subgroups(term, fresh[size].curves, fresh[size].shares),
+            Rival.at(rich.cohort, better.fit).with_subgroups(term, *better.separation.merged()),
+            rich.with_subgroups(term, proposal.curves, proposal.shares),
         ]

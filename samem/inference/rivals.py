@@ -9,15 +9,13 @@ import numpy as np
 from samem.estimation import gaussian
 from samem.estimation.clustering import PartialResiduals
 from samem.estimation.cohort import Cohort
-from samem.estimation.columns import Power
+from samem.estimation.columns import Power, basis_mean
 from samem.estimation.crossproducts import decorrelated_gram
 from samem.estimation.em import Effort, climb
 from samem.estimation.fit import Fit
 from samem.estimation.likelihood import join
-from samem.estimation.structure import Parameters, Structure
+from samem.estimation.structure import Parameters, Structure, put
 
-#: Random curves are polynomials of up to this degree.
-DEGREE = 3
 INTERCEPT = Power("linear", 0, 0)
 _MOST_SCREENED = 6
 _SCREEN_Z = 2.5
@@ -55,6 +53,28 @@ class Rival:
         """Give each subject its own noise scale, or take that away."""
         parameters = self.parameters.with_variance(tail=10.0 if heavy else np.inf)
         return Rival(self.cohort, replace(self.structure, heavy_tails=heavy), parameters)
+
+    def with_finer_basis(self, term: int) -> Rival:
+        """Give one term's curves up to three times as many pieces."""
+        cohort, old = self.cohort, self.cohort.columns.bases[term]
+        x = cohort.design.smooth[term]
+        values = np.unique(x)
+        count = min(3 * len(old.interior) + 2, len(values) // 3 - old.degree)
+        if count <= len(old.interior):
+            return self
+        knots = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
+        basis = replace(old, interior=tuple(knots))
+        columns = replace(
+            cohort.columns,
+            bases=put(cohort.columns.bases, term, basis),
+            basis_means=put(cohort.columns.basis_means, term, basis_mean(basis, x, None)),
+        )
+        grid = np.quantile(values, np.linspace(0, 1, 10 * basis.df))
+        curves = np.linalg.lstsq(
+            basis(grid), old(grid, self.parameters.curves[term].T), rcond=None
+        )[0]
+        parameters = replace(self.parameters, curves=put(self.parameters.curves, term, curves.T))
+        return Rival(cohort.with_columns(columns), self.structure, parameters)
 
     def with_effects(self, plain: Cohort, powers: list[Power]) -> Rival:
         """Use the random effects of ``plain``, the cohort as the formula has it, and ``powers``."""
@@ -99,7 +119,12 @@ def prune(plain: Cohort, cohort: Cohort, fit: Fit, powers: list[Power]) -> tuple
     return cohort, fit
 
 
-def polynomial(cohort: Cohort, source: str, position: int, degree: int = DEGREE) -> list[Power]:
+def degrees(size: int) -> tuple[int, ...]:
+    """Return the degrees of random curve to try; many subgroups can trace rougher deviations."""
+    return (1, 2, 3) if size < 4 else (1, 2, 3, 5)
+
+
+def polynomial(cohort: Cohort, source: str, position: int, degree: int = 3) -> list[Power]:
     """Return the powers 1 to ``degree`` of one standardised covariate."""
     x = Power(source, position, 1).covariate(cohort.design, slice(None))
     centre, spread = float(x.mean()), float(x.std()) or 1.0

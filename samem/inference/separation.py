@@ -10,11 +10,14 @@ from __future__ import annotations
 from itertools import combinations
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from samem.estimation.clustering import PartialResiduals
 
 #: The gap's sign test must reach this z, its one-sided 5% point.
 GAP_Z = 1.645
+_BRIDGE = 0.2  # subjects midway, as a share of those at the emptier end, that join two slices
+_WIDER = 1.5  # a border must be this much wider than any step between slices of one subgroup
 _INFORMATIVE = 4.0  # squared standard errors between two curves for a subject to tell them apart
 
 
@@ -37,6 +40,16 @@ class Separation:
         pull = level / np.maximum(level.sum(axis=0), 1e-300)
         self._whole = gram, cross
         self._shape = gram - pull[:, None] * level, cross - pull * cross.sum(axis=0)
+
+        # A subject draws its own subgroup's curve towards itself, which in a small subgroup would
+        # pass for a gap. So each is measured against that curve as the others alone would fit it.
+        member = self.posterior * self._weights
+        own = self.curves[self._assigned].T
+        share = member[self._assigned, np.arange(len(self._assigned))]
+        others = (gram @ member.T)[:, :, self._assigned] - share * gram
+        others += 0.01 * (gram.mean(axis=2) + np.eye(len(gram)))[:, :, None]
+        score = share * (cross - np.einsum("abn,bn->an", gram, own))
+        self._held_out = own - np.linalg.solve(others.T, score.T[:, :, None])[:, :, 0].T
 
     def weakest_gap(self) -> float:
         """Return the smallest gap z over all pairs; -inf if a pair does not differ in shape."""
@@ -63,14 +76,53 @@ class Separation:
         joint = np.linalg.pinv(first + second, rcond=1e-10, hermitian=True)
         return float(difference @ first @ joint @ second @ difference)
 
+    def bridges(self, coarse: Separation) -> bool:
+        """Say whether subjects run on from one of the ``coarse`` subgroups into another.
+
+        Along a curved continuum, such as a change point that varies, wide slices can seem to
+        have a gap where the path turns. Narrow slices show that there is none: they lie as close
+        across the border as on either side of it, or have subjects between them.
+        """
+        parents = (self.posterior @ coarse.posterior.T).argmax(axis=1)
+        differences = self.curves[:, None] - self.curves
+        distance = np.einsum(
+            "gha,ab,ghb->gh", differences, self._shape[0].mean(axis=2), differences
+        )
+        same = parents[:, None] == parents
+        longest_step = minimum_spanning_tree(np.maximum(distance, 0) * same).max()
+        if distance[~same].min(initial=np.inf) < _WIDER**2 * longest_step:
+            return True
+        for g, h in combinations(range(len(self.curves)), 2):
+            if parents[g] != parents[h]:
+                middle, end = self._bins(g, h, *self._whole)
+                if middle.sum() > _BRIDGE * end.sum() and len(end):
+                    return True
+        return False
+
     def _gap(self, g: int, h: int, gram: np.ndarray, cross: np.ndarray) -> float:
-        """Place each member on the line from curve g (0) to curve h (1), and count three bins."""
-        difference = self.curves[h] - self.curves[g]
-        along = np.einsum("a,abn->bn", difference, gram)
-        length = difference @ along
-        used = np.isin(self._assigned, (g, h)) & (length > _INFORMATIVE)
-        position = (difference @ cross - self.curves[g] @ along)[used] / length[used]
-        bins = [self._weights[used][np.abs(position - centre) < 0.25] for centre in (0, 0.5, 1)]
-        middle, end = bins[1], min(bins[0], bins[2], key=np.sum)
+        """Test that fewer subjects lie midway than at the emptier end."""
+        middle, end = self._bins(g, h, gram, cross)
         spread = np.sqrt(end @ end + middle @ middle)
         return float((end.sum() - middle.sum()) / spread) if spread else 0.0
+
+    def _bins(
+        self, g: int, h: int, gram: np.ndarray, cross: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Place each member on the line from curve g (0) to curve h (1), in three equal bins.
+
+        Returns the weights of those in the middle bin and of those in the emptier end bin.
+        """
+        members = np.flatnonzero((self._assigned == g) | (self._assigned == h))
+        start, end = (
+            np.where(
+                self._assigned[members] == k, self._held_out[:, members], self.curves[k, :, None]
+            )
+            for k in (g, h)
+        )
+        along = np.einsum("an,abn->bn", end - start, gram[:, :, members])
+        length = ((end - start) * along).sum(axis=0)
+        reach = ((end - start) * cross[:, members] - start * along).sum(axis=0)
+        used = length > _INFORMATIVE
+        position, weights = reach[used] / length[used], self._weights[members][used]
+        bins = [weights[np.abs(position - centre) < 0.25] for centre in (0, 0.5, 1)]
+        return bins[1], min(bins[0], bins[2], key=np.sum)

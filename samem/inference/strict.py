@@ -12,7 +12,7 @@ from samem.estimation.parallel import Tick
 from samem.estimation.search import Plan, Searcher, Selection
 from samem.estimation.selection import lift_path, polish_whole
 from samem.inference.evidence import Examination
-from samem.inference.rivals import Rival, polynomial, prune
+from samem.inference.rivals import Rival, degrees, polynomial, prune
 
 
 def keep_survivors(
@@ -33,7 +33,8 @@ def keep_survivors(
     for term, fit in examination.survivors.items():
         if fit.sizes[term] < selection.fit.sizes[term] and len(plan.allowed[term]) > 1:
             model = model.with_subgroups(term, fit.parameters.curves[term], fit.counts[term] + 1.0)
-            powers.update(dict.fromkeys(polynomial(sample, "smooth", term)))
+            degree = degrees(selection.fit.sizes[term])[-1]
+            powers.update(dict.fromkeys(polynomial(sample, "smooth", term, degree)))
     if model.structure.sizes == selection.fit.sizes:
         return cohort, selection
 

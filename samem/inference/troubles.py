@@ -138,8 +138,8 @@ def _choices(outcome: Outcome) -> Iterator[Remark]:
             )
         for other, lead in passed_over(outcome, term).items():
             yield (
-                f"{other} subgroups on {name} have a BIC lower by {lead:.1f}, which chance can give "
-                f"in a cohort this small, so the path leaves them out. To see them, fit with "
+                f"{other} subgroups on {name} have a BIC lower by {lead:.1f}, which chance can "
+                "give in a cohort this small, so the path leaves them out. To see them, fit with "
                 f"n_subgroups={{{name!r}: {other}}}.",
                 None,
             )
@@ -170,9 +170,9 @@ def _coverage(outcome: Outcome) -> Iterator[Remark]:
         short = [str(label) for label in labels[np.diff(term.basis.unit(ranges))[:, 0] < 0.75]]
         if short:
             yield (
-                f"On {term.name}, subgroup{'s' * (len(short) > 1)} {', '.join(short)} had no visits "
-                "in over a quarter of the range. Curves stop where their members do; values asked "
-                "for beyond that rest on little.",
+                f"On {term.name}, subgroup{'s' * (len(short) > 1)} {', '.join(short)} had no "
+                "visits in over a quarter of the range. Curves stop where their members do; values "
+                "asked for beyond that rest on little.",
                 None,
             )
 

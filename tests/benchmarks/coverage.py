@@ -7,8 +7,6 @@ so each is scored twice: as it is, and by its closest spline, which leaves out t
 a larger df can remove.
 """
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 from scipy import interpolate, optimize, special, stats
@@ -24,7 +22,6 @@ TERMS = CASES[3].terms
 LOGIT = pd.Series({"Intercept": -0.8, "age": 0.8, "treated": 0.6})
 
 
-@cache
 def noise_for(error_rate):
     """The noise variance at which the true model of Case III mislabels this share of subjects.
 
@@ -46,6 +43,9 @@ def noise_for(error_rate):
     return optimize.brentq(excess, 0.01, 1000)
 
 
+HIGH_NOISE = noise_for(0.1)
+
+
 def closest_spline(curve, x, df):
     """The least-squares cubic spline on (0, 1), with knots at the quantiles of x."""
     interior = np.quantile(x, np.linspace(0, 1, df - 2)[1:-1])
@@ -58,7 +58,7 @@ def covered(lower, upper, truth):
 
 
 def case_three(seed, noise, df):
-    variance = 0.1 if noise == "as published" else noise_for(0.1)
+    variance = 0.1 if noise == "as published" else HIGH_NOISE
     data, truth = samem.datasets.simulate(3, N_SUBJECTS, seed, noise_variance=variance)
     smooths = " + ".join(f"s({x}, df={df})" for x in TERMS)
     model = samem.from_formula(f"y ~ u + {smooths} + (1|id)", data)

@@ -63,7 +63,11 @@ def summary(by):
 def null_test(seed, null):
     """With 19 replicates the test's 5% level is exact: it rejects when the data beat them all."""
     if null == "one subgroup":
-        (data, formula), term, numbers = populations.one_population("nothing awkward", 100, seed), "x", 2
+        (data, formula), term, numbers = (
+            populations.one_population("nothing awkward", 100, seed),
+            "x",
+            2,
+        )
     else:
         data, formula, _ = populations.with_subgroups("Case II", "nothing", 100, seed)
         term, numbers = "x1", {"x1": 3, "x2": 2}

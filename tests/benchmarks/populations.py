@@ -24,11 +24,19 @@ def _centred(values):
     return values - values.mean()
 
 
+def _in_windows(data, entry):
+    """Each subject is seen over a quarter of the range, of a curve too sharp for the basis."""
+    data["x"] = 0.75 * entry + 0.25 * data.x
+    return {"extra": 2 * np.tanh(25 * (data.x - 0.4))}
+
+
 # Each entry replaces some of a plain cohort's levels, noise and deviations from the one curve.
 # ``own`` spreads a value a subject over the rows.
 ONE_POPULATION = {
     "nothing awkward": lambda rng, d, own: {},
-    "AR(1) errors": lambda rng, d, own: {"noise": NOISE * serial_errors(rng, d.id.values, d.x.values)},
+    "AR(1) errors": lambda rng, d, own: {
+        "noise": NOISE * serial_errors(rng, d.id.values, d.x.values)
+    },
     "random slopes": lambda rng, d, own: {"extra": own(rng.normal) * (d.x - 0.5)},
     "t(3) errors": lambda rng, d, own: {"noise": NOISE * rng.standard_t(3, len(d))},
     "unequal noise": lambda rng, d, own: {
@@ -41,6 +49,10 @@ ONE_POPULATION = {
     "shifted in time": lambda rng, d, own: {
         "extra": 2 * (np.cos(np.pi * (d.x + 0.25 * own(rng.normal))) - np.cos(np.pi * d.x))
     },
+    "a bend at a random time": lambda rng, d, own: {
+        "extra": 6 * np.maximum(0, d.x - own(rng.uniform))
+    },
+    "a sharp curve seen in windows": lambda rng, d, own: _in_windows(d, own(rng.uniform)),
     "gross errors": lambda rng, d, own: {
         "noise": NOISE * rng.standard_normal(len(d)) * np.where(rng.random(len(d)) < 0.02, 15, 1)
     },
@@ -79,7 +91,9 @@ def with_subgroups(base, added, n, seed):
     """One of the paper's cohorts with nuisance along x2; its formula and true memberships."""
     case, variance = BASES[base]
     replaced = added.endswith("errors")
-    data, truth = samem.datasets.simulate(case, n, seed, noise_variance=1e-12 if replaced else variance)
+    data, truth = samem.datasets.simulate(
+        case, n, seed, noise_variance=1e-12 if replaced else variance
+    )
     rng = np.random.default_rng([seed, 1])
     subject, x = pd.factorize(data["id"])[0], data["x2"].to_numpy()
     if added == "AR(1) errors":

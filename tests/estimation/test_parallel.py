@@ -1,0 +1,71 @@
+import joblib
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info
+
+import samem
+from samem.estimation import parallel, search
+from tests.dense import FORMULA, fitted, small_cohort
+
+
+def outputs(n_jobs):
+    res = fitted(n_jobs=n_jobs, n_starts=4)
+    test = res.bootstrap_lrt("x1", n_boot=2, n_jobs=n_jobs)
+    stable = res.stability(2, n_jobs=n_jobs)
+    return pd.concat([res.params, pd.Series(test.replicates), stable.subgroups["jaccard"]])
+
+
+def test_results_do_not_depend_on_n_jobs():
+    pd.testing.assert_series_equal(outputs(1), outputs(2), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask's own, about ports and shutting down
+def test_a_dask_cluster_gives_the_same_results():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with distributed.get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
+            remote = outputs(-1)
+    assert stream.data
+    pd.testing.assert_series_equal(outputs(1), remote, rtol=1e-9)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_workers_use_one_blas_thread():
+    with joblib.parallel_config(backend="loky", inner_max_num_threads=2):
+        assert all(found <= {1} for found in parallel.run_all(blas_threads, [()] * 2, n_jobs=2))
+
+
+def test_the_bar_appears_only_for_a_person(capsys, monkeypatch):
+    monkeypatch.setattr(parallel, "_PATIENCE", 0.0)
+    fitted()
+    assert capsys.readouterr().err == ""
+    fitted(progress=True)
+    assert "samem" in capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    fitted(progress=False)
+    assert capsys.readouterr().err == ""
+    fitted()
+    assert "samem" in capsys.readouterr().err
+
+
+def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch):
+    model, threads = samem.from_formula(FORMULA, small_cohort()[0]), blas_threads()
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(search, "restart", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(n_subgroups=2)
+    assert blas_threads() == threads
+    assert model.fit(n_subgroups=2).llf == fitted().llf

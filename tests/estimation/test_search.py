@@ -1,0 +1,143 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import samem
+from samem.estimation import cohort as cohort_module
+from samem.exceptions import SubgroupWarning
+from tests.benchmarks import cohorts, populations
+from tests.dense import fitted, small_cohort
+from tests.reference import published
+
+
+@pytest.mark.parametrize("method", ["em", "backfit"])
+@pytest.mark.parametrize("case", [1, 2, 3])
+def test_the_papers_cases_are_recovered(case, method):
+    data, truth = samem.datasets.simulate(case, 30, seed=0)
+    res = samem.from_formula(cohorts.CASE_FORMULAS[case], data).fit(method)
+    assert res.converged
+    assert res.n_subgroups.to_dict() == truth.nunique().to_dict()
+    assert samem.metrics.accuracy(truth, res.memberships) == 1
+    assert np.abs(res.params).max() < 10
+
+
+def test_five_unequal_subgroups_are_found_and_numbered_by_size():
+    rng = np.random.default_rng(0)
+    data, truth = cohorts.cohort(rng, [cohorts.partition(rng, 200, [0.4, 0.25, 0.2, 0.1, 0.05])])
+    res = samem.from_formula("y ~ s(x1) + (1|id)", data).fit()
+    assert (res.memberships == truth).to_numpy().mean() >= 0.99
+
+
+def test_many_terms_are_searched_without_enumerating_their_labels():
+    data, truth = small_cohort(n=120, noise=0.3, terms=9, visits=(20, 25))
+    formula = "y ~ u + " + " + ".join(truth.columns) + " + (1|id)"
+    res = samem.from_formula(formula, data).fit(max_subgroups=3, n_starts=1)
+    assert samem.metrics.accuracy(truth, res.memberships) == 1
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic", "icl"])
+@pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
+def test_the_selected_row_is_the_minimum_of_each_path(criterion):
+    res = fitted(data=small_cohort(n=80)[0], n_subgroups=None, criterion=criterion, max_subgroups=3)
+    path = res.bic_path
+    assert_allclose(path["bic"], -2 * path["llf"] + path["df"] * np.log(80))
+    for _, rows in path.groupby("term"):
+        assert rows.loc[rows[criterion].idxmin(), "selected"]
+        assert_allclose(rows.loc[rows["selected"], criterion], getattr(res, criterion))
+        assert all(sum(sizes) == 80 and min(sizes) >= 3 for sizes in rows["sizes"])
+
+
+def test_a_lead_that_chance_can_give_is_passed_over_and_reported():
+    """Splitting one population by a little can win on BIC when there are few subjects."""
+    passed = 0
+    for seed in range(40):
+        data, formula = populations.one_population("nothing awkward", 12, seed)
+        res = samem.from_formula(formula, data).fit(max_subgroups=3)
+        assert res.n_subgroups.tolist() == [1]
+        assert res.bic_path["bic"].min() == pytest.approx(res.bic)
+        passed += any("chance can give" in note for note in res._outcome.notes)
+    assert passed
+
+
+def test_the_largest_number_tried_brings_a_warning():
+    data, _ = samem.datasets.simulate(1, 30, 0)
+    with pytest.warns(SubgroupWarning, match="largest number tried.*max_subgroups"):
+        samem.from_formula(cohorts.CASE_FORMULAS[1], data).fit(max_subgroups=2)
+
+
+def test_min_size_rules_out_a_small_subgroup():
+    rng = np.random.default_rng(0)
+    data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 120, [0.5, 0.45, 0.05])])
+    model = samem.from_formula("y ~ s(x1) + (1|id)", data)
+    assert model.fit().bic_path.query("selected")["sizes"].item() == (60, 54, 6)
+    assert min(map(min, model.fit(min_size=10).bic_path["sizes"])) >= 10
+
+
+def test_fixed_partitions_keep_their_labels_and_other_terms_are_searched():
+    data, truth = samem.datasets.simulate(2, 40, 0)
+    given = truth[["s(x1)"]].map({1: "b", 2: "a"}.get)
+    given.iloc[0] = "a"  # wrong, and it must stay so
+    res = samem.from_formula(cohorts.CASE_FORMULAS[2], data).fit(
+        memberships=given.iloc[::-1], max_subgroups=3
+    )
+    assert res.memberships["s(x1)"].tolist() == given["s(x1)"].tolist()
+    assert res.posterior("x1").isin([0, 1]).all(axis=None)
+    assert res.n_subgroups["s(x2)"] == 2
+    assert res.evidence["verdict"].tolist() == ["fixed", "distinct"]
+
+
+def test_seeds_agree_on_pbc():
+    model = samem.from_formula(cohorts.PBC_FORMULA, samem.datasets.load_pbc())
+    fits = [model.fit(n_subgroups={"time": 3, "log(SGOT)": 1}, seed=seed) for seed in range(5)]
+    assert fits[0].n_subjects == 312
+    assert np.ptp([res.bic for res in fits]) < 2
+
+
+def test_the_backfit_comes_near_the_published_partition():
+    formula = (
+        "log(bili) ~ gender + drug + older + s(time, subgroups=3) + s(log(SGOT)) "
+        "+ s(log(prothrombin)) + (1|id)"
+    )
+    model = samem.from_formula(formula, samem.datasets.load_pbc("paper"))
+    res = model.fit("backfit", n_subgroups=1)
+    assert samem.metrics.accuracy(published.pbc_subgroups(), res.memberships["s(time)"]) >= 0.75
+
+
+def test_a_large_cohort_is_searched_on_a_sample_and_fitted_whole():
+    rng, n = np.random.default_rng(0), cohort_module.SAMPLE_SIZE * 2
+    labels = cohorts.partition(rng, n, [0.6, 0.39, 0.01])
+    data, truth = cohorts.cohort(rng, [labels], counts=np.full(n, 12))
+    model = samem.from_formula("y ~ s(x1) + (1|id)", data)
+    res = model.fit(max_subgroups=4)
+    assert (res.memberships == truth).to_numpy().mean() > 0.999
+    assert res.bic_path["n_subgroups"].tolist() == [1, 2, 3, 4]
+    assert res.bic_path["bic"].min() == pytest.approx(res.bic)
+    oracle = model.fit(memberships=truth)
+    assert (np.abs(res.params - oracle.params) < 0.3 * oracle.bse).all()
+    assert res.evidence.loc["s(x1)", "n_distinct"] == 3
+
+
+def test_a_subgroup_without_visits_in_part_of_the_range_keeps_a_tame_curve():
+    data, truth = samem.datasets.simulate(1, 40, 0)
+    data = data[(truth["s(x1)"][data["id"]].to_numpy() == 1) | (data["x1"] < 0.4)]
+    res = samem.from_formula(cohorts.CASE_FORMULAS[1], data).fit(n_subgroups=2)
+    assert samem.metrics.accuracy(truth, res.memberships) == 1
+    assert res.curves("x1").groupby("subgroup")["x"].max().min() < 0.4
+    far = res.curves("x1", at=[0.95])
+    assert far["fit"].abs().max() < 10
+    assert far["se"].max() > 20 * far["se"].min()
+
+
+def test_serial_correlation_hidden_by_unsplit_subgroups_is_found():
+    data, _ = small_cohort(n=60, noise=1e-9, visits=(8, 12))
+    errors = populations.serial_errors(
+        np.random.default_rng(1), data["id"].to_numpy(), data["time"], 0.6
+    )
+    data = data.assign(y=data["y"] + 0.1 * errors, time=data.groupby("id").cumcount())
+    fits = [
+        fitted(data=data, options={"cov_struct": name, "time": "time"}) for name in ("ar1", "car1")
+    ]
+    assert fits[0].dep_params == pytest.approx(0.6, abs=0.15)
+    assert fits[1].dep_params == pytest.approx(fits[0].dep_params, abs=1e-3)
+    pd.testing.assert_frame_equal(fits[0].memberships, fits[1].memberships)

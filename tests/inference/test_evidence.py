@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import samem
+from samem.exceptions import OptionError
+from tests.benchmarks import populations
+from tests.dense import fitted, small_cohort
+
+pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
+
+
+@pytest.mark.parametrize(
+    ("population", "verdict"),
+    [
+        ("AR(1) errors", "continuum"),
+        ("random slopes", "continuum"),
+        ("skewed slopes", "continuum"),
+        ("unequal noise", "outliers"),
+        ("gross errors", "outliers"),
+        ("two levels", "level"),
+    ],
+)
+def test_invented_subgroups_get_their_verdict(population, verdict):
+    data, formula = populations.one_population(population, 150, seed=0)
+    row = fitted(formula, data, 3).evidence.loc["s(x)"]
+    assert (row["n_subgroups"], row["n_distinct"], row["verdict"]) == (3, 1, verdict)
+
+
+def test_slopes_on_one_covariate_buy_nothing_on_another():
+    data, _ = populations.one_population("slopes on a correlated covariate", 150, seed=0)
+    res = fitted("y ~ s(x) + w + (1|id)", data, 3)
+    assert res.evidence["verdict"].tolist() == ["continuum"]
+
+
+def test_true_subgroups_survive_when_another_term_is_wrongly_pooled():
+    data, _ = samem.datasets.simulate(3, 120, 0)
+    res = fitted("y ~ u + s(x1) + s(x2) + s(x3, subgroups=2) + (1|id)", data, 1)
+    assert res.evidence["verdict"].tolist() == ["single", "single", "distinct"]
+
+
+def test_true_subgroups_that_differ_in_level_too_are_distinct():
+    data, truth = small_cohort(n=80, noise=0.3, terms=1, visits=(8, 12))
+    data["y"] += 10 * truth["s(x1)"][data["id"]].to_numpy()
+    assert fitted("y ~ u + s(x1) + (1|id)", data).evidence["verdict"].item() == "distinct"
+
+
+@pytest.mark.parametrize("added", ["random slopes", "AR(1) errors"])
+def test_strict_keeps_only_the_true_subgroups(added):
+    data, formula, truth = populations.with_subgroups("Case III", added, 150, seed=0)
+    model = samem.from_formula(formula, data)
+    res, strict = model.fit(), model.fit(criterion="strict")
+    assert res.n_subgroups["s(x2)"] > 2
+    assert res.evidence["n_distinct"].tolist() == strict.n_subgroups.tolist() == [1, 2, 2]
+    assert res.evidence["verdict"].tolist() == ["single", "distinct", "distinct"]
+    assert samem.metrics.accuracy(truth, strict.memberships) > 0.99
+    assert "z(x2)" in strict.cov_re
+    assert strict.bic < res.bic
+    assert strict.bic_path["bic"].min() == pytest.approx(strict.bic)
+    assert_allclose(strict.predict(data, history=data), strict.fittedvalues)
+    assert np.isfinite(strict.bse).all()
+
+
+def test_strict_finds_heavy_tails():
+    data, formula = populations.one_population("unequal noise", 150, seed=0)
+    data.loc[data["id"] < 5, "y"] += 8 * np.sin(40 * data["x"] * (data["id"] + 1))
+    data.loc[data["id"] < 9, "y"] += 3 * data["x"]
+    model = samem.from_formula(formula, data)
+    assert model.fit().n_subgroups.item() > 1
+    strict = model.fit(criterion="strict")
+    assert strict.n_subgroups.item() == 1
+    assert strict.tail_df < 10
+
+
+def test_the_bootstrap_rejects_a_false_null_and_keeps_a_true_one():
+    res = fitted("y ~ u + s(x1) + (1|id)", small_cohort(n=60, noise=0.5, terms=1, visits=(5, 8))[0])
+    two, three = (res.bootstrap_lrt(n_boot=19, n_subgroups=m) for m in (None, 3))
+    assert two.pvalue == 1 / 20
+    one = res.model.fit(n_subgroups=1)
+    assert two.statistic == pytest.approx(2 * (res.llf - one.llf), abs=0.1)
+    assert three.pvalue > 0.05
+    with pytest.raises(OptionError, match="n_subgroups=2"):
+        one.bootstrap_lrt()
+
+
+def test_stability_tells_real_subgroups_from_forced_ones():
+    data, _ = samem.datasets.simulate(3, 60, 0)
+    stable = fitted("y ~ u + s(x1) + s(x2) + s(x3) + (1|id)", data).stability(15)
+    jaccard = stable.subgroups.groupby("term")["jaccard"].mean()
+    assert jaccard["s(x1)"] < 0.8
+    assert jaccard["s(x2)"] == jaccard["s(x3)"] == 1
+    assert (stable.subjects["s(x2)"] == 1).all()
+    assert stable.subjects["s(x1)"].min() < 0.7
+
+
+def test_classification_quality_follows_from_the_posteriors():
+    res = fitted()
+    posterior, labels = res.posterior("x2"), res.memberships["s(x2)"]
+    table = res.classification.query("term == 's(x2)'")
+    mean, share = posterior.max(axis=1).groupby(labels).mean(), posterior.mean()
+    assert_allclose(table["mean_posterior"], mean)
+    assert_allclose(table["odds_correct"], mean / (1 - mean) / (share / (1 - share)))
+    entropy = -np.nansum(posterior * np.log(posterior.where(posterior > 0)))
+    assert_allclose(table["entropy"], 1 - entropy / (40 * np.log(2)))
+    pd.testing.assert_frame_equal(
+        res.crosstab("x1", "x2"), pd.crosstab(res.memberships["s(x1)"], labels)
+    )
