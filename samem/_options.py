@@ -138,7 +138,10 @@ def known_partitions(
 
     where = match_ids(memberships.index, dataset.ids)
     for name, column in memberships.items():
-        term = blueprint.term_index(str(name))
+        try:
+            term = blueprint.term_index(str(name))
+        except OptionError as error:
+            raise OptionError(f"Name each column of memberships after its term. {error}") from None
         absent = (where < 0) | np.append(column.isna().to_numpy(), True)[where]
         if absent.any():
             raise DataError(

@@ -23,7 +23,7 @@ from samem.estimation.parallel import Tick, one_blas_thread, progress_bar
 from samem.estimation.search import Plan
 from samem.estimation.selection import select
 from samem.estimation.structure import Structure
-from samem.exceptions import OptionError
+from samem.exceptions import DataError, OptionError
 from samem.inference.estimate import finish
 from samem.inference.evidence import examine
 from samem.inference.outcome import Outcome, Settings, Sharpness, Tally, evidence_rng, initial_gee
@@ -41,10 +41,6 @@ class SAMEM(Model):
     ----------
     endog, exog : ndarray
         The response and the linear covariates of the rows used, in the caller's order.
-    dropped : DataFrame
-        The rows left out for missing values, under the caller's labels, each with its reason.
-    dropped_subjects : Index
-        The subjects that lost every row.
     """
 
     def __init__(
@@ -67,7 +63,6 @@ class SAMEM(Model):
             order = slice(None) if is_sorted else np.argsort(design.rows)
             endog, exog = design.endog[order], design.linear[order]
             index = dataset.index[design.rows[order]]
-            self.dropped, self.dropped_subjects = dataset.dropped, dataset.dropped_subjects
         # statsmodels is given no formula: it would evaluate it again on unpickling, without s().
         super().__init__(
             pd.Series(endog, index=index, name=blueprint.response, copy=False),
@@ -163,6 +158,24 @@ class SAMEM(Model):
         """The formula as it was written."""
         return self._blueprint.formula
 
+    @property
+    def _data(self) -> Dataset:
+        if self._dataset is None:
+            raise DataError(
+                "This model's data were removed (remove_data). Build it again with from_formula."
+            )
+        return self._dataset
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows left out for missing values, under the caller's labels, each with its reason."""
+        return self._data.dropped.copy()
+
+    @property
+    def dropped_subjects(self) -> pd.Index:
+        """The subjects that lost every row."""
+        return self._data.dropped_subjects.copy()
+
     def fit(
         self,
         method: str = "em",
@@ -215,9 +228,8 @@ class SAMEM(Model):
         SAMEMResults
         """
         _options.refuse_unknown("fit", unknown, _keywords(self.fit))
-        if self._dataset is None:
-            raise OptionError("This model's data were removed. Build it again with from_formula.")
-        blueprint, n_subjects = self._blueprint, self._dataset.design.n_subjects
+        blueprint, dataset = self._blueprint, self._data
+        n_subjects = dataset.design.n_subjects
         _options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
         if _options.one_of("method", method, ("em", "backfit")) == "backfit":
             _options.check_backfit(blueprint, criterion)
@@ -227,7 +239,7 @@ class SAMEM(Model):
         min_size = _options.whole_number("min_size", min_size)
         if n_starts is None and method == "backfit":
             n_starts = 1
-        known, labels = _options.known_partitions(memberships, blueprint, self._dataset)
+        known, labels = _options.known_partitions(memberships, blueprint, dataset)
         settings = Settings(
             cov_struct=self._cov_struct,
             fixed_correlation=self._dep_params,
@@ -246,7 +258,7 @@ class SAMEM(Model):
         n_jobs = _options.check_jobs(n_jobs)
 
         with one_blas_thread(), progress_bar(progress, "fits") as tick:
-            outcome = _estimate(blueprint, self._dataset, settings, known, labels, n_jobs, tick)
+            outcome = _estimate(blueprint, dataset, settings, known, labels, n_jobs, tick)
         found = remarks(outcome)
         outcome.notes, outcome.progress = tuple(text for text, _ in found), progress
         for text, category in found:

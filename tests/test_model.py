@@ -41,7 +41,7 @@ def test_the_classes_are_statsmodels_own(clean):
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, samem; print([m for m in ('matplotlib.pyplot', 'tqdm', 'dask') if m in sys.modules])"
+    code = "import sys, samem; print([*{'matplotlib.pyplot', 'tqdm', 'dask'} & set(sys.modules)])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from samem._options import probability
 from samem.design import Dataset, Design, match_ids, warn
+from samem.design.table import Table
 from samem.estimation.cohort import Cohort
 from samem.estimation.parallel import one_blas_thread
 from samem.exceptions import DataError, DataWarning
@@ -68,6 +69,12 @@ def predict(
     if exog is None:
         dataset = outcome.data
     else:
+        group = outcome.blueprint.group
+        if level != "population" and not Table(exog).find(group):
+            raise DataError(
+                f"A prediction at level={level!r} needs the subject column {group!r}. Add it, or "
+                "pass level='population' to predict for no subject in particular."
+            )
         serial = level == "subject" and columns.correlation in ("ar1", "car1")
         uses_time = any(added.source == "time" for added in columns.added)
         dataset = outcome.blueprint.transform(

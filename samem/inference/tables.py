@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from samem.design import SmoothTerm, warn
+from samem.design import Design, SmoothTerm, warn
 from samem.estimation.structure import Constraints
 from samem.exceptions import DataError, ExtrapolationWarning, OptionError
 from samem.inference.curves import GRID, curve_bands
@@ -185,3 +185,17 @@ def smooth_test(outcome: Outcome, term: int) -> tuple[float, float]:
     statistic = ((values @ vectors) ** 2 / np.maximum(variances, 1e-14 * variances.max())).sum()
     lost = fit.parameters.curves[term].size - fit.edf[term].sum()
     return float(statistic), max(1.0, directions.shape[1] - lost)
+
+
+def partial_residuals(
+    outcome: Outcome, term: int, sample: Design, subjects: np.ndarray
+) -> np.ndarray:
+    """Take the linear part and the other terms' posterior-mean curves off the response."""
+    estimate = outcome.estimate
+    residuals = sample.endog - sample.linear @ estimate.params[: sample.linear.shape[1]]
+    for j, smooth in enumerate(outcome.blueprint.smooths):
+        if j != term:
+            curves = estimate.params[estimate.span(j)].reshape(-1, smooth.basis.df)
+            posterior = outcome.subjects.posteriors[j][subjects][sample.subject_of_row]
+            residuals -= (smooth.basis(sample.smooth[j], curves.T) * posterior).sum(axis=1)
+    return residuals

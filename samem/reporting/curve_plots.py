@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from samem.design import Design
 from samem.inference.outcome import Outcome
+from samem.inference.tables import partial_residuals
 from samem.reporting.canvas import (
     LEGEND,
     NEUTRAL,
@@ -64,9 +64,12 @@ def plot_curves(
             if chosen:
                 band = curve["lower"].to_numpy(), curve["upper"].to_numpy()
                 own.fill_between(x, *band, color=style["color"], alpha=0.17, linewidth=0)
-        if chosen:
-            _keep_curves_legible(own, table)
-        _legend_above_curves(own, len(sizes))
+        columns = 1 if len(sizes) == 1 else 2 if len(sizes) <= 8 else 3
+        own.legend(title="Subgroup", loc="upper left", ncols=columns, **LEGEND)
+        if len(own.get_shared_y_axes().get_siblings(own)) == 1:  # shared limits are the caller's
+            if chosen:
+                _keep_curves_legible(own, table)
+            _make_room_for_legend(own, 1 + math.ceil(len(sizes) / columns))
         kind = "simultaneous" if simultaneous else "pointwise"
         detail = f"{percent(1 - alpha)} {kind} bands"
         if not chosen:
@@ -76,11 +79,9 @@ def plot_curves(
     return figure
 
 
-def _legend_above_curves(axes: Axes, count: int) -> None:
-    columns = 1 if count == 1 else 2 if count <= 8 else 3
+def _make_room_for_legend(axes: Axes, lines: int) -> None:
     bottom, top = axes.get_ylim()
-    axes.set_ylim(bottom, top + (top - bottom) * 0.11 * (1 + math.ceil(count / columns)))
-    axes.legend(title="Subgroup", loc="upper left", ncols=columns, **LEGEND)
+    axes.set_ylim(bottom, top + (top - bottom) * 0.09 * lines)
 
 
 def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
@@ -145,7 +146,7 @@ def plot_trajectories(
         style = line_style(g)
         if len(shown):
             sample = design.take(shown)
-            y = sample.endog if alone else _partial_residuals(outcome, position, sample, shown)
+            y = sample.endog if alone else partial_residuals(outcome, position, sample, shown)
             points = np.column_stack([place(sample.smooth[position]), y])
             points = points[np.lexsort((points[:, 0], sample.subject_of_row))]
             faint = {"color": style["color"], "alpha": np.clip(2 / len(shown) ** 0.5, 0.02, 0.6)}
@@ -159,17 +160,3 @@ def plot_trajectories(
         label(own, place.name, y_name, f"{smooth.name}, subgroup {name}", detail)
         place.mark(own)
     return figure
-
-
-def _partial_residuals(
-    outcome: Outcome, term: int, sample: Design, subjects: np.ndarray
-) -> np.ndarray:
-    """Take the linear part and the other terms' posterior-mean curves off the response."""
-    estimate = outcome.estimate
-    residuals = sample.endog - sample.linear @ estimate.params[: sample.linear.shape[1]]
-    for j, smooth in enumerate(outcome.blueprint.smooths):
-        if j != term:
-            curves = estimate.params[estimate.span(j)].reshape(-1, smooth.basis.df)
-            posterior = outcome.subjects.posteriors[j][subjects][sample.subject_of_row]
-            residuals -= (smooth.basis(sample.smooth[j], curves.T) * posterior).sum(axis=1)
-    return residuals

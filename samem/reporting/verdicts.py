@@ -41,7 +41,7 @@ def explain(row: Any, criterion: str, searched: bool) -> tuple[str, ...]:
     if row.verdict == "distinct":
         return _distinct(row, strict)
     check = {
-        "continuum": "",
+        "continuum": "Consider a random slope, a cov_struct or a larger df. ",
         "outliers": "Look at plot_diagnostics(), and consider transforming the response. ",
         "level": "To search on shape alone, use s(..., shape_only=True). ",
     }[row.verdict]
@@ -97,6 +97,8 @@ def _why_not(row: Any) -> str:
         failure = "no split beats one curve by BIC"
     elif math.isnan(row.gap_z):
         failure = "the best split has subgroups that do not differ in shape"
+    elif row.gap_z > GAP_Z:
+        failure = "narrower slices show subjects running on from one subgroup into another"
     else:
         failure = (
             f"the best split shows no clear gap between some of its subgroups "

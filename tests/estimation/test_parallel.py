@@ -28,9 +28,13 @@ def test_a_dask_cluster_gives_the_same_results():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        with distributed.get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
-            remote = outputs(-1)
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster) as client,
+        distributed.get_task_stream(client) as stream,
+        joblib.parallel_config(backend="dask"),
+    ):
+        remote = outputs(-1)
     assert stream.data
     pd.testing.assert_series_equal(outputs(1), remote, rtol=1e-9)
 

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarnin
         ("AR(1) errors", "continuum"),
         ("random slopes", "continuum"),
         ("skewed slopes", "continuum"),
+        ("a sharp curve seen in windows", "continuum"),
         ("unequal noise", "outliers"),
         ("gross errors", "outliers"),
         ("two levels", "level"),
@@ -26,6 +27,13 @@ def test_invented_subgroups_get_their_verdict(population, verdict):
     data, formula = populations.one_population(population, 150, seed=0)
     row = fitted(formula, data, 3).evidence.loc["s(x)"]
     assert (row["n_subgroups"], row["n_distinct"], row["verdict"]) == (3, 1, verdict)
+
+
+def test_a_curved_continuum_is_not_taken_for_subgroups():
+    data, formula = populations.one_population("a bend at a random time", 200, seed=0)
+    row = fitted(formula, data, None).evidence.loc["s(x)"]
+    assert row["bic_survivors"] > 0  # so the likelihood alone would have been fooled
+    assert row["verdict"] == "continuum"
 
 
 def test_slopes_on_one_covariate_buy_nothing_on_another():
