@@ -64,6 +64,16 @@ def resampling(n_boot: Any, seed: Any, n_jobs: Any) -> tuple[int, int, int | Non
     return whole_number("n_boot", n_boot), check_seed(seed), check_jobs(n_jobs)
 
 
+def variable_names(variables: Any) -> list[str]:
+    """Return one or several formula expressions as a list."""
+    names = (
+        [variables] if isinstance(variables, str) or not np.iterable(variables) else [*variables]
+    )
+    if not names or not all(isinstance(name, str) for name in names):
+        raise OptionError("Name at least one variable, as in ['age', 'log(bili)'].")
+    return names
+
+
 def refuse_unknown(function: str, unknown: Mapping[str, Any], known: Sequence[str]) -> None:
     """Raise for the first keyword that ``function`` does not take."""
     for name in unknown:

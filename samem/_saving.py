@@ -8,6 +8,7 @@ add a step to ``_MIGRATIONS``.
 from __future__ import annotations
 
 import hashlib
+import io
 import os
 import pickle
 import uuid
@@ -208,11 +209,20 @@ def write(state: State, path: Any) -> None:
         partial.unlink(missing_ok=True)
 
 
+class _Unpickler(pickle.Unpickler):
+    """Finds the function that rebuilds arrays, which numpy moves between its versions."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("numpy.") and name == "_reconstruct":
+            return np.empty(0).__reduce__()[0]
+        return super().find_class(module, name)
+
+
 def read(path: Any) -> Any:
     """Unpickle a path or a file object."""
     data = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
     try:
-        return pickle.loads(data)
+        return _Unpickler(io.BytesIO(data)).load()
     except LoadError:
         raise
     except Exception as error:  # a damaged pickle can raise almost anything

@@ -9,29 +9,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, Results
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.base.model import Results
 
 from samem import _options, _saving
+from samem._hypotheses import Hypotheses
 from samem._presentation import Presentation
 from samem.design import capture_environment, evaluate_variables
-from samem.design.limits import MAX_SUBGROUPS
 from samem.exceptions import DataError
-from samem.inference import checks, comparison, new_data, tables
+from samem.inference import comparison, new_data, tables
 from samem.inference.outcome import Outcome
 
 if TYPE_CHECKING:
     from samem.model import SAMEM
 
 
-class SAMEMResults(Presentation, LikelihoodModelResults):
+class SAMEMResults(Presentation, Hypotheses):
     """A fitted model: subgroups, curves, coefficients and the evidence for them.
 
     Wherever a term is asked for, ``"s(time)"`` and ``"time"`` both work, and it may be left out
     when only one term has subgroups. Standard errors are robust by subject, allow for uncertain
-    labels, and are conditional on the numbers of subgroups. They are computed on first use.
+    labels (except the backfit's), and are conditional on the numbers of subgroups. They are
+    computed on first use.
 
     Attributes
     ----------
@@ -65,6 +64,7 @@ class SAMEMResults(Presentation, LikelihoodModelResults):
         self.cov_type, self.use_t = "cluster", False
         self.nobs, self.n_subjects = outcome.tally.n_rows, outcome.tally.n_subjects
         self.df_model, self.df_resid = fit.df, self.nobs - fit.df
+        self.df_resid_inference = self.n_subjects - 1
         self.aic, self.bic, self.icl = (
             fit.score(name) - 2 * estimate.log_jacobian for name in ("aic", "bic", "icl")
         )
@@ -293,110 +293,18 @@ class SAMEMResults(Presentation, LikelihoodModelResults):
             By variable: ``mean_1..``, Holm-adjusted ``p_12..``, ``se_1..`` and ``p_overall``.
         """
         outcome = self._outcome
-        position, dataset, subjects = outcome.term(term), outcome.data, outcome.subjects
-        names = [variables] if isinstance(variables, str) else list(variables)
+        position, dataset = outcome.term(term), outcome.data
+        names = _options.variable_names(variables)
         env = capture_environment(0, 1)
         subject, values = evaluate_variables(names, outcome.blueprint, dataset, data, env)
         return comparison.compare(
             values,
             subject,
-            subjects.posteriors[position],
-            subjects.assigned[position],
+            *tables.labels_to_compare(outcome, position, method),
             outcome.labels[position].tolist(),
             dataset.design.weights,
             _options.one_of("method", method, ("subject", "pooled")),
         )
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: list[tuple[str, Any]] | None = None,
-        combine_terms: list[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term as a whole; for a smooth term, that all of its curves are zero.
-
-        The arguments are those of statsmodels; the statistics are always scalars.
-        """
-        outcome, identity = self._outcome, np.eye(len(self.params))
-        spans = outcome.blueprint.linear_terms
-        linear = [(name, identity[span]) for name, span in spans.items()]
-        joint = [
-            (part, np.vstack(named))
-            for part in combine_terms or []
-            if (named := [constraint for name, constraint in linear if part in name])
-        ]
-
-        def test(constraint: Any) -> tuple[float, float]:
-            result = self.wald_test(constraint, scalar=True)
-            return float(result.statistic), result.df_denom
-
-        rows = {name: test(own) for name, own in linear if len(own) > 1 or not skip_single}
-        rows |= {name: tables.smooth_test(outcome, j) for j, name in enumerate(outcome.term_names)}
-        rows |= {name: test(own) for name, own in [*joint, *(extra_constraints or [])]}
-        table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df_constraint"])
-        table.insert(1, "pvalue", stats.chi2.sf(table["statistic"], table["df_constraint"]))
-        return WaldTestResults(None, "chi2", None, table=table)
-
-    def bootstrap_lrt(
-        self,
-        term: str | None = None,
-        n_boot: int = 199,
-        *,
-        n_subgroups: int | None = None,
-        seed: int | None = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> checks.BootstrapTest:
-        """Test a term's m subgroups against m - 1, by a parametric bootstrap.
-
-        The test trusts the model's other assumptions, so unlike `evidence` it takes any
-        unmodelled variation for a subgroup.
-
-        Parameters
-        ----------
-        term : str, optional
-        n_boot : int
-            The number of data sets simulated with m - 1 subgroups.
-        n_subgroups : int, optional
-            m; by default the fitted number.
-        seed, n_jobs, progress
-            As in `SAMEM.fit`.
-
-        Returns
-        -------
-        BootstrapTest
-        """
-        outcome = self._outcome
-        position = outcome.term(term)
-        size = outcome.estimate.fit.sizes[position]
-        if n_subgroups is not None:
-            most = min(MAX_SUBGROUPS, self.n_subjects)
-            size = _options.whole_number("n_subgroups", n_subgroups, 2, most)
-        draws = _options.resampling(n_boot, seed, n_jobs)
-        return checks.bootstrap_lrt(outcome, position, size, *draws, progress)
-
-    def stability(
-        self,
-        n_boot: int = 100,
-        *,
-        seed: int | None = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> checks.Stability:
-        """Refit on resamples of the subjects, and see how often the labels stay.
-
-        Parameters
-        ----------
-        n_boot : int
-        seed, n_jobs, progress
-            As in `SAMEM.fit`.
-
-        Returns
-        -------
-        Stability
-        """
-        return checks.stability(self._outcome, *_options.resampling(n_boot, seed, n_jobs), progress)
 
     def save(self, path: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
         """Write the results to a file that `samem.load` opens, in this or any later version.
@@ -447,7 +355,17 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
     """Puts the parameters' names on statsmodels' own attributes and methods."""
 
     _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
-    _wrap_methods = {"cov_params": "cov", "conf_int": "columns"}
+    _wrap_methods = {"conf_int": "columns"}
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """Return the coefficients' covariance; ``column`` takes names or positions."""
+        if r_matrix is not None:
+            return self._results.cov_params(r_matrix, column, **options)
+        names = self.params.index
+        table = pd.DataFrame(self._results.cov_params(**options), names, names)
+        if column is None:
+            return table
+        return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
 
     def save(self, path: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
         """Write the results to a file; see `SAMEMResults.save`."""

@@ -131,3 +131,12 @@ def test_a_huge_penalty_leaves_a_straight_line():
     stiff = fitted("y ~ u + s(x1, df=10, penalty=1e9) + (1|id)", data, 1)
     line = fitted("y ~ u + x1 + (1|id)", data, None)
     assert stiff.bic == pytest.approx(line.bic, abs=1e-3)
+
+
+def test_comparing_subgroups_on_their_own_predictor_is_not_inflated():
+    data, truth = small_cohort(n=2500, noise=2.5, terms=1, visits=(3, 3))
+    data["age"] += truth["s(x1)"][data["id"]].to_numpy()
+    res = fitted("y ~ u + s(x1) + (1|id)", data, options={"membership": "age"}, n_starts=1)
+    assert samem.metrics.accuracy(truth, res.memberships) < 0.9
+    row = res.compare("age").loc["age"]
+    assert abs(row["mean_2"] - row["mean_1"]) == pytest.approx(1, abs=0.25)

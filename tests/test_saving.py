@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem import _saving
-from samem.exceptions import DataError, FormulaError, LoadError
+from samem.exceptions import DataError, DataWarning, FormulaError, LoadError
 from tests.dense import fitted, small_cohort
 from tests.saved.generate import FOLDER, figures
 
@@ -111,6 +111,8 @@ def test_without_data_nothing_of_the_subjects_is_left_and_new_ones_are_predicted
     assert str(bare.summary()) == str(res.summary())
     pd.testing.assert_frame_equal(bare.classify(DATA), res.memberships)
     assert_allclose(bare.predict(DATA, history=DATA), res.fittedvalues)
+    with pytest.warns(DataWarning, match="history="):
+        bare.predict(DATA)
     with pytest.raises(DataError, match="remove_data"):
         _ = bare.memberships
 

@@ -97,6 +97,13 @@ def build(
     variables, values, contrasts = _learn(codes, resolved, rows, quantity=False)
     linear = choose_coding(parts.linear, variables, contrasts)
     random, blocks = _random_coding(parts.random, variables, contrasts)
+    for code in dict.fromkeys([*linear.codes, *random.codes]):
+        if variables[code].scale.kind == "dates":
+            notes.add(
+                f"Outside s(), the dates in {code} count as days since 1970, so intercepts, fixed "
+                "or random, refer to that day and a random slope may fit badly. Use the time "
+                "since a start date instead."
+            )
     shared = {t: choose_coding(t, variables, contrasts) for t in dict.fromkeys(predictors) if t}
     by_term = tuple(shared[terms] if terms else None for terms in predictors)
     checks.check_size(len(linear.names) + sum(o.df for o in options), len(random.names))

@@ -95,6 +95,17 @@ def predict(
                     unknown if source is dataset else match_ids(source.ids, dataset.ids[unknown])
                 )
                 found = where >= 0
+                if (
+                    source is not outcome.dataset
+                    and len(source.ids)
+                    and len(found)
+                    and not found.any()
+                ):
+                    warn(
+                        f"No subject in history is among the rows to predict, so it was not used. "
+                        f"Give both frames the same ids in {outcome.blueprint.group!r}.",
+                        DataWarning,
+                    )
                 if found.any():
                     cohort = _cohort(outcome, source, known, where[found])
                     predictor.from_history(cohort, unknown[found], level == "subject")
@@ -120,6 +131,12 @@ def _sources(outcome: Outcome, history: Any) -> list[tuple[Dataset, Any]]:
         sources.append((_visits(outcome, history, "history"), None))
     if outcome.dataset is not None:
         sources.append((outcome.dataset, outcome.known))
+    if not sources:
+        warn(
+            "The fitted subjects' data were removed, so every row gets the population's value. "
+            "Pass their visits as history=, or ask for level='population'.",
+            DataWarning,
+        )
     return sources
 
 
@@ -148,7 +165,7 @@ def _visits(outcome: Outcome, data: Any, name: str) -> Dataset:
         warn(
             f"{len(dataset.dropped)} of the rows of {name} have missing values in "
             f"{', '.join(dataset.missing_by_column)} and were not used. A subject left with no "
-            "visit gets the subgroup probabilities that hold before any visit.",
+            "visit there is treated as if none had been given.",
             DataWarning,
         )
     fixed = outcome.settings.fixed_correlation

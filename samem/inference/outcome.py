@@ -221,6 +221,11 @@ class Outcome:
     def term(self, name: str | None) -> int:
         """Find a term by name, or without one the only term that has subgroups."""
         if name is not None:
+            if not isinstance(name, str):
+                raise OptionError(
+                    f"A term is named by text, such as 's(time)', not by a {type(name).__name__}. "
+                    "Pass a frame as data=."
+                )
             return self.blueprint.term_index(name)
         sizes = self.estimate.fit.sizes
         if not sizes:

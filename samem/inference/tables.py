@@ -15,6 +15,7 @@ from samem.inference.curves import GRID, curve_bands
 from samem.inference.estimate import Subjects
 from samem.inference.evidence import RIVALS
 from samem.inference.outcome import Outcome
+from samem.inference.prediction import prior_shares
 from samem.inference.troubles import passed_over
 
 
@@ -143,7 +144,7 @@ def curves(
             curve_bands(estimate, outcome.cov_params, term, x, alpha, simultaneous)
         )
         table["subgroup"] = outcome.labels[term][table["subgroup"].to_numpy()]
-    elif size in path:
+    elif size in list(path):
         x = np.linspace(basis.lower, basis.upper, GRID) if x is None else x
         fit = basis(x, estimate.candidate_curves(path[size], term).T).T.ravel()
         columns = {
@@ -174,8 +175,12 @@ def _points(smooth: SmoothTerm, at: Any) -> np.ndarray:
     return x
 
 
-def smooth_test(outcome: Outcome, term: int) -> tuple[float, float]:
-    """Return the Wald statistic and degrees of freedom for all of a term's curves being zero."""
+def smooth_test(outcome: Outcome, term: int) -> tuple[float, float, float]:
+    """Test that all of a term's curves are zero: the Wald statistic, p-value and df.
+
+    The reference is Hotelling's, because a sandwich of many coefficients from few subjects makes
+    chi-squared reject far too often. With no more subjects than coefficients there is no test.
+    """
     estimate, fit = outcome.estimate, outcome.estimate.fit
     span = estimate.span(term)
     free = Constraints(estimate.columns, fit.structure).free
@@ -184,7 +189,9 @@ def smooth_test(outcome: Outcome, term: int) -> tuple[float, float]:
     variances, vectors = np.linalg.eigh(directions.T @ outcome.cov_params[span, span] @ directions)
     statistic = ((values @ vectors) ** 2 / np.maximum(variances, 1e-14 * variances.max())).sum()
     lost = fit.parameters.curves[term].size - fit.edf[term].sum()
-    return float(statistic), max(1.0, directions.shape[1] - lost)
+    df = max(1.0, directions.shape[1] - lost)
+    pvalue = stats.f.sf(statistic * (fit.n - df) / (fit.n - 1) / df, df, fit.n - df)
+    return float(statistic), float(pvalue), df
 
 
 def partial_residuals(
@@ -199,3 +206,18 @@ def partial_residuals(
             posterior = outcome.subjects.posteriors[j][subjects][sample.subject_of_row]
             residuals -= (smooth.basis(sample.smooth[j], curves.T) * posterior).sum(axis=1)
     return residuals
+
+
+def labels_to_compare(outcome: Outcome, term: int, method: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posteriors and assignments that subgroups are compared by.
+
+    The correction for misclassification needs labels that come from the visits alone: labels
+    that a predictor of membership helped to give would exaggerate differences in it.
+    """
+    posterior, assigned = outcome.subjects.posteriors[term], outcome.subjects.assigned[term]
+    predictors = outcome.data.design.membership[term]
+    if predictors is None or method == "pooled":
+        return posterior, assigned
+    prior = prior_shares(outcome.estimate, term, predictors, len(assigned)).T
+    posterior = posterior / prior * outcome.sharpness[term].shares
+    return posterior / posterior.sum(axis=1, keepdims=True), posterior.argmax(axis=1)

@@ -94,7 +94,7 @@ def _boundaries(outcome: Outcome) -> Iterator[Remark]:
     if variance.scale < 1e-10:
         yield (
             "The model fits the response exactly, so the likelihood and the standard errors "
-            "mean little. Check that no covariate is the response in disguise.",
+            "mean little. Ask for fewer subgroups or a lower df, and check the covariates.",
             BoundaryWarning,
         )
 
@@ -203,4 +203,15 @@ def _approximations(outcome: Outcome) -> Iterator[Remark]:
             None,
         )
     if outcome.settings.method == "backfit" and max(outcome.estimate.fit.sizes, default=1) > 1:
-        yield "The backfit's standard errors take its subgroups as known.", None
+        yield (
+            "The backfit's standard errors take its subgroups as known. With a relative entropy "
+            "under about 0.9 its curves lie too far apart and its bands are too narrow: use "
+            "method='em'.",
+            None,
+        )
+    if outcome.settings.cov_struct == "ar1" and outcome.tally.rows_dropped:
+        yield (
+            "'ar1' takes the visits on either side of a dropped row as adjacent, which understates "
+            "the correlation. 'car1' goes by the time between them.",
+            None,
+        )

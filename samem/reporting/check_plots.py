@@ -15,6 +15,7 @@ from samem.design import evaluate_variables
 from samem.exceptions import OptionError
 from samem.inference.comparison import compare
 from samem.inference.outcome import Outcome
+from samem.inference.tables import labels_to_compare
 from samem.reporting.canvas import LEGEND, NEUTRAL, fill_style, label, literal, panels
 from samem.reporting.markup import pvalue
 
@@ -41,9 +42,11 @@ def plot_comparison(
     subject, values = evaluate_variables(variables, outcome.blueprint, dataset, data, env)
     if not values:
         raise OptionError("There are no variables to plot. Name at least one.")
-    posterior, assigned = outcome.subjects.posteriors[position], outcome.subjects.assigned[position]
+    assigned = outcome.subjects.assigned[position]
     labels, weights = outcome.labels[position].tolist(), dataset.design.weights
-    table = compare(values, subject, posterior, assigned, labels, weights, method)
+    table = compare(
+        values, subject, *labels_to_compare(outcome, position, method), labels, weights, method
+    )
 
     figure, axes = panels(len(values), ax, fig)
     grouping, end = f"Subgroup of {outcome.term_names[position]}", 0

@@ -250,7 +250,7 @@ def paths(results: SAMEMResults, every_criterion: bool = False) -> Iterator[Tabl
     headers = ["", "subgroups", "log-lik", "df", *map(str.upper, criteria), "entropy", "sizes"]
     note = "* chosen. Other terms are at their final numbers of subgroups."
     if outcome.settings.criterion == "strict":
-        note += " The strict criterion rules out larger numbers."
+        note += " Where the strict criterion dropped subgroups, paths stop at the number kept."
     for name in outcome.term_names:
         rows = [
             (

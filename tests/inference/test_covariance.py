@@ -125,3 +125,20 @@ def test_curves_average_zero_and_simultaneous_bands_cover_whole_draws(res):
     inside = (drawn > band["lower"].to_numpy()) & (drawn < band["upper"].to_numpy())
     assert inside.all(axis=1).mean() == pytest.approx(0.95, abs=0.012)
     pd.testing.assert_series_equal(band["se"], res.curves("noise")["se"])
+
+
+def test_parts_of_the_covariance_come_by_name_or_position(res):
+    assert (
+        res.cov_params(column=3) == res.cov_params(column="u") == pytest.approx(res.bse["u"] ** 2)
+    )
+    assert res.cov_params(column=[0, 3]).columns.tolist() == ["Intercept", "u"]
+    assert res.cov_params(np.eye(len(res.params))[[3]]).item() == res.cov_params(column="u")
+
+
+def test_a_null_smooth_is_seldom_rejected_in_a_small_cohort():
+    pvalues = []
+    for seed in range(40):
+        data, _ = small_cohort(seed, n=20, terms=0, visits=(6, 6))
+        res = fitted("y ~ u + s(time, df=10)", data, 1, {"groups": "id"})
+        pvalues.append(res.wald_test_terms().table.loc["s(time)", "pvalue"])
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.125

@@ -114,3 +114,10 @@ def test_population_errors_without_subgroups_are_those_of_the_coefficients():
     predicted = res.get_prediction(data, "population")
     assert_allclose(predicted.predicted_mean, expected.effect)
     assert_allclose(predicted.se_mean, expected.sd)
+
+
+def test_a_history_that_cannot_be_used_is_reported(pbc, res):
+    with pytest.warns(DataWarning, match="No subject in history"):
+        res.predict(pbc.head(1).assign(id=-1), history=pbc.head(3))
+    with pytest.raises(DataError, match="level='population'"):
+        res.predict(pbc.drop(columns="id"))

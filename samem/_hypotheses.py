@@ -1,0 +1,125 @@
+"""The results' tests and resampling checks, on top of those that statsmodels supplies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from samem import _options
+from samem.design.limits import MAX_SUBGROUPS
+from samem.exceptions import OptionError
+from samem.inference import checks, tables
+from samem.inference.outcome import Outcome
+
+
+class Hypotheses(LikelihoodModelResults):
+    """The methods of `SAMEMResults` that test things."""
+
+    _outcome: Outcome
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Return the coefficients' confidence intervals."""
+        return super().conf_int(_options.probability("alpha", alpha))
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: statsmodels' version needs a design that samem does not keep."""
+        raise OptionError(
+            "t_test_pairwise is not available. Name the contrast instead, as in "
+            "t_test('arm[T.b] = arm[T.c]'), or test the whole term with wald_test_terms()."
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term as a whole; for a smooth term, that all of its curves are zero.
+
+        The arguments are those of statsmodels; the statistics are always scalars. A smooth term's
+        p-value is Hotelling's, and is NaN with no more subjects than coefficients.
+        """
+        outcome, identity = self._outcome, np.eye(len(self.params))
+        spans = outcome.blueprint.linear_terms
+        linear = [(name, identity[span]) for name, span in spans.items()]
+        joint = [
+            (part, np.vstack(named))
+            for part in combine_terms or []
+            if (named := [constraint for name, constraint in linear if part in name])
+        ]
+
+        def test(constraint: Any) -> tuple[float, float, float]:
+            result = self.wald_test(constraint, scalar=True)
+            return float(result.statistic), float(result.pvalue), result.df_denom
+
+        rows = {name: test(own) for name, own in linear if len(own) > 1 or not skip_single}
+        rows |= {name: tables.smooth_test(outcome, j) for j, name in enumerate(outcome.term_names)}
+        rows |= {name: test(own) for name, own in [*joint, *(extra_constraints or [])]}
+        names = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame.from_dict(rows, "index", columns=names)
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def bootstrap_lrt(
+        self,
+        term: str | None = None,
+        n_boot: int = 199,
+        *,
+        n_subgroups: int | None = None,
+        seed: int | None = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> checks.BootstrapTest:
+        """Test a term's m subgroups against m - 1, by a parametric bootstrap.
+
+        The test trusts the model's other assumptions, so unlike `evidence` it takes any
+        unmodelled variation for a subgroup.
+
+        Parameters
+        ----------
+        term : str, optional
+        n_boot : int
+            The number of data sets simulated with m - 1 subgroups.
+        n_subgroups : int, optional
+            m; by default the fitted number.
+        seed, n_jobs, progress
+            As in `SAMEM.fit`.
+
+        Returns
+        -------
+        BootstrapTest
+        """
+        outcome = self._outcome
+        position = outcome.term(term)
+        size = outcome.estimate.fit.sizes[position]
+        if n_subgroups is not None:
+            most = min(MAX_SUBGROUPS, self.n_subjects)
+            size = _options.whole_number("n_subgroups", n_subgroups, 2, most)
+        draws = _options.resampling(n_boot, seed, n_jobs)
+        return checks.bootstrap_lrt(outcome, position, size, *draws, progress)
+
+    def stability(
+        self,
+        n_boot: int = 100,
+        *,
+        seed: int | None = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> checks.Stability:
+        """Refit on resamples of the subjects, and see how often the labels stay.
+
+        Parameters
+        ----------
+        n_boot : int
+        seed, n_jobs, progress
+            As in `SAMEM.fit`.
+
+        Returns
+        -------
+        Stability
+        """
+        return checks.stability(self._outcome, *_options.resampling(n_boot, seed, n_jobs), progress)
