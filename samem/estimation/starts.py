@@ -11,6 +11,7 @@ from samem.estimation.clustering import PartialResiduals
 from samem.estimation.cohort import Cohort
 from samem.estimation.em import Effort, climb
 from samem.estimation.fit import Fit
+from samem.estimation.labels import is_enumerated
 from samem.estimation.membership import log_shares
 from samem.estimation.parallel import Tick, run_all, silent
 from samem.estimation.structure import Parameters, put
@@ -106,21 +107,24 @@ def _draw_starts(
     """Draw starts of three kinds in turn.
 
     Every term is clustered afresh; or the same with the random effects left in the residuals;
-    or one term is clustered afresh, given the others' subgroups.
+    or one term is clustered afresh, given the others' subgroups. With very many joint labels
+    every start redraws one term, since redrawing them all would repeat the whole search.
     """
+    # Each kind is its residuals, whether it redraws every term, and where it sets out from.
+    base = loosened(fit.parameters)
+    few = is_enumerated(fit.sizes)
     kinds = [
-        PartialResiduals(cohort, fit, pooled=True),
-        PartialResiduals(cohort, fit, pooled=True, within=False),
-        PartialResiduals(cohort, fit),
+        (PartialResiduals(cohort, fit, pooled=few), few, base),
+        (PartialResiduals(cohort, fit, pooled=few, within=False), few, exposed(base)),
+        (PartialResiduals(cohort, fit), False, base),
     ]
     starts = []
-    for kind, residuals in enumerate(kinds):
+    for kind, (residuals, every, origin) in enumerate(kinds):
         runs = len(range(kind, count, len(kinds)))
-        base = loosened(fit.parameters)
-        drawn = [exposed(base) if kind == 1 else base] * runs
+        drawn = [origin] * runs
         chosen = rng.choice(free, runs)
         for term in free:
-            owners = [r for r in range(runs) if kind < 2 or chosen[r] == term]
+            owners = [r for r in range(runs) if every or chosen[r] == term]
             if owners:
                 [proposals] = residuals.without(term).propose(
                     rng, [fit.sizes[term]], len(owners), hard_steps=3, soft_steps=0

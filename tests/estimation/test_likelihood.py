@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from samem.estimation import labels
 from samem.estimation.em import Effort, climb
-from samem.estimation.likelihood import Likelihood
 from samem.estimation.simulation import simulate_response
+from tests.benchmarks.beam import beam_and_exact
 from tests.dense import Dense, fitted, small_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
@@ -63,19 +62,8 @@ def test_em_never_lowers_the_likelihood(seed, structure, heavy):
 
 
 @pytest.mark.parametrize(("noise", "most_lost"), [(0.3, 1e-4), (3.0, 5e-3)])
-def test_the_beam_search_nearly_equals_full_enumeration(monkeypatch, noise, most_lost):
-    data, truth = small_cohort(n=120, noise=noise, terms=9, visits=(10, 20))
-    formula = "y ~ " + " + ".join(truth.columns) + " + (1|id)"
-    outcome = fitted(formula, data, memberships=truth)._outcome
-    cohort, fit = (
-        type(outcome.cohort)(outcome.cohort.design, outcome.cohort.columns),
-        outcome.estimate.fit,
-    )
-    beam = Likelihood(cohort, fit.structure, fit.parameters)(fit.parameters)
-    assert not labels.is_enumerated(fit.sizes)
-    monkeypatch.setattr(labels, "MAX_ENUMERATED", 512)
-    exact = Likelihood(cohort, fit.structure, fit.parameters)(fit.parameters)
-
+def test_the_beam_search_nearly_equals_full_enumeration(noise, most_lost):
+    beam, exact = beam_and_exact(*small_cohort(n=120, noise=noise, terms=9, visits=(10, 20)))
     lost = exact.joined("loglike") - beam.joined("loglike")
     assert lost.min() > -1e-9
     assert lost.mean() < most_lost
