@@ -65,52 +65,20 @@ def predict(
     outcome: Outcome, exog: Any, level: str, history: Any, errors: bool
 ) -> PredictionResults:
     """Predict the rows of ``exog``, or the fitted rows; standard errors only if ``errors``."""
-    columns = outcome.estimate.columns
-    if exog is None:
-        dataset = outcome.data
-    else:
-        group = outcome.blueprint.group
-        if level != "population" and not Table(exog).find(group):
-            raise DataError(
-                f"A prediction at level={level!r} needs the subject column {group!r}. Add it, or "
-                "pass level='population' to predict for no subject in particular."
-            )
-        serial = level == "subject" and columns.correlation in ("ar1", "car1")
-        uses_time = any(added.source == "time" for added in columns.added)
-        dataset = outcome.blueprint.transform(
-            exog,
-            response=False,
-            subjects=level != "population",
-            effects=level == "subject" or errors or uses_time,
-            time=serial or uses_time,
-            membership=level == "population",
-        )
+    dataset = outcome.data if exog is None else _rows_to_predict(outcome, exog, level, errors)
     design = dataset.design
     predictor = Predictor(outcome.estimate, design, outcome.covariance if errors else None)
     unknown = np.arange(design.n_subjects)
     with one_blas_thread():
         if level != "population":
-            for source, known in _sources(outcome, history):
-                where = (
-                    unknown if source is dataset else match_ids(source.ids, dataset.ids[unknown])
-                )
+            for source, known in _sources(outcome, dataset, history):
+                where = match_ids(source.ids, dataset.ids[unknown])
                 found = where >= 0
-                if (
-                    source is not outcome.dataset
-                    and len(source.ids)
-                    and len(found)
-                    and not found.any()
-                ):
-                    warn(
-                        f"No subject in history is among the rows to predict, so it was not used. "
-                        f"Give both frames the same ids in {outcome.blueprint.group!r}.",
-                        DataWarning,
-                    )
                 if found.any():
                     cohort = _cohort(outcome, source, known, where[found])
                     predictor.from_history(cohort, unknown[found], level == "subject")
                 unknown = unknown[~found]
-            if len(unknown) and exog is not None:
+            if len(unknown):
                 predictor.design = _with_predictors(outcome, dataset, exog)
         if len(unknown):
             predictor.from_population(unknown)
@@ -124,11 +92,38 @@ def predict(
     return PredictionResults(table[0, kept], table[1, kept], table[2, kept], dataset.index[kept])
 
 
-def _sources(outcome: Outcome, history: Any) -> list[tuple[Dataset, Any]]:
+def _rows_to_predict(outcome: Outcome, exog: Any, level: str, errors: bool) -> Dataset:
+    """Read only the columns that this level of prediction needs."""
+    columns, group = outcome.estimate.columns, outcome.blueprint.group
+    if level != "population" and not Table(exog).find(group):
+        raise DataError(
+            f"A prediction at level={level!r} needs the subject column {group!r}. Add it, or "
+            "pass level='population' to predict for no subject in particular."
+        )
+    serial = level == "subject" and columns.correlation in ("ar1", "car1")
+    uses_time = any(added.source == "time" for added in columns.added)
+    return outcome.blueprint.transform(
+        exog,
+        response=False,
+        subjects=level != "population",
+        effects=level == "subject" or errors or uses_time,
+        time=serial or uses_time,
+        membership=level == "population",
+    )
+
+
+def _sources(outcome: Outcome, wanted: Dataset, history: Any) -> list[tuple[Dataset, Any]]:
     """Return where to look for a subject's visits, in order, each with its fixed labels."""
     sources: list[tuple[Dataset, Any]] = []
     if history is not None:
-        sources.append((_visits(outcome, history, "history"), None))
+        past = _visits(outcome, history, "history")
+        sources.append((past, None))
+        if len(past.ids) and len(wanted.ids) and (match_ids(past.ids, wanted.ids) < 0).all():
+            warn(
+                "No subject in history is among the rows to predict, so it was not used. Give "
+                f"both frames the same ids in {outcome.blueprint.group!r}.",
+                DataWarning,
+            )
     if outcome.dataset is not None:
         sources.append((outcome.dataset, outcome.known))
     if not sources:
