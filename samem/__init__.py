@@ -4,12 +4,25 @@ The names below, and those of ``samem.datasets``, ``samem.metrics`` and ``samem.
 the whole public interface. Every other module is internal and may change.
 """
 
-__version__ = "0.1.0"
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from samem import datasets, exceptions, metrics
-from samem.model import SAMEM, load
-from samem.results import SAMEMResults
 
-from_formula = SAMEM.from_formula
+if _TYPE_CHECKING:
+    from samem.model import SAMEM, from_formula, load
+    from samem.results import SAMEMResults
 
+__version__ = "0.1.0"
 __all__ = ["SAMEM", "SAMEMResults", "datasets", "exceptions", "from_formula", "load", "metrics"]
+
+
+def __getattr__(name: str) -> object:
+    """Import the model on first use, so that the data sets and measures load without it."""
+    if name not in __all__:
+        raise AttributeError(f"module 'samem' has no attribute {name!r}")
+    return getattr(_import_module("samem.model"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -271,6 +271,9 @@ class SAMEM(Model):
         raise OptionError("Predictions need a fit: use model.fit().predict(...).")
 
 
+from_formula = SAMEM.from_formula
+
+
 def _estimate(
     blueprint: Blueprint,
     dataset: Dataset,

@@ -41,7 +41,8 @@ def test_the_classes_are_statsmodels_own(clean):
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, samem; print([*{'matplotlib.pyplot', 'tqdm', 'dask'} & set(sys.modules)])"
+    heavy = {"matplotlib.pyplot", "tqdm", "dask"}
+    code = f"import sys, samem.model; print([*{heavy} & set(sys.modules)])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

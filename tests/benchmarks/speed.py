@@ -15,6 +15,7 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,7 +27,7 @@ KEYS = ["program", "cohort", "n", "errors"]
 STRUCTURES = ["independence", "exchangeable", "ar1", "car1"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 TIME_IMPORT = (
-    "import time, statsmodels.api; started = time.perf_counter(); import samem; "
+    "import time, statsmodels.api; started = time.perf_counter(); import samem.model; "
     "print(time.perf_counter() - started)"
 )
 
@@ -57,7 +58,7 @@ TARGETS = [
         task(1000, cohort="two terms"),
         25,
     ),
-    ("import samem after statsmodels.api, seconds", "seconds", IMPORT, None, 0.2),
+    ("Importing samem and its model after statsmodels.api, seconds", "seconds", IMPORT, None, 0.2),
 ]
 # Each cohort with long subjects is followed by one with as many rows and none.
 LONG_SUBJECTS = [
@@ -90,7 +91,12 @@ def python(*arguments):
 
 def replicate(seed, **setting):
     if setting["program"] == "import samem":
-        return {"seconds": python("-c", TIME_IMPORT)}
+        # An installed package has its bytecode, which the first of these two runs writes.
+        with tempfile.TemporaryDirectory() as cache:
+            code = f"import sys; sys.dont_write_bytecode = False; {TIME_IMPORT}"
+            arguments = "-X", f"pycache_prefix={cache}", "-c", code
+            python(*arguments)
+            return {"seconds": python(*arguments)}
     return python("-m", "tests.benchmarks.speed_task", json.dumps({"seed": seed, **setting}))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import samem
+import samem.model  # loaded before the clock starts, as smf is
 from samem import metrics
 from tests.benchmarks import cohorts
 
