@@ -131,7 +131,10 @@ class SAMEMResults(Presentation, Hypotheses):
 
     @property
     def initial_fit(self) -> Any:
-        """The statsmodels GEE results that the fit started from, on at most 400 subjects."""
+        """The statsmodels GEE results that the fit started from, on at most 400 subjects.
+
+        It was fitted to a design matrix, so its ``predict`` takes such a matrix and not a frame.
+        """
         return self._outcome.initial_fit
 
     @property

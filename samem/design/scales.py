@@ -43,7 +43,10 @@ class Scale:
                 return np.asarray(given, dtype=float)
             stamps = pd.TimedeltaIndex(given) if self.kind == "durations" else self._dates(given)
         except Exception as error:  # time zone libraries raise classes of their own
-            raise DataError(f"Cannot read the values of {name} as {self.kind}: {error}.") from None
+            raise DataError(
+                f"{name} cannot be read as {self.kind}: {str(error).rstrip('.')}. "
+                f"Give {self.kind}, as when the model was built."
+            ) from None
         # Whole days and the rest are converted apart, so that the resolution does not matter.
         days, rest = np.divmod(stamps.asi8, _PER_DAY[stamps.unit])
         return np.where(stamps.isna(), np.nan, days + rest / _PER_DAY[stamps.unit])

@@ -18,6 +18,8 @@ from samem.estimation.clustering import PartialResiduals
 GAP_Z = 1.645
 _BRIDGE = 0.2  # subjects midway, as a share of those at the emptier end, that join two slices
 _WIDER = 1.5  # a border must be this much wider than any step between slices of one subgroup
+_HOLLOW = 1 / 3  # subjects midway, as a share of a continuum's, that leave two slices unjoined
+_HOLLOW_Z = 2.326  # and that shortfall's one-sided 1% point
 _INFORMATIVE = 4.0  # squared standard errors between two curves for a subject to tell them apart
 
 
@@ -81,7 +83,8 @@ class Separation:
 
         Along a curved continuum, such as a change point that varies, wide slices can seem to
         have a gap where the path turns. Narrow slices show that there is none: they lie as close
-        across the border as on either side of it, or have subjects between them.
+        across the border as on either side of it, or have subjects between them. Neither
+        counts for a pair with a clear hollow between them.
         """
         parents = (self.posterior @ coarse.posterior.T).argmax(axis=1)
         differences = self.curves[:, None] - self.curves
@@ -90,27 +93,27 @@ class Separation:
         )
         same = parents[:, None] == parents
         longest_step = minimum_spanning_tree(np.maximum(distance, 0) * same).max()
-        if distance[~same].min(initial=np.inf) < _WIDER**2 * longest_step:
-            return True
         for g, h in combinations(range(len(self.curves)), 2):
-            if parents[g] != parents[h]:
-                middle, end = self._bins(g, h, *self._whole)
-                if middle.sum() > _BRIDGE * end.sum() and len(end):
-                    return True
+            if same[g, h]:
+                continue
+            middle, *ends = (own.sum() for own in self._bins(g, h, *self._whole))
+            are_close = distance[g, h] < _WIDER**2 * longest_step
+            are_joined = middle > _BRIDGE * min(ends) > 0
+            if (are_close or are_joined) and not _is_hollow(middle, *ends):
+                return True
         return False
 
     def _gap(self, g: int, h: int, gram: np.ndarray, cross: np.ndarray) -> float:
         """Test that fewer subjects lie midway than at the emptier end."""
-        middle, end = self._bins(g, h, gram, cross)
+        middle, *ends = self._bins(g, h, gram, cross)
+        end = min(ends, key=np.sum)
         spread = np.sqrt(end @ end + middle @ middle)
         return float((end.sum() - middle.sum()) / spread) if spread else 0.0
 
-    def _bins(
-        self, g: int, h: int, gram: np.ndarray, cross: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _bins(self, g: int, h: int, gram: np.ndarray, cross: np.ndarray) -> list[np.ndarray]:
         """Place each member on the line from curve g (0) to curve h (1), in three equal bins.
 
-        Returns the weights of those in the middle bin and of those in the emptier end bin.
+        Returns the weights of those in the middle bin, then of those in each end bin.
         """
         members = np.flatnonzero((self._assigned == g) | (self._assigned == h))
         start, end = (
@@ -124,5 +127,15 @@ class Separation:
         reach = ((end - start) * cross[:, members] - start * along).sum(axis=0)
         used = length > _INFORMATIVE
         position, weights = reach[used] / length[used], self._weights[members][used]
-        bins = [weights[np.abs(position - centre) < 0.25] for centre in (0, 0.5, 1)]
-        return bins[1], min(bins[0], bins[2], key=np.sum)
+        return [weights[np.abs(position - centre) < 0.25] for centre in (0.5, 0, 1)]
+
+
+def _is_hollow(middle: float, first: float, second: float) -> bool:
+    """Say whether far fewer subjects lie midway than a continuum through both ends would leave.
+
+    Where density changes at a steady rate, the middle bin holds the geometric mean of the ends.
+    The emptier end alone would let the tail of a large subgroup pass for a bridge to a small one.
+    """
+    expected = np.sqrt(first * second)
+    is_clear = expected - middle > _HOLLOW_Z * np.sqrt(expected + middle)
+    return bool(is_clear and middle <= _HOLLOW * expected)

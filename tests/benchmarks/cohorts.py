@@ -21,6 +21,13 @@ SHAPES = (
     lambda x: 1.5 * np.sin(2 * np.pi * x) + 2 * x - 1,
     lambda x: -1.5 * np.cos(2 * np.pi * x),
 )
+# Unequal subgroups by their number; the smallest has 5% of the subjects.
+SHARES = {
+    2: [0.95, 0.05],
+    3: [0.65, 0.3, 0.05],
+    4: [0.5, 0.3, 0.15, 0.05],
+    5: [0.4, 0.25, 0.2, 0.1, 0.05],
+}
 
 
 def partition(rng, n, shares):

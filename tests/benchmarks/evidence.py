@@ -7,10 +7,11 @@ With nuisance added, the runs take Cases I to III in turn.
 
 import time
 
+import numpy as np
 import pandas as pd
 
 import samem
-from tests.benchmarks import populations
+from tests.benchmarks import cohorts, populations
 from tests.benchmarks.runner import Study, grid, main, means
 
 IN_TURN = "Cases I to III"
@@ -47,6 +48,20 @@ def true_subgroups(seed, cohort, added, n):
     return {
         "BIC right": bool((evidence["n_subgroups"] == numbers).all()),
         "n_distinct right": bool((evidence["n_distinct"] == numbers).all()),
+        "cost": cost,
+    }
+
+
+def unequal_subgroups(seed, subgroups, noise, n):
+    rng = np.random.default_rng(seed)
+    labels = cohorts.partition(rng, n, cohorts.SHARES[subgroups])
+    data, _ = cohorts.cohort(rng, [labels], noise_variance=noise)
+    evidence, cost = examined("y ~ s(x1) + (1|id)", data)
+    row = evidence.iloc[0]
+    return {
+        "BIC right": bool(row["n_subgroups"] == subgroups),
+        "distinct": row["verdict"] == "distinct",
+        "n_distinct right": bool(row["n_distinct"] == subgroups),
         "cost": cost,
     }
 
@@ -88,6 +103,12 @@ STUDIES = [
         [{"cohort": cohort, "added": added, "n": n} for cohort, added in TRUE for n in SIZES],
         true_subgroups,
         summary(["cohort", "added", "n"]),
+    ),
+    Study(
+        "evidence_unequal",
+        grid(subgroups=[3, 5], noise=[0.1, 0.4, 1.0], n=SIZES[:2]),
+        unequal_subgroups,
+        summary(["subgroups", "noise", "n"]),
     ),
     Study(
         "evidence_bootstrap",

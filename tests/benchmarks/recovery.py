@@ -15,12 +15,6 @@ import samem
 from tests.benchmarks import cohorts
 from tests.benchmarks.runner import Study, grid, main, means
 
-SHARES = {
-    2: [0.95, 0.05],
-    3: [0.65, 0.3, 0.05],
-    4: [0.5, 0.3, 0.15, 0.05],
-    5: [0.4, 0.25, 0.2, 0.1, 0.05],
-}
 STRAIGHT_AND_WIGGLY = (lambda x: 2 * x - 1, lambda x: np.sin(4 * np.pi * x))
 
 
@@ -42,7 +36,8 @@ def sparse_visits(seed, n):
 def unequal(seed, subgroups, method):
     """200 subjects; the smallest subgroup on x1 has 5% of them, and x2 has two equal ones."""
     rng = np.random.default_rng(seed)
-    labels = [cohorts.partition(rng, 200, shares) for shares in (SHARES[subgroups], [0.5, 0.5])]
+    shares = cohorts.SHARES[subgroups], [0.5, 0.5]
+    labels = [cohorts.partition(rng, 200, own) for own in shares]
     data, truth = cohorts.cohort(rng, labels)
     return cohorts.score(fit("y ~ s(x1) + s(x2) + (1|id)", data, method), truth)
 
@@ -89,7 +84,7 @@ def averaged(name, replicate, **choices):
 STUDIES = [
     averaged("cases", cases, case=[1, 2, 3], n=[30, 200], method=["backfit", "em"]),
     averaged("sparse", sparse_visits, n=[300]),
-    averaged("unequal", unequal, subgroups=SHARES, method=["backfit", "em"]),
+    averaged("unequal", unequal, subgroups=cohorts.SHARES, method=["backfit", "em"]),
     Study("recovery_pbc_seeds", [{}], pbc_seeds, above_best, runs=5),
     averaged("shape_only", shapes, term=["s(x1)", "s(x1, shape_only=True)"]),
     averaged(

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import OptionError
-from tests.benchmarks import populations
+from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
@@ -52,6 +52,15 @@ def test_true_subgroups_that_differ_in_level_too_are_distinct():
     data, truth = small_cohort(n=80, noise=0.3, terms=1, visits=(8, 12))
     data["y"] += 10 * truth["s(x1)"][data["id"]].to_numpy()
     assert fitted("y ~ u + s(x1) + (1|id)", data).evidence["verdict"].item() == "distinct"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_subgroup_beside_a_large_one_does_not_hide_a_wide_gap(seed):
+    rng = np.random.default_rng(seed)
+    labels = cohorts.partition(rng, 200, cohorts.SHARES[3])
+    data, _ = cohorts.cohort(rng, [labels], noise_variance=0.6)
+    row = fitted("y ~ s(x1) + (1|id)", data, 3).evidence.iloc[0]
+    assert row["verdict"] == "distinct"
 
 
 @pytest.mark.parametrize("added", ["random slopes", "AR(1) errors"])
