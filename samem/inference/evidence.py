@@ -14,8 +14,8 @@ from samem.estimation.fit import Fit
 from samem.estimation.parallel import Tick, silent
 from samem.inference.rivals import Rival, degrees, leftover_variation, polynomial, prune
 from samem.inference.separation import GAP_Z, Separation
+from samem.inference.stiffness import CLEARLY, is_seen_in_windows, with_more_knots
 
-_CLEARLY = 10.0  # BIC points
 RIVALS = ("continuum", "outliers", "level")
 
 
@@ -137,12 +137,14 @@ def _examine_term(
         # In a close contest, each side may drop the rivals that it does not need.
         lean = [prune(sample, cohort, fit, own + others)[1].score() for fit in (one, best.fit)]
         margin = lean[0] - lean[1]
-    if is_apart and margin > 0 and _seen_in_windows(sample, term):
-        # Subgroups seen in different parts of the range can patch a curve that is too stiff.
-        finer = [Rival.at(cohort, fit).with_finer_basis(term).climb() for fit in (one, best.fit)]
-        if finer[0].score() < min(finer[1].score(), best.score - _CLEARLY):
-            margin = finer[0].score() - min(finer[1].score(), best.score)
-            continuum = min(continuum, finer[0].score())
+    if is_apart and margin > 0 and is_seen_in_windows(sample, term):
+        flexible, divided = with_more_knots(cohort, one, best.fit, term)
+        if flexible < min(divided, best.score - CLEARLY):
+            margin, continuum = flexible - divided, min(continuum, flexible)
+        elif divided < best.score - CLEARLY:
+            real = [split for split in splits if split.gap > GAP_Z and split.score < one.score()]
+            if (fewest := _without_patches(cohort, real, best, term)) is not best:
+                best, margin = fewest, one.score() - fewest.score
 
     verdict = Verdict(
         "distinct",
@@ -169,13 +171,15 @@ def _best_split(splits: list[_Split]) -> tuple[_Split, bool]:
     return ranked[0], False
 
 
-def _seen_in_windows(cohort: Cohort, term: int) -> bool:
-    """Say whether the covariate differs between subjects well beyond what chance gives."""
-    design = cohort.design
-    x = cohort.columns.bases[term].unit(design.smooth[term])
-    means = np.add.reduceat(x, design.starts[:-1]) / design.visits
-    between = design.visits @ (means - x.mean()) ** 2 / (design.n_subjects - 1)
-    return bool(between > 1.5 * x.var())
+def _without_patches(cohort: Cohort, splits: list[_Split], best: _Split, term: int) -> _Split:
+    """Step down from ``best`` to any of the smaller ``splits`` that beats it given more knots."""
+    for size in range(best.fit.sizes[term] - 1, 1, -1):
+        if own := [split for split in splits if split.fit.sizes[term] == size]:
+            smaller = min(own, key=lambda split: split.score)
+            fewer, more = with_more_knots(cohort, smaller.fit, best.fit, term)
+            if fewer < more:
+                best = smaller
+    return best
 
 
 def _splits(

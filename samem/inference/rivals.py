@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from samem.design.limits import MAX_DF
 from samem.estimation import gaussian
 from samem.estimation.clustering import PartialResiduals
 from samem.estimation.cohort import Cohort
@@ -59,7 +60,7 @@ class Rival:
         cohort, old = self.cohort, self.cohort.columns.bases[term]
         x = cohort.design.smooth[term]
         values = np.unique(x)
-        count = min(3 * len(old.interior) + 2, len(values) // 3 - old.degree)
+        count = min(3 * len(old.interior) + 2, min(len(values) // 3, MAX_DF - 1) - old.degree)
         if count <= len(old.interior):
             return self
         knots = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])

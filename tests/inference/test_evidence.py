@@ -36,6 +36,14 @@ def test_a_curved_continuum_is_not_taken_for_subgroups():
     assert row["verdict"] == "continuum"
 
 
+@pytest.mark.parametrize(("df", "swing", "truth"), [(4, 0, 1), (6, 3, 2)])
+def test_subgroups_that_patch_a_very_stiff_curve_do_not_count(df, swing, truth):
+    data, formula = populations.one_population("a sharp curve seen in windows", 200, seed=0)
+    data["y"] += np.where(data["id"] % 2, swing, -swing) * np.sin(8 * data["x"])
+    res = fitted(formula.replace("s(x)", f"s(x, df={df})"), data, 4)
+    assert res.evidence["n_distinct"].item() == truth
+
+
 def test_slopes_on_one_covariate_buy_nothing_on_another():
     data, _ = populations.one_population("slopes on a correlated covariate", 150, seed=0)
     res = fitted("y ~ s(x) + w + (1|id)", data, 3)
