@@ -3,7 +3,6 @@
 import inspect
 import json
 import pickle
-from functools import reduce
 
 import joblib
 import numpy as np
@@ -11,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from tests.saved.generate import FITS, FOLDER, build, figures
+from tests.saved.generate import FITS, FOLDER, build, figures, find
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SAMEMWarning")
 
@@ -25,7 +24,11 @@ OPENERS = {
 }
 #: Version 1 took a newcomer's label under the backfit as known.
 CORRECTED = {("version1", "backfit", name) for name in ("forecast", "lazy errors")}
-SIGNATURES = json.loads((FOLDER / "version1" / "signatures.json").read_text())
+SIGNATURES = {
+    f"{path.parent.name}-{name}": arguments
+    for path in sorted(FOLDER.glob("version*/signatures.json"))
+    for name, arguments in json.loads(path.read_text()).items()
+}
 
 
 @EACH_FIT
@@ -50,7 +53,7 @@ def test_a_pickled_model_fits_as_a_new_one_does(kept):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_released_names_take_their_released_arguments(name):
-    found = reduce(getattr, name.split(".")[1:], samem)
+    found = find(name.split("-")[1])
     if SIGNATURES[name] is None:
         return
     now = [p for p in inspect.signature(found).parameters.values() if p.name != "self"]

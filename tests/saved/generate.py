@@ -4,10 +4,13 @@ Run it with the samem that writes that version. Fixtures of released versions mu
 rewritten, so an existing file is left alone.
 """
 
+import inspect
 import json
 import pickle
+import re
 import sys
 import warnings
+from functools import cache, reduce
 from pathlib import Path
 
 import joblib
@@ -111,6 +114,51 @@ def figures(res):
     return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in values.items()}
 
 
+@cache
+def public_objects():
+    """The documented modules and classes by name, with one of each object that a method returns."""
+    res = samem.from_formula("log(bili) ~ s(time, df=2) + (1|id)", cohort()).fit(n_subgroups=2)
+    returned = [
+        res.get_prediction(),
+        res.bootstrap_lrt(n_boot=1),
+        res.stability(n_boot=1),
+        res.spread(),
+        samem.pool([res, res]),
+    ]
+    names = ["PredictionResults", "BootstrapTest", "Stability", "Spread", "PooledResults"]
+    return {"samem": samem, **dict(zip(names, returned, strict=True))}
+
+
+def find(name):
+    owner, *parts = name.split(".")
+    return reduce(getattr, parts, public_objects()[owner])
+
+
+def signatures():
+    """Each public name with its arguments, or None if it is not a function."""
+    modules = [f"samem.{name}" for name in ("datasets", "metrics", "exceptions")]
+    names = [f"samem.{name}" for name in samem.__all__]
+    for owner in (*modules, "samem.SAMEM", "samem.SAMEMResults", *list(public_objects())[1:]):
+        members = getattr(find(owner), "__all__", dir(find(owner)))
+        names += [f"{owner}.{name}" for name in members if not name.startswith("_")]
+    documented = set(re.findall(r"\w+", (FOLDER.parents[1] / "docs" / "api.rst").read_text()))
+    found = {}
+    for name in names:
+        member = find(name)
+        if not name.startswith("samem.") and name.split(".")[1] not in documented:
+            continue
+        found[name] = None
+        if inspect.isroutine(member) and member.__module__.startswith("samem"):
+            found[name] = [
+                [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+                for p in inspect.signature(member).parameters.values()
+                if p.name != "self"
+            ]
+        elif name.startswith(tuple(f"{m}." for m in modules)) and not inspect.isclass(member):
+            del found[name]  # what a module imports for its own use
+    return found
+
+
 def write(folder, name):
     model, options = build(name)
     res = model.fit(**options)
@@ -137,3 +185,6 @@ if __name__ == "__main__":
     for name, (since, *_) in FITS.items():
         if since <= version:
             write(folder, name)
+    if not (path := folder / "signatures.json").exists():
+        lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in signatures().items())
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
