@@ -64,4 +64,9 @@ def _from_1(old: State) -> State:
     return content
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}
+def _from_2(old: State) -> State:
+    """Give what version 3 added the values that leave a fit of version 2 as it was."""
+    return dict(old)
+
+
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}

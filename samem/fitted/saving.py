@@ -41,7 +41,7 @@ from samem.mixture.blocks import arrange
 from samem.mixture.structure import Parameters, Structure, Variance
 
 FORMAT = "samem.results"
-VERSION = 2
+VERSION = 3
 
 State = dict[str, Any]
 
