@@ -25,7 +25,7 @@ from samem.likelihoods.strata import Strata
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
 
-_NODES = {1: (9, 15, 25, 41, 61), 2: (7, 11, 15, 21)}  # by the number of random effects
+_NODES = {1: (9, 15, 25, 41, 61, 101), 2: (7, 11, 15, 21, 31)}  # by the number of random effects
 _PRECISION = 0.005  # in log-likelihood
 
 

@@ -17,6 +17,7 @@ from samem.mixture import membership
 from samem.mixture.structure import Parameters
 
 _STEP = 1e-6  # for differences of analytic gradients
+_CENTRAL_STEP = 1e-4  # for those of a numerical integral, which are noisier
 _WIDE_STEP = 1e-3  # for second differences of the likelihood
 
 #: Is told, for some subjects and coordinates, the slopes of the posteriors: (M, coordinates, n).
@@ -184,11 +185,15 @@ class Surface(Coordinates):
             missing = sum(self._missing(part, listen) for part in parts)
             hessian[:mean, :mean], first = missing - self._with_labels_known(), mean
 
-        origin, everyone = self._gradient(self.state, self._scores), slice(None)
+        origin, everyone = (self._gradient(self.state, self._scores), self.state), slice(None)
+        # Large counts curve the likelihood a million times more within subjects than between
+        # them, and the error of a one-sided difference in the first would swamp the second.
+        ahead, back = (_STEP, 0.0) if self.likelihood.is_quadratic else (_CENTRAL_STEP,) * 2
         for k in range(first, analytic):
-            gradient, state = self._gradient_after(_STEP * axes[k])
-            hessian[:analytic, k] = (gradient - origin) / _STEP
-            slopes = (state.marginals - self.state.marginals) / _STEP
+            rise, up = self._gradient_after(ahead * axes[k])
+            fall, down = self._gradient_after(-back * axes[k]) if back else origin
+            hessian[:analytic, k] = (rise - fall) / (ahead + back)
+            slopes = (up.marginals - down.marginals) / (ahead + back)
             listen(everyone, slice(k, k + 1), slopes[:, None])
         hessian[first:, :first] = hessian[:first, first:].T
 

@@ -35,7 +35,7 @@ from samem.mixture.structure import Parameters, Structure
 from samem.support.stacks import subject_grams
 
 _CELLS = 2**17  # labels times nodes times rows, which fit the processor's cache
-_SHAPE_NUDGE = 1e-5
+_SHAPE_NUDGE = 1e-3  # its scores are differenced again, which magnifies their rounding
 _STALE = 3  # E steps that share one curvature
 
 
@@ -285,6 +285,10 @@ class GlmmLikelihood(Likelihood):
     @property
     def n_parameters(self) -> int:
         return self.cohort.columns.n_covariances + len(self.variance.dependence)
+
+    def allows(self, parameters: Parameters) -> bool:
+        pairs = zip(parameters.variance.dependence, self.response.bounds.values(), strict=True)
+        return all(low <= x <= high for x, (low, high) in pairs)
 
     def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
         return steps.improve_variance(self, state, tolerance)

@@ -17,10 +17,12 @@ from scipy.special import roots_hermitenorm
 from samem.likelihoods.glmm.responses import LARGEST_ETA, Response, Rows, Shape
 
 MOST_BY_QUADRATURE = 2  # random effects; the nodes multiply with each further one
+_MOST_HERMITE = 11  # nodes; an integrand that needs more is far from normal
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0  # in a row's linear predictor; beyond this a quadratic is no guide
 #: A smaller step leaves the mode exact enough: quadrature forgives far more than Laplace does.
 _SETTLED, _SETTLED_FOR_LAPLACE = 1e-3, 1e-9
+_LEAST_PIVOT = 0.1
 _NUDGE = 1e-5  # for the slope of the curvature
 
 
@@ -74,6 +76,25 @@ class Integral:
 def hermite(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a standard normal's nodes, (K, size), and their log weights, (K,)."""
     nodes, weights = roots_hermitenorm(count)
+    return _product_rule(nodes, weights, size)
+
+
+@cache
+def _stretched(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for the trapezoidal rule in arcsinh(v): dense near 0, and far-reaching.
+
+    A subject who is always at one end of the range has a cliff on one side of the mode and a long
+    tail on the other. Gauss-Hermite nodes, almost evenly spaced, are slow to resolve both.
+    """
+    steps = np.linspace(-1, 1, count) * np.arcsinh(2 * np.sqrt(count))
+    nodes = np.sinh(steps)
+    return _product_rule(nodes, np.cosh(steps) * np.exp(-(nodes**2) / 2), size)
+
+
+def _product_rule(
+    nodes: np.ndarray, weights: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    count = len(nodes)
     grid = np.array(list(product(range(count), repeat=size)), dtype=int).reshape(count**size, size)
     return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
 
@@ -99,9 +120,12 @@ def _inverse_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return F with F F' the inverse of each (L, q, q, n) matrix, and log|F|, (L, n)."""
     size, left = curvature.shape[1], curvature.copy()
     factor = np.zeros_like(left) + np.eye(size)[:, :, None]
+    largest = np.abs(curvature).max(axis=(1, 2), initial=1.0)
     for k in range(size):
-        # A zero-inflated count is not log-concave, so a pivot can fall under the prior's 1.
-        scale = np.maximum(left[:, k, k], 0.1)[:, None] ** -0.5
+        # A zero-inflated count is not log-concave, so a pivot can fall under the prior's 1. It is
+        # raised as in Gill and Murray's Cholesky, or each later one would square its error.
+        least = (left[:, k, k + 1 :] ** 2).max(axis=1, initial=0.0) / largest
+        scale = np.maximum(left[:, k, k], least.clip(_LEAST_PIVOT))[:, None] ** -0.5
         factor[:, :, k] *= scale
         row = left[:, k, k + 1 :] * scale
         factor[:, :, k + 1 :] -= factor[:, :, k, None] * row[:, None]
@@ -137,7 +161,7 @@ def integrate(
         if length.max(initial=0.0) < (_SETTLED_FOR_LAPLACE if nodes == 1 else _SETTLED):
             break
 
-    offsets, log_weights = hermite(nodes, size)
+    offsets, log_weights = (hermite if nodes <= _MOST_HERMITE else _stretched)(nodes, size)
     points = modes[:, None] + np.einsum("labn,kb->lkan", factor, offsets)
     values, at_nodes = response.terms(piece.rows, at_points(piece, eta, loadings, points), shape)
     weights = piece.total(values) - (points**2).sum(axis=2) / 2

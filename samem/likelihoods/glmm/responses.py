@@ -162,11 +162,15 @@ class Poisson(Response):
     name, gee = "poisson", "Poisson"
 
     def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
-        return -special.gammaln(rows["y"] + 1)
+        y = rows["y"]
+        return special.xlogy(y, y) - y - special.gammaln(y + 1)
 
     def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        rate = np.exp(eta)
-        return rows["y"] * eta - rate, rows["y"] - rate
+        """Go by the deviance: for a large count, y eta - rate is mostly rounding."""
+        y, base = rows["y"], np.maximum(rows["y"], 1.0)
+        gap = eta - np.log(base)
+        slope = y - base - base * np.expm1(gap)
+        return y * gap + slope, slope
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         rate = np.exp(eta)
@@ -210,11 +214,11 @@ class NegativeBinomial(Poisson):
 
     def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
         y, size = rows["y"], np.exp(-shape[0])
-        return y * shape[0] - np.log(y + size) - special.betaln(y + 1, size)
+        return -np.log(y + size) - special.betaln(y + 1, size)
 
     def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        y, alpha, rate = rows["y"], np.exp(shape[0]), np.exp(eta)
-        return y * eta - (y + 1 / alpha) * np.log1p(alpha * rate), (y - rate) / (1 + alpha * rate)
+        y, size, odds = rows["y"], np.exp(-shape[0]), np.exp(eta + shape[0])
+        return -y * np.log1p(1 / odds) - size * np.log1p(odds), (y - size * odds) / (1 + odds)
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         y, alpha, rate = rows["y"], np.exp(shape[0]), np.exp(eta)
@@ -262,9 +266,9 @@ class ZeroInflatedPoisson(Poisson):
         return either, np.where(rows["y"] > 0, 1.0, by_chance / either)
 
     def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        y, rate = rows["y"], np.exp(eta)
-        either, counted = self._counted(rows, rate, shape)
-        return np.where(y > 0, y * eta - rate, np.log(either)), y - rate * counted
+        value, slope = super().terms(rows, eta, shape)
+        either, counted = self._counted(rows, np.exp(eta), shape)
+        return np.where(rows["y"] > 0, value, np.log(either)), slope * counted
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         rate = np.exp(eta)

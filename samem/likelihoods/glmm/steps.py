@@ -16,6 +16,9 @@ from samem.mixture.structure import Parameters
 _AT_BOUND = 1e-6
 _LONGEST_STEP = 1.5  # in a loading or a log shape
 _LEAST_CURVATURE = 1e-3  # of a direction that the data say nothing about
+#: Marquardt's. Where the random effects are far from normal their scores are nearly collinear, so
+#: a step that fails needs another direction, and not just a shorter length.
+_DAMPINGS = (0.0, 1.0, 10.0, 100.0)
 
 
 def groups(columns: Columns, response: Response, parameters: Parameters) -> list[ParameterGroup]:
@@ -81,8 +84,7 @@ def improve_variance(likelihood: Any, state: Evaluation, tolerance: float) -> Pa
     along = np.abs(slope[: len(lengths)]) * (lengths > 1e-10) / np.maximum(lengths, 1e-10)
     left = np.einsum("kab,kcb->kac", directions, directions)
     stiffness[: len(lengths)] = np.einsum("kac,jac->kj", left, left).round() @ along
-    step = np.linalg.solve(curvature + np.diag(stiffness / 2 + _LEAST_CURVATURE), slope)
-    step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+    curvature += np.diag(stiffness / 2 + _LEAST_CURVATURE)
 
     def objective(at: Evaluation) -> float:
         coefficients = at.parameters.coefficients
@@ -90,13 +92,13 @@ def improve_variance(likelihood: Any, state: Evaluation, tolerance: float) -> Pa
             at.joined("objective") @ cohort.weights - coefficients @ precision @ coefficients / 2
         )
 
-    for shrink in (1, 3, 10):
-        if slope @ step / shrink < tolerance:
+    for damping in _DAMPINGS:
+        step = np.linalg.solve(curvature + damping * np.diag(np.diag(curvature)), slope)
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        if slope @ step < tolerance:
             break
-        trial = parameters.with_coefficients(
-            parameters.coefficients + free @ follow @ step / shrink
-        )
-        for group, part in zip(active, np.split(step / shrink, [active[0].size]), strict=False):
+        trial = parameters.with_coefficients(parameters.coefficients + free @ follow @ step)
+        for group, part in zip(active, np.split(step, [active[0].size]), strict=False):
             trial = group.moved(trial, part)
         if objective(likelihood(trial)) > objective(state):
             return trial
