@@ -12,6 +12,7 @@ from samem.estimation.fit import evaluation
 from samem.estimation.starts import SAME_FIT
 from samem.exceptions import BoundaryWarning, ConvergenceWarning, SubgroupWarning
 from samem.fitted.outcome import Outcome
+from samem.fitted.preparing import integration_error
 from samem.likelihoods.gaussian.errors import errors_of
 from samem.likelihoods.gaussian.variance import LEAST_VARIANCE_RATIO
 from samem.mixture import membership
@@ -21,6 +22,7 @@ from samem.support.messages import warn
 _NO_VARIANCE = 1e-3  # of the noise in a subject's mean: a random effect this small is none
 _EXACT = 1e-10  # of the response's variance: errors this small are rounding
 _FROM_PRIOR = 0.03  # a share of the information that only separation leaves to the weak prior
+_IMPRECISE = 0.1  # in log-likelihood; an integral this far off shows in the standard errors
 _NO_EVENT = 0.5  # expected events, under which a subgroup most likely had none
 _COVERED = 0.75  # of a covariate's range; a subgroup seen in less gets a note
 #: A remark, with the class of its warning, or None if it belongs in the summary alone.
@@ -73,6 +75,14 @@ def _convergence(outcome: Outcome) -> Iterator[Remark]:
     elif status != "converged":
         yield (
             "The likelihood was still rising when the fit stopped. Try fewer subgroups or "
+            "fewer random effects.",
+            ConvergenceWarning,
+        )
+    if integration_error(outcome.cohort, outcome.estimate.fit) > _IMPRECISE:
+        yield (
+            "The integrals over the random effects are imprecise even with the most nodes, so the "
+            "estimates and standard errors are rough. Subjects who are always at one end of the "
+            "response's range cause this, if subjects differ far more than their visits do. Try "
             "fewer random effects.",
             ConvergenceWarning,
         )

@@ -11,6 +11,7 @@ from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.design.knots import frequencies
 from samem.estimation.em import Effort, evaluate
+from samem.estimation.fit import Fit
 from samem.estimation.search import Plan, Selection
 from samem.estimation.selection import polish_whole
 from samem.fitted.records import Settings
@@ -21,11 +22,11 @@ from samem.likelihoods.family import Family
 from samem.likelihoods.gaussian.errors import ByResponse, error_model
 from samem.likelihoods.gaussian.family import Gaussian
 from samem.likelihoods.glmm.family import RESPONSES, Glmm
+from samem.likelihoods.glmm.quadrature import HERMITE_NODES, STRETCHED_NODES
 from samem.likelihoods.strata import Strata
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
 
-_NODES = {1: (9, 15, 25, 41, 61, 101), 2: (7, 11, 15, 21, 31)}  # by the number of random effects
 _PRECISION = 0.005  # in log-likelihood
 
 
@@ -107,22 +108,32 @@ def _penalty(given: float | str | None, cohort: Cohort) -> float | str | None:
     return given if (repeats % 1).any() else float(given * cohort.effective_size / repeats.sum())
 
 
+def _with_nodes(cohort: Cohort, family: Glmm, count: int) -> Cohort:
+    return cohort.with_columns(replace(cohort.columns, family=replace(family, nodes=count)))
+
+
+def integration_error(cohort: Cohort, fit: Fit) -> float:
+    """Return how far the log-likelihood still moved when the nodes ran out, or 0 if they did not.
+
+    It is per `SAMPLE_SIZE` subjects in a larger cohort.
+    """
+    family, counts = cohort.columns.family, STRETCHED_NODES.get(cohort.columns.n_effects)
+    if not (isinstance(family, Glmm) and counts and family.nodes == counts[-1]):
+        return 0.0
+    coarser = evaluate(_with_nodes(cohort, family, counts[-2]), fit.structure, fit.parameters)
+    return abs(coarser.llf - fit.llf) / max(1.0, cohort.n_subjects / SAMPLE_SIZE)
+
+
 def with_enough_nodes(cohort: Cohort, selection: Selection) -> tuple[Cohort, Selection]:
     """Add quadrature nodes until they no longer change the likelihood, and converge with those."""
     family, fit = cohort.columns.family, selection.fit
     if not isinstance(family, Glmm) or (nodes := family.n_nodes(cohort)) == 1:
         return cohort, selection
-
-    def using(count: int) -> Cohort:
-        return cohort.with_columns(replace(cohort.columns, family=replace(family, nodes=count)))
-
-    precise, first = using(nodes), nodes
+    precise, first, size = _with_nodes(cohort, family, nodes), nodes, cohort.columns.n_effects
     enough = _PRECISION * max(1.0, cohort.n_subjects / SAMPLE_SIZE)
-    for more in (count for count in _NODES[cohort.columns.n_effects] if count > first):
-        if (
-            abs(evaluate(trial := using(more), fit.structure, fit.parameters).llf - fit.llf)
-            < enough
-        ):
+    for more in (count for count in HERMITE_NODES[size] + STRETCHED_NODES[size] if count > first):
+        trial = _with_nodes(cohort, family, more)
+        if abs(evaluate(trial, fit.structure, fit.parameters).llf - fit.llf) < enough:
             break
         precise, nodes = trial, more
         fit = (

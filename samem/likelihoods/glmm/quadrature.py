@@ -17,11 +17,15 @@ from scipy.special import roots_hermitenorm
 from samem.likelihoods.glmm.responses import LARGEST_ETA, Response, Rows, Shape
 
 MOST_BY_QUADRATURE = 2  # random effects; the nodes multiply with each further one
-_MOST_HERMITE = 11  # nodes; an integrand that needs more is far from normal
+#: By the number of random effects, the nodes that a final fit tries in turn. An integrand that
+#: needs more than these Gauss-Hermite ones is far from normal, and goes on to the stretched rule.
+#: That has even numbers, so that fits saved with more Gauss-Hermite nodes keep their own rule.
+HERMITE_NODES = {1: (9,), 2: (7, 11)}
+STRETCHED_NODES = {1: (16, 26, 42, 64, 100, 200), 2: (16, 22, 32)}
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0  # in a row's linear predictor; beyond this a quadratic is no guide
 #: A smaller step leaves the mode exact enough: quadrature forgives far more than Laplace does.
-_SETTLED, _SETTLED_FOR_LAPLACE = 1e-3, 1e-9
+_SETTLED, _SETTLED_FOR_STRETCHED, _SETTLED_FOR_LAPLACE = 1e-3, 1e-7, 1e-9
 _LEAST_PIVOT = 0.1
 _NUDGE = 1e-5  # for the slope of the curvature
 
@@ -147,6 +151,8 @@ def integrate(
     squares, identity = loadings[:, None] * loadings, np.eye(size)[:, :, None]
     reach = np.maximum.reduceat(np.abs(loadings), piece.starts, axis=-1)
     limit, previous = np.full(modes[:, :1].shape, _LONGEST_STEP), np.zeros_like(modes)
+    is_stretched = nodes in STRETCHED_NODES.get(size, ())
+    settled = _SETTLED_FOR_STRETCHED if is_stretched else _SETTLED
     for _ in range(_NEWTON_STEPS):
         centre = at_points(piece, eta, loadings, modes[:, None])[:, 0]
         slopes, curvatures = response.newton(piece.rows, centre, shape)
@@ -158,10 +164,10 @@ def integrate(
         limit = np.where((step * previous).sum(axis=1, keepdims=True) < 0, limit / 2, limit)
         previous = step * np.minimum(1.0, limit / (length + 1e-300))
         modes = modes + previous
-        if length.max(initial=0.0) < (_SETTLED_FOR_LAPLACE if nodes == 1 else _SETTLED):
+        if length.max(initial=0.0) < (_SETTLED_FOR_LAPLACE if nodes == 1 else settled):
             break
 
-    offsets, log_weights = (hermite if nodes <= _MOST_HERMITE else _stretched)(nodes, size)
+    offsets, log_weights = (_stretched if is_stretched else hermite)(nodes, size)
     points = modes[:, None] + np.einsum("labn,kb->lkan", factor, offsets)
     values, at_nodes = response.terms(piece.rows, at_points(piece, eta, loadings, points), shape)
     weights = piece.total(values) - (points**2).sum(axis=2) / 2
