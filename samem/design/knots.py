@@ -35,16 +35,16 @@ def frequencies(weights: np.ndarray) -> np.ndarray:
     return ratios
 
 
-def quantiles(x: np.ndarray, repeats: np.ndarray | None, number: int) -> np.ndarray:
-    """Return ``number`` equally spaced type 7 quantiles of ``x``, each value repeated as given.
+def quantiles(x: np.ndarray, repeats: np.ndarray | None, shares: np.ndarray) -> np.ndarray:
+    """Return the type 7 quantiles of ``x`` at some ``shares``, each value repeated as given.
 
     A histogram finds the few bins that hold the wanted ranks, and only those are sorted.
     """
     lower, upper = x.min(), x.max()
-    bins = ((x - lower) / (upper - lower) * _BINS).astype(np.intp)
+    bins = ((x - lower) / (upper - lower or 1.0) * _BINS).astype(np.intp)
     mass = np.bincount(bins, repeats)
     ends = np.cumsum(mass)
-    fraction, rank = np.modf((ends[-1] - 1) * np.arange(1, number + 1) / (number + 1))
+    fraction, rank = np.modf((ends[-1] - 1) * shares)
     ranks = np.array([rank, rank + 1])
     holders = np.minimum(np.searchsorted(ends, ranks, side="right"), len(ends) - 1)
     wanted = np.zeros(len(mass), dtype=bool)
@@ -126,7 +126,7 @@ def place_knots(
     degree = min(options.degree, df - 1)
     number = df - degree - 1
     if options.knots == "quantile":
-        candidates = quantiles(x, repeats, number)
+        candidates = quantiles(x, repeats, np.arange(1, number + 1) / (number + 1))
     elif options.knots == "uniform":
         candidates = np.linspace(covariate.lower, covariate.upper, number + 2)[1:-1]
     else:

@@ -66,7 +66,11 @@ def _from_1(old: State) -> State:
 
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
-    return dict(old)
+    content = copy.deepcopy(old)
+    for answer in filter(None, (content, content["recommended"])):
+        if hazard := answer["estimate"]["columns"]["hazard"]:
+            hazard["precision"] = 0.01
+    return content
 
 
 MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}

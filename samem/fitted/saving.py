@@ -52,7 +52,7 @@ _KEYS: dict[type, str] = {
     Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
     "n_events last_exit",
     Strata: "centres units of_linear of_terms",
-    Hazard: "knots centres spreads start partial",
+    Hazard: "knots centres spreads start partial precision",
     Sharpness: "shares mean_posterior",
     Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap pvalue n_found",
     InitialProblem: "endog exog groups weights working fixed family link offset",

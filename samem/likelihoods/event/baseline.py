@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from samem.design.knots import quantiles
+
 _EVENTS_PER_KNOT, _MOST_KNOTS = 10, 2  # interior knots, by the events of the rarest cause
 _CELL = 0.2  # in log time; two Gauss nodes then leave a relative error near 1e-6
 _BEFORE = _CELL * np.cumsum(1.15 ** np.arange(26))  # to e^-49 of the first time, in wider cells
@@ -14,10 +16,12 @@ _GAUSS = np.array([-1, 1]) / np.sqrt(3)
 _LARGEST = 50.0  # keeps a trial step's hazard from overflowing
 
 
-def place_knots(event_times: np.ndarray, fewest: int, is_smooth: bool) -> tuple[float, ...]:
+def place_knots(
+    event_times: np.ndarray, repeats: np.ndarray, fewest: int, is_smooth: bool
+) -> tuple[float, ...]:
     """Return knots in log time, at quantiles. Two give a straight line, which is Weibull's."""
     count = min(fewest // _EVENTS_PER_KNOT, _MOST_KNOTS) * is_smooth
-    knots = np.unique(np.quantile(np.log(event_times), np.linspace(0.02, 0.98, count + 2)))
+    knots = np.unique(quantiles(np.log(event_times), repeats, np.linspace(0.02, 0.98, count + 2)))
     return tuple(knots.tolist()) if len(knots) > 1 else (knots[0] - 1.0, knots[0] + 1.0)
 
 

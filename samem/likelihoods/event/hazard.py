@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from samem.design.events import CAUSE, COVARIATES, ENTRY, EXIT
+from samem.design.knots import frequencies
 from samem.likelihoods.cohort import Batch, Cohort
 from samem.likelihoods.event.baseline import Timeline, natural_spline, place_knots
 from samem.likelihoods.family import ParameterGroup
@@ -55,6 +56,7 @@ class Hazard:
     start : (causes, knots + r) the coefficients that a fit sets out from.
     partial : for each partition that exists only in one arm, the (1 + r,) combination of a constant
         and the standardised covariates that marks that arm.
+    precision : that of the weak prior.
     """
 
     knots: tuple[float, ...]
@@ -62,6 +64,7 @@ class Hazard:
     spreads: np.ndarray
     start: np.ndarray
     partial: dict[int, np.ndarray]
+    precision: float
 
     def coefficients(self, parameters: Parameters) -> np.ndarray:
         """Return each cause's, (causes, knots + r + M). A partition's average zero."""
@@ -89,7 +92,7 @@ class Hazard:
         return self.start.size + len(self.start) * (sum(sizes) - len(sizes))
 
     def _prior(self, size: int) -> np.ndarray:
-        return _PRECISION * (np.arange(size) >= 2)
+        return self.precision * (np.arange(size) >= 2)
 
     def penalty(self, parameters: Parameters) -> float:
         """Return minus the log of the weak prior."""
@@ -97,7 +100,7 @@ class Hazard:
         for (_, name), ratios in parameters.extras.items():
             if name == "log_hazard":
                 squares += (ratios**2).sum() - (ratios.sum(axis=0) ** 2).sum() / len(ratios)
-        return _PRECISION * float(squares) / 2
+        return self.precision * float(squares) / 2
 
     def _free(self, parameters: Parameters) -> np.ndarray:
         """Return, as columns, the directions in which one cause's coefficients can move."""
@@ -234,11 +237,18 @@ def hazard_of(cohort: Cohort, is_smooth: bool) -> Hazard:
     events, columns = cohort.design.events, cohort.columns
     assert events is not None
     cause, covariates = events[:, CAUSE].astype(int), events[:, COVARIATES]
-    counts = np.bincount(cause)[1:]
-    knots = place_knots(events[cause > 0, EXIT], counts.min(), is_smooth)
+    weights = cohort.design.weights
+    repeats = np.ones(len(events)) if weights is None else frequencies(weights)
+    counts = np.bincount(cause, repeats)[1:]
+    fewest, precision = np.bincount(cause)[1:].min(), _PRECISION
+    if weights is not None and not (repeats % 1).any():
+        # Whole weights act as repeats, though the cohort scales them to its effective size.
+        fewest, precision = counts.min(), precision * repeats.sum() / (repeats @ repeats)
+    knots = place_knots(events[cause > 0, EXIT], repeats[cause > 0], int(fewest), is_smooth)
     start = np.zeros((len(counts), len(knots) + covariates.shape[1]))
-    start[:, 0] = np.log(counts / (events[:, EXIT] - events[:, ENTRY]).sum())
-    centres, spreads, partial = covariates.mean(axis=0), covariates.std(axis=0), {}
+    start[:, 0] = np.log(counts / (repeats @ (events[:, EXIT] - events[:, ENTRY])))
+    centres, partial = repeats @ covariates / repeats.sum(), {}
+    spreads = np.sqrt(repeats @ (covariates - centres) ** 2 / repeats.sum())
     standard = np.column_stack([np.ones(len(events)), (covariates - centres) / spreads])
     for j, informed in enumerate(cohort.informed):
         terms = columns.terms_of(j)
@@ -249,4 +259,4 @@ def hazard_of(cohort: Cohort, is_smooth: bool) -> Hazard:
             seen = cohort.design.measured(responses)[cohort.subjects]
             rows = standard[cohort.subjects[seen]]
             partial[j] = np.linalg.lstsq(rows, 1.0 * informed[seen], rcond=None)[0]
-    return Hazard(knots, centres, spreads, start, partial)
+    return Hazard(knots, centres, spreads, start, partial, float(precision))
