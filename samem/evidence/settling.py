@@ -33,14 +33,14 @@ def settle(workshop: Workshop, model: Model, tick: Tick, *stages: str) -> Model:
     """
     tried = {model.variation}
     for _ in range(_MOST_STEPS):
-        moves = _Moves(workshop, model)
+        moves, workshop.settled = _Moves(workshop, model), model.variation
         for variation in (move for stage in stages for move in getattr(moves, stage)()):
             if variation in tried:
                 continue
             tried.add(variation)
-            trial = workshop.refit(model, variation, model.score)
+            trial = workshop.attempt(model, variation, model.score)
             tick("variation")
-            if trial.score < model.score - SAME_FIT:
+            if trial is not None and trial.score < model.score - SAME_FIT:
                 model = trial
                 break
         else:
@@ -66,8 +66,8 @@ def with_random_curves(workshop: Workshop, model: Model, partition: int, to_beat
     terms = model.cohort.columns.terms_of(partition)
     for covariate in (c for c in workshop.menu.sizes if c.is_of_term and c.position in terms):
         for variation in _Moves(workshop, model).larger(covariate)[:1]:
-            trial = workshop.refit(model, variation, min(model.score, to_beat + model.fit.n))
-            model = min(model, trial, key=lambda other: other.score)
+            trial = workshop.attempt(model, variation, min(model.score, to_beat + model.fit.n))
+            model = min(model, trial or model, key=lambda other: other.score)
     return model
 
 

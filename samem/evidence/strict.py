@@ -12,11 +12,47 @@ from samem.estimation.selection import lift
 from samem.estimation.starts import from_labels
 from samem.evidence.separation import kinds
 from samem.evidence.settling import pooled, settle
-from samem.evidence.variation import Model, Variation
-from samem.evidence.verdicts import Examination
+from samem.evidence.variation import BREAKDOWN, Menu, Model, Variation, Workshop
+from samem.evidence.verdicts import Examination, Verdict, examine
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.likelihood import likelihood_of
 from samem.support.parallel import Tick
+
+_MOST_ATTEMPTS = 3  # each does without the variation under which the last broke down
+_UNTESTED = (
+    "The subgroups were not tested, because the models to compare them with could not be fitted "
+    "({}). The model to report is only the one that you wrote. Try a simpler model."
+)
+
+
+def weigh(
+    cohort: Cohort, written: Selection, plan: Plan, menu: Menu, rng: np.random.Generator, tick: Tick
+) -> tuple[Examination, Cohort, Selection, tuple[str, ...]]:
+    """Return the evidence, the model to report in its columns, and notes on rivals that failed."""
+    workshop = Workshop(cohort.sample(rng), written.fit.structure, menu)
+    for _ in range(_MOST_ATTEMPTS):
+        workshop.settled = Variation()
+        try:
+            with np.errstate(all="ignore"):
+                examination = examine(cohort, written, plan, workshop, rng, tick)
+                reported = keep_distinct(cohort, examination, plan, rng, tick)
+        except BREAKDOWN as error:
+            cause = str(error).rstrip(".") or type(error).__name__
+            if workshop.settled == Variation():
+                break
+            workshop.skip(workshop.settled.description, error)
+            workshop.barred.add(workshop.settled.effects or workshop.settled)
+        else:
+            notes = tuple(
+                f"A rival model with {name} could not be fitted ({why}), and was skipped. The "
+                "verdict and the model to report rest on the others."
+                for name, why in workshop.skipped.items()
+            )
+            return examination, *reported, notes
+    verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
+    model = Model(Variation(), cohort, written.fit)
+    examination = Examination(verdicts, workshop, model, written, written, {}, {})
+    return examination, cohort, written, (_UNTESTED.format(cause),)
 
 
 def keep_distinct(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,6 +34,8 @@ _TRIAL = Effort(
     errors_tolerance=0.5,
 )
 _KEPT_COHORTS = 4
+#: What arithmetic that has broken down raises; LinAlgError is a ValueError.
+BREAKDOWN = (ValueError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,20 @@ class Variation:
     variances: tuple[tuple[int, str], ...] = ()
     response: str | None = None
     refined: tuple[int, ...] = ()
+
+    @property
+    def description(self) -> str:
+        """What it adds, in words."""
+        parts = {
+            "further random effects": self.effects,
+            "serial errors": self.clock is not None,
+            "a nugget": self.nugget,
+            "t tails": self.heavy,
+            "variances by subgroup": self.variances,
+            f"family={self.response!r}": self.response,
+            "more knots": self.refined,
+        }
+        return " and ".join(name for name, has in parts.items() if has) or "nothing added"
 
     def size_on(self, covariate: Covariate) -> int:
         """Return the size of the random curve on a covariate, or 0."""
@@ -101,10 +117,20 @@ class Model:
 
 
 class Workshop:
-    """Fits one cohort under any variation. ``written`` is what the caller asked for."""
+    """Fits one cohort under any variation. ``written`` is what the caller asked for.
+
+    Attributes
+    ----------
+    skipped : the rivals that could not be fitted, in words, each with the cause.
+    barred : the random effects, or the variations without any, not to be tried again.
+    settled : the variation last chosen, which is to blame if the work under it breaks down.
+    """
 
     def __init__(self, plain: Cohort, written: Structure, menu: Menu) -> None:
         self.plain, self.written, self.menu = plain, written, menu
+        self.skipped: dict[str, str] = {}
+        self.barred: set[Hashable] = set()
+        self.settled = Variation()
 
     def cohort(self, variation: Variation) -> Cohort:
         """Return the subjects in the columns of a variation."""
@@ -201,7 +227,25 @@ class Workshop:
         fit = maximise(
             cohort, self.structure(model, variation), self.start(model, variation), effort
         )
+        if not np.isfinite(fit.llf):
+            raise FloatingPointError("its likelihood is not finite")
         return Model(variation, cohort, fit)
+
+    def attempt(
+        self, model: Model, variation: Variation, to_beat: float = np.inf, name: str = ""
+    ) -> Model | None:
+        """Refit as a rival. The caller did not ask for it, so one that fails is only noted."""
+        if (variation.effects or variation) in self.barred:
+            return None
+        try:
+            return self.refit(model, variation, to_beat)
+        except BREAKDOWN as error:
+            self.skip(name or variation.description, error)
+            return None
+
+    def skip(self, name: str, error: Exception) -> None:
+        """Note a rival that could not be fitted."""
+        self.skipped.setdefault(name, str(error).rstrip(".") or type(error).__name__)
 
 
 def _finer(basis: SplineBasis, x: np.ndarray) -> SplineBasis:

@@ -14,7 +14,7 @@ from samem.estimation.selection import for_sample, lift
 from samem.estimation.starts import shares_of
 from samem.evidence.separation import LEVEL, Link, Separation, adjusted, kinds, parting_pvalues
 from samem.evidence.settling import pooled, settle, with_random_curves
-from samem.evidence.variation import Menu, Model, Variation, Workshop
+from samem.evidence.variation import Model, Variation, Workshop
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.columns import Columns
 from samem.mixture.structure import Parameters
@@ -108,11 +108,15 @@ class Examination:
 
 
 def examine(
-    cohort: Cohort, written: Selection, plan: Plan, menu: Menu, rng: np.random.Generator, tick: Tick
+    cohort: Cohort,
+    written: Selection,
+    plan: Plan,
+    workshop: Workshop,
+    rng: np.random.Generator,
+    tick: Tick,
 ) -> Examination:
     """Examine a cohort, given BIC's search of the model as it was written."""
-    sample, fit = cohort.sample(rng), written.fit
-    workshop = Workshop(sample, fit.structure, menu)
+    sample, fit = workshop.plain, written.fit
     free = [j for j, sizes in enumerate(plan.allowed) if sizes != (1,) and cohort.known[j] is None]
     most = max(1, cohort.n_subjects // plan.min_size)
     allowed = tuple(
@@ -168,9 +172,11 @@ def examine(
 def _rivals(workshop: Workshop, model: Model, partition: int) -> dict[str, Model]:
     """Fit the three plainest explanations of a partition's subgroups as they were written."""
     single, structure = pooled(workshop, model, partition), model.fit.structure
-    rivals = {"continuum": with_random_curves(workshop, single, partition, model.score)}
+    rivals: dict[str, Model | None] = {
+        "continuum": with_random_curves(workshop, single, partition, model.score)
+    }
     if model.cohort.columns.family.has_scale:
-        rivals["outliers"] = workshop.refit(
+        rivals["outliers"] = workshop.attempt(
             single, replace(single.variation, heavy=True), model.score + model.fit.n
         )
     if model.cohort.columns.levels_of(partition).size:
@@ -186,8 +192,10 @@ def _rivals(workshop: Workshop, model: Model, partition: int) -> dict[str, Model
         one_shape = replace(
             model, fit=replace(model.fit, structure=structure, parameters=parameters)
         )
-        rivals["level"] = workshop.refit(one_shape, model.variation, model.score + model.fit.n)
-    return rivals
+        rivals["level"] = workshop.attempt(
+            one_shape, model.variation, model.score + model.fit.n, "subgroups of one shape"
+        )
+    return {name: rival for name, rival in rivals.items() if rival is not None}
 
 
 def _levelled(columns: Columns, parameters: Parameters, partition: int) -> Parameters:

@@ -16,9 +16,9 @@ from samem.estimation.initial import initial_problem, starting_parameters
 from samem.estimation.search import Selection
 from samem.estimation.selection import select
 from samem.estimation.starts import SAME_FIT
-from samem.evidence.strict import keep_distinct
+from samem.evidence.strict import weigh
 from samem.evidence.variation import FIRST_TAIL
-from samem.evidence.verdicts import Examination, Verdict, examine
+from samem.evidence.verdicts import Examination, Verdict
 from samem.exceptions import DataError
 from samem.fitted.menu import menu_of
 from samem.fitted.notes import remarks
@@ -191,8 +191,7 @@ def _weigh_evidence(written: Outcome, asking: Outcome, blueprint: Blueprint, tic
     plan = plan_of(settings, cohort, written.estimate.fit.structure, 1)
     # The evidence has its own generator, so that it is the same whenever it is computed.
     rng, menu = np.random.default_rng([settings.seed, 1]), menu_of(written.blueprint, cohort.design)
-    examination = examine(cohort, written.selection, plan, menu, rng, tick)
-    cohort, selection = keep_distinct(cohort, examination, plan, rng, tick)
+    examination, cohort, selection, notes = weigh(cohort, written.selection, plan, menu, rng, tick)
     found = examination.verdicts
     if blueprint.event is not None:
         cohort, selection = _joined_by_event(blueprint, cohort, selection)
@@ -211,6 +210,7 @@ def _weigh_evidence(written: Outcome, asking: Outcome, blueprint: Blueprint, tic
     strict = strict if strict.estimate is asking.estimate else named_like(strict, asking)
     strict.progress = asking.progress
     for outcome in (strict, asking):
+        outcome.notes = tuple(dict.fromkeys(outcome.notes + notes))
         outcome.computed.setdefault("verdicts", found)
         is_shared = (
             outcome is asking and strict.estimate is asking.estimate and asking is not strict

@@ -70,9 +70,17 @@ def advice(outcome: Outcome, strict: Outcome) -> Iterator[tuple[str, ...]]:
     yield "For a paper", " ".join(_sentences(outcome, strict))
 
 
+def _is_untested(outcome: Outcome, j: int, verdict: Verdict) -> bool:
+    """Say whether a number that the caller left free stands only because its test failed."""
+    is_free = len(outcome.settings.allowed[j]) > 1 and not outcome.settings.fixed_labels[j]
+    return is_free and verdict.verdict == "fixed"
+
+
 def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tuple[str, ...]:
     name, size, kept = outcome.partition_names[j], outcome.estimate.fit.sizes[j], verdict.n_distinct
     allowed, reported = outcome.settings.allowed[j], strict.estimate.fit.sizes[j]
+    if _is_untested(outcome, j, verdict):
+        return f"{name}: not tested (fixed)", f"BIC chose {size}, but the test failed: see Notes."
     if verdict.verdict == "fixed":
         return f"{name}: {size} subgroups, given by you (fixed)", "They were not tested."
     if np.isnan(verdict.pvalue):
@@ -200,7 +208,9 @@ def _sentences(outcome: Outcome, strict: Outcome) -> Iterator[str]:
         whom = " that it applies to" * int(
             strict.estimate.fit.counts[j].sum() < strict.tally.n_subjects
         )
-        if verdict.verdict == "fixed":
+        if _is_untested(outcome, j, verdict):
+            yield f"{topic} was not tested for distinct subgroups."
+        elif verdict.verdict == "fixed":
             yield f"{topic} was estimated in {size} given groups ({shares})."
         elif np.isnan(verdict.pvalue):
             yield f"{topic} was modelled by one curve."
