@@ -1,0 +1,38 @@
+"""Wald tests and intervals, from estimates and their standard errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+
+def critical_value(alpha: float, df: ArrayLike = np.inf) -> np.ndarray:
+    """Return how many standard errors an interval of level ``1 - alpha`` reaches each way."""
+    return -np.where(np.isinf(df), ndtri(alpha / 2), stdtrit(df, alpha / 2))
+
+
+def wald_table(
+    estimates: ArrayLike, errors: ArrayLike, df: ArrayLike = np.inf, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Tabulate ``coef``, ``se``, ``statistic``, ``df``, ``pvalue``, ``lower`` and ``upper``.
+
+    The reference is Student's t with ``df`` degrees of freedom, one for all the estimates or one
+    for each. Infinity gives the normal.
+    """
+    coef, se = np.asarray(estimates, dtype=float), np.asarray(errors, dtype=float)
+    df = np.broadcast_to(np.asarray(df, dtype=float), coef.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = coef / se
+    tail = np.where(np.isinf(df), ndtr(-np.abs(statistic)), stdtr(df, -np.abs(statistic)))
+    half = critical_value(alpha, df) * se
+    table = pd.DataFrame({"coef": coef, "se": se, "statistic": statistic, "df": df})
+    return table.assign(pvalue=2 * tail, lower=coef - half, upper=coef + half)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a Wald table of logarithms into one of ratios: add ``ratio``, and convert the limits."""
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(table[["coef", "lower", "upper"]].to_numpy(dtype=float).T)
+    return table.assign(ratio=ratio, lower=lower, upper=upper)
