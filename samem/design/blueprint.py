@@ -57,6 +57,7 @@ class Blueprint:
     time, weights : column names, or None.
     membership_formulas : for each partition, its predictors of subgroup, or None.
     columns : every column that the model uses.
+    supplied : those of them that were given as values, and are not in the caller's frame.
     notes : the warnings and remarks made while building, without any quoted data.
     distinct_times : whether a subject's responses must be at different times.
     variables : those of the linear, random and membership terms, by their code.
@@ -88,6 +89,7 @@ class Blueprint:
     spec: ResponseSpec = field(repr=False)
     membership: tuple[Coding | None, ...] = field(repr=False)
     event: EventSpec | None = field(default=None, repr=False)
+    supplied: tuple[str, ...] = ()
 
     @property
     def parts(self) -> tuple[Blueprint, ...]:
@@ -337,6 +339,7 @@ class Blueprint:
             **{name: encode(getattr(self, name)) for name in _PLAIN_FIELDS},
             "group": self.group,
             "subject_columns": list(self.subject_columns),
+            "supplied": list(self.supplied),
             "smooths": [term.to_state() for term in self.smooths],
             "time_scale": None if scale is None else [scale.kind, scale.zone],
             "variables": {code: v.to_state() for code, v in self.variables.items()},
@@ -355,6 +358,7 @@ class Blueprint:
         return cls(
             **{name: decode(state[name]) for name in _PLAIN_FIELDS},
             subject_columns=tuple(state.get("subject_columns", [state["group"]])),
+            supplied=tuple(state.get("supplied", ())),
             smooths=tuple(map(SmoothTerm.from_state, state["smooths"])),
             time_scale=None if state["time_scale"] is None else Scale(*state["time_scale"]),
             variables={c: Variable.from_state(v, env) for c, v in state["variables"].items()},

@@ -190,6 +190,7 @@ def build(
         weights=weights,
         membership_formulas=(),
         columns=columns,
+        supplied=table.supplied,
         notes=tuple(notes.texts),
         distinct_times=cov_struct == "car1" and not nugget,
         time_scale=selection.time_scale,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from typing import Any
+import keyword
 
 from samem.formula.parser import Formula, RandomTerm, SmoothCall, syntax_tree
 
@@ -16,6 +16,11 @@ def formula_text(parts: Formula, smooths: list[str], bars: list[str] | None = No
     return f"{' + '.join(parts.responses)} ~ {right}"
 
 
+def as_variable(column: str) -> str:
+    """Write a column's name so that a formula reads it as that column."""
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
+
+
 def as_term(code: str) -> str:
     """Protect any arithmetic in a variable's code from the formula's operators."""
     return (
@@ -23,11 +28,15 @@ def as_term(code: str) -> str:
     )
 
 
-def smooth_text(call: SmoothCall, **changes: Any) -> str:
+def smooth_text(call: SmoothCall, **changes: object) -> str:
     """Write a smooth term, with some options set."""
-    kept = [keyword for keyword in call.call.keywords if keyword.arg not in changes]
-    added = [ast.keyword(name, ast.Constant(value)) for name, value in changes.items()]
-    return ast.unparse(ast.Call(call.call.func, call.call.args, kept + added))
+    # The variables keep the caller's spelling, since the term's name is made of them.
+    options = {str(option.arg): ast.unparse(option.value) for option in call.call.keywords}
+    options |= {"by": call.partner} if call.kind == "by" else {}
+    options |= {name: repr(value) for name, value in changes.items()}
+    variables = [call.partner] if call.kind == "varying" else call.quantities
+    arguments = [*variables, *(f"{name}={code}" for name, code in options.items())]
+    return f"{ast.unparse(call.call.func)}({', '.join(arguments)})"
 
 
 def bar_text(bar: RandomTerm) -> str:

@@ -30,6 +30,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def supplied(self) -> tuple[str, ...]:
+        """The names made up for the arrays that were given beside the frame."""
+        return tuple(self._arrays)
+
     def find(self, name: str) -> str | None:
         """Return the column called ``name``, allowing for Python's normalising of identifiers."""
         if name in self.names:

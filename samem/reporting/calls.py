@@ -8,8 +8,8 @@ import numpy as np
 
 from samem.fitted.outcome import Outcome
 from samem.formula.parser import Formula, parse, smooth_call
-from samem.formula.writing import as_term, bar_text, formula_text, smooth_text
-from samem.likelihoods.effects import Effect, RandomCurve
+from samem.formula.writing import as_term, as_variable, bar_text, formula_text, smooth_text
+from samem.likelihoods.effects import Covariate, Effect, RandomCurve
 from samem.likelihoods.gaussian.errors import errors_of
 from samem.reporting.markup import WIDTH, width
 
@@ -79,7 +79,7 @@ def direct_formulas(outcome: Outcome) -> list[str]:
         if added:
             bars = [_random_term(outcome, parsed, added)]
         elif is_implied and not any(() in bar.terms for bar in parsed.random):
-            bars.append(f"(1|{blueprint.group})")
+            bars.append(f"(1|{_subject(outcome)})")
         formulas.append(formula_text(parsed, smooths, bars))
     return formulas
 
@@ -89,19 +89,33 @@ def _random_term(outcome: Outcome, parsed: Formula, added: list[Effect]) -> str:
     effects = [":".join(term) for bar in parsed.random for term in bar.terms if term]
     curves = [smooth_text(smooth_call(code)) for bar in parsed.random for code in bar.curves]
     for effect in added:
-        name, partner = outcome.covariate_name(effect.covariate), ""
+        name, partner, kind = _covariate(outcome, effect.covariate), "", ""
         if effect.covariate.source == "product":
-            partner = outcome.blueprint.smooths[effect.covariate.position].partner
+            term = outcome.blueprint.smooths[effect.covariate.position]
+            partner, kind = term.partner, term.kind
         if not isinstance(effect, RandomCurve):
             effects += [as_term(name)] * bool(effect.power)
         elif effect.basis.df > 1:
             curves.append(f"s({name}{f', by={partner}' * bool(partner)}, df={effect.basis.df})")
         elif partner:
-            effects.append(partner)
+            effects.append(as_term(partner) if kind == "by" else partner)
     if ranks := outcome.estimate.columns.ranks:
         curves[-1] = f"{curves[-1][:-1]}, rank={ranks[0]})"
     terms = [*([] if curves else ["1"]), *effects, *curves]
-    return f"({' + '.join(terms)}|{outcome.blueprint.group})"
+    return f"({' + '.join(terms)}|{_subject(outcome)})"
+
+
+def _subject(outcome: Outcome) -> str:
+    return ":".join(map(as_variable, outcome.blueprint.subject_columns))
+
+
+def _covariate(outcome: Outcome, covariate: Covariate) -> str:
+    """Write a covariate as code: its name may be a bare column's, or that of a level's column."""
+    if covariate.source == "linear":
+        terms = outcome.blueprint.linear_terms
+        return next(code for code, span in terms.items() if span.start == covariate.position)
+    name = outcome.covariate_name(covariate)
+    return name if covariate.is_of_term else as_variable(name)
 
 
 def _model_options(outcome: Outcome) -> dict[str, Any]:
@@ -111,7 +125,7 @@ def _model_options(outcome: Outcome) -> dict[str, Any]:
     column = {role: blueprint.columns_of(code)[0] for role, code in blueprint.spec.codes.items()}
     return {
         "groups": None
-        if "|" in blueprint.formula
+        if any(parse(part.formula).random for part in blueprint.parts)
         else subject[0]
         if len(subject) == 1
         else list(subject),
@@ -153,6 +167,14 @@ def _code(outcome: Outcome, formulas: list[str], model: dict[str, Any], fit: dic
     # Terms that a selection left out still had a say in which rows were complete.
     unused = [c for c in outcome.tally.missing_by_column if c not in outcome.blueprint.columns]
     data = f"data.dropna(subset={unused!r})" if outcome.selected and unused else "data"
+    supplied = outcome.blueprint.supplied
+    for role in ("groups", "time"):
+        # A random term that was added can name these only as columns.
+        name = model[role] or outcome.blueprint.subject_columns[0] * (role == "groups")
+        if name in supplied and formulas != [part.formula for part in outcome.blueprint.parts]:
+            data, model = f"{data}.assign(**{{{name!r}: {role}}})", model | {role: name}
+            supplied = tuple(other for other in supplied if other != name)
+    model = {role: _as_given(role, value, supplied) for role, value in model.items()}
     lines = ["samem.from_formula(", *written, f"{_INDENT}{data},", *_arguments(model)]
     if outcome.tally.rows_excluded:
         lines.append(f"{_INDENT}subset=subset,  # the rows that were selected")
@@ -160,6 +182,15 @@ def _code(outcome: Outcome, formulas: list[str], model: dict[str, Any], fit: dic
     if any(outcome.settings.fixed_labels):
         lines.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
     return "\n".join([*lines, ")"])
+
+
+def _as_given(role: str, value: Any, supplied: tuple[str, ...]) -> Any:
+    """Write an option that was given as values as a variable, since the frame lacks its column."""
+    if role == "limits" and value:
+        ends = zip(("lower", "upper"), value, strict=True)
+        return tuple(_as_given(end, limit, supplied) for end, limit in ends)
+    is_column = role in ("groups", "time", "offset", "exposure", "weights", "lower", "upper")
+    return _Source(role) if is_column and value in supplied else value
 
 
 def _literal(text: str) -> list[str]:
@@ -180,5 +211,7 @@ def _arguments(given: dict[str, Any]) -> list[str]:
             entries = (f"{_INDENT * 2}{key!r}: {entry!r}," for key, entry in value.items())
             lines += [f"{_INDENT}{name}={{", *entries, f"{_INDENT}}},"]
         elif value is not None:
-            lines.append(line)
+            parts = value if isinstance(value, tuple) else (value,)
+            is_values = any(isinstance(part, _Source) and part.isidentifier() for part in parts)
+            lines.append(line + "  # the values that were given" * is_values)
     return lines

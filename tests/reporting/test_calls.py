@@ -1,0 +1,67 @@
+"""The printed calls run as printed, and give the fit that they describe."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import samem
+from samem.formula.parser import smooth_call
+from samem.formula.writing import smooth_text
+from samem.reporting.calls import direct_call, repeating_call
+
+
+@pytest.fixture(scope="module")
+def slopes():
+    """Subjects differ in their slopes on ``when`` and on the switch ``on``."""
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(50), 6)
+    when, x = np.tile(np.arange(6.0), 50), rng.uniform(size=300)
+    on, (level, slope) = rng.uniform(size=300) < 0.5, rng.normal(size=(2, 50))[:, who]
+    noise = level + x + rng.normal(0, 0.3, 300)
+    frame = pd.DataFrame({"id": who, "when": when, "x": x, "on": on, "w": 1.0 + who % 2})
+    return frame.assign(y=noise + slope * when / 2, z=noise + 2 * slope * on)
+
+
+def run(code, data, **names):
+    return eval(code.removeprefix("res = "), {"samem": samem, "data": data, **names})
+
+
+@pytest.mark.parametrize(
+    ("subject", "clock"), [("patient no.", "class"), ("a:b|c", 'it\'s "t"\\\n+ 1 年')]
+)
+def test_added_random_terms_quote_any_column(slopes, subject, clock):
+    data = slopes.rename(columns={"id": subject, "when": clock})
+    model = samem.from_formula("y ~ s(x, df=4)", data, groups=subject, time=clock)
+    best = model.fit(n_subgroups=1).recommended
+    again = run(direct_call(best._outcome), data)
+    assert again.model.formula == f"y ~ s(x, df=4) + (1 + Q({clock!r})|Q({subject!r}))"
+    assert again.llf == pytest.approx(best.llf, abs=1e-3)
+
+
+def test_a_random_slope_on_a_switch_names_the_variable_and_not_its_column(slopes):
+    best = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1).recommended
+    again = run(direct_call(best._outcome), slopes)
+    assert again.model.formula == "z ~ on + s(x, df=4) + (1 + on|id)"
+    assert again.llf == pytest.approx(best.llf, abs=1e-3)
+
+
+def test_options_given_as_values_are_printed_as_variables(slopes):
+    data = slopes[["y", "x"]]
+    given = {"groups": slopes["id"].to_numpy(), "time": slopes["when"], "weights": slopes["w"]}
+    res = samem.from_formula("y ~ s(x, df=4)", data, **given).fit(n_subgroups=1)
+    code = repeating_call(res._outcome)
+    assert "    weights=weights,  # the values that were given\n" in code
+    assert run(code, data, **given).llf == pytest.approx(res.llf)
+    again = run(direct_call(res.recommended._outcome), data, **given)
+    assert again.llf == pytest.approx(res.recommended.llf, abs=1e-3)
+
+
+def test_a_logical_or_is_no_random_term_and_limits_may_be_values(slopes):
+    lower = np.full(300, -1.0)
+    data = slopes.assign(y=np.maximum(slopes["y"], lower))
+    res = samem.from_formula("y ~ I(on | (x > 0.5))", data, groups="id", limits=(lower, None)).fit()
+    assert run(repeating_call(res._outcome), data, lower=lower).llf == pytest.approx(res.llf)
+
+
+def test_a_rewritten_term_keeps_its_name():
+    call = smooth_call('s(log( µ ), by=C(arm, Treatment("b")), df=4)')
+    assert smooth_call(smooth_text(call, variances="scaled")).name == call.name
