@@ -62,17 +62,6 @@ class SplineBasis:
             values[beyond] += np.abs(position[beyond] - ends)[:, None] / CHORD * rise
         return values
 
-    def continued(self, x: np.ndarray, edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Continue the basis from each ``edge`` to x along a chord, (N, df).
-
-        The second matrix gives the standard error of doing so: the change in slope between the
-        last two chords, carried as far.
-        """
-        step = np.sign(x - edge) * CHORD * (self.upper - self.lower)
-        last, before, earlier = (self(edge - k * step) for k in range(3))
-        chords = ((x - edge) / step)[:, None]
-        return last + chords * (last - before), chords * (last - 2 * before + earlier)
-
     @cached_property
     def greville(self) -> np.ndarray:
         """(df,) coefficients of the straight line from 0 to 1 across the range."""

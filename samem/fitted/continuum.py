@@ -13,8 +13,7 @@ from samem.evidence.power import least_distance
 from samem.evidence.separation import Separation
 from samem.exceptions import OptionError
 from samem.fitted.outcome import Outcome
-from samem.fitted.scenario import Scenario, axis_of
-from samem.fitted.trajectories import trajectories
+from samem.fitted.trajectories import axis_of, standardised, trajectories
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.support import options
 from samem.support.parallel import one_blas_thread, progress_bar
@@ -50,7 +49,7 @@ class Spread:
 
         The columns are ``subgroup, quantile, x, fit``, on the scale of the modelled response.
         """
-        outcome, smooth = self._outcome, axis_of(self._outcome, self._term)[0]
+        outcome, smooth = self._outcome, axis_of(self._outcome, self._term)
         if self.explained.empty:
             raise OptionError(
                 f"The model finds no variation between subjects' curves on {smooth.name}."
@@ -58,11 +57,22 @@ class Spread:
         k = options.whole_number("axis", axis, 1, len(self.explained)) - 1
         levels = [options.probability("quantiles", q) for q in np.atleast_1d(quantiles).tolist()]
         unit, scores = outcome.estimate.columns.unit, self.scores.to_numpy()[:, k]
-        true_scores = quantiles_of(scores, unit**2 * self._axes.variances[k], levels)
+        partition, design = outcome.blueprint.partition_of[self._term], outcome.data.design
+        members = outcome.subjects.posteriors[partition].T
+        if partition not in outcome.estimate.fit.structure.scaled:  # all share one distribution
+            members = np.ones_like(members)
+        weights = members * (1.0 if design.weights is None else design.weights)
+        true_scores = np.array(
+            [
+                quantiles_of(scores, shares, unit**2 * variance, levels)
+                for shares, variance in zip(weights, self._axes.by_subgroup[:, k], strict=True)
+            ]
+        )
         means = trajectories(outcome, self._term, at, None, "linear", None)[
             ["subgroup", "x", "fit"]
         ]
         shape = _along(outcome, self._term, smooth.to_numbers(means["x"]), self._axes.curves)[:, k]
+        true_scores = true_scores.repeat(len(means) // len(members), axis=0).T
         paths = [
             means.assign(quantile=level, fit=means["fit"] + shape * score)
             for level, score in zip(levels, true_scores, strict=True)
@@ -96,10 +106,12 @@ def _along(outcome: Outcome, term: int, x: np.ndarray, curves: np.ndarray) -> np
     """Evaluate a block's curves along x, at the average partners of the rows that it acts on."""
     block, partners = outcome.estimate.columns.blocks[term], outcome.data.design.partners[term]
     if outcome.blueprint.smooths[term].kind == "varying":
-        scenario = Scenario(outcome, term, None)
-        x, partners = scenario.design(x, scenario.sample[0][:1]).term(term)
+        rows = standardised(outcome, term)
+        x, partners = rows.design(x, rows.distinct_rows()[0][:1]).term(term)
     elif partners is not None:
-        partners = np.tile(partners[partners.any(axis=1)].mean(axis=0), (len(x), 1))
+        weights = outcome.data.design.row_weights
+        weights = partners.any(axis=1) * (1.0 if weights is None else weights)
+        partners = np.tile(np.average(partners, 0, weights), (len(x), 1))
     return block.expansion(x, partners, block.to_caller @ curves)
 
 

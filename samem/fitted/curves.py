@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, ExtrapolationWarning, OptionError
 from samem.fitted.outcome import Outcome
 from samem.inference.curves import GRID, band
-from samem.inference.estimate import CELLS
+from samem.inference.estimate import CELLS, Estimate
+from samem.inference.extrapolation import continuation
 from samem.support.messages import warn
 
 
@@ -44,24 +46,55 @@ def curves(
             f"{smooth.name} has no candidate with n_subgroups={size!r}: its path holds "
             f"{list(path)}. Fit that number with fit(n_subgroups=...)."
         )
+    if is_chosen and given is not None:
+        warn_past_follow_up(outcome, term, given[:, 0] if smooth.across else given, "at=")
     for g, values in enumerate(coefficients):
-        where, rows = _layout(
-            smooth, _default(outcome, term, g if is_chosen else None) if given is None else given
-        )
-        figures: dict[str, Any] = {
-            "fit": rows @ values,
-            "se": np.nan,
-            "lower": np.nan,
-            "upper": np.nan,
-        }
+        points = _default(outcome, term, g if is_chosen else None) if given is None else given
+        x = points[:, 0] if smooth.across else points
         if is_chosen:
+            basis, drift = basis_of(estimate, term, g, x)
+            where, rows = _layout(smooth, points, basis)
             span = estimate.span(term).start + g * width + np.arange(width)
-            figures = band(
-                rows, values, outcome.cov_params[np.ix_(span, span)], alpha, simultaneous
+            # Going on straight adds an error of its own, like a coefficient of 0 with variance 1.
+            figures: dict[str, Any] = band(
+                np.column_stack([rows, _layout(smooth, points, drift)[1] @ values]),
+                np.append(values, 0.0),
+                block_diag(outcome.cov_params[np.ix_(span, span)], 1.0),
+                alpha,
+                simultaneous,
             )
+        else:
+            where, rows = _layout(smooth, points, smooth.basis(x))
+            figures = {"fit": rows @ values} | dict.fromkeys(("se", "lower", "upper"), np.nan)
         pieces.append(pd.DataFrame({"subgroup": g, **where, **figures}))
     table = pd.concat(pieces, ignore_index=True)
     return table.assign(subgroup=labels[table["subgroup"].to_numpy()])
+
+
+def basis_of(estimate: Estimate, term: int, subgroup: int, x: np.ndarray) -> np.ndarray:
+    """Return a subgroup's basis, which is straight past its follow-up, and the error in that."""
+    found, basis = continuation(estimate, term, subgroup, x), estimate.columns.blocks[term].basis
+    both = np.array([basis(x), np.zeros((len(x), basis.df))])
+    both[:, found.beyond] += [found.shift, found.error]
+    return both
+
+
+def warn_past_follow_up(outcome: Outcome, term: int, x: np.ndarray, option: str) -> None:
+    """Name the subgroups whose members were not seen as far out as some of x."""
+    smooth, estimate = outcome.blueprint.smooths[term], outcome.estimate
+    short = []
+    for g, label in enumerate(outcome.labels_of(term)):
+        if continuation(estimate, term, g, x).is_thin.any():
+            ends = smooth.from_numbers(estimate.ranges[term][g])
+            span = " to ".join(f"{e:.4g}" if isinstance(e, float) else str(e) for e in ends)
+            short.append(f"{label} (seen from {span})")
+    if short:
+        warn(
+            f"On {smooth.name}, {option} goes past the follow-up of subgroup "
+            f"{' and of subgroup '.join(short)}. Curves continue as straight lines there, so treat "
+            "those values with care.",
+            ExtrapolationWarning,
+        )
 
 
 def _default(outcome: Outcome, term: int, subgroup: int | None) -> np.ndarray:
@@ -82,18 +115,20 @@ def _default(outcome: Outcome, term: int, subgroup: int | None) -> np.ndarray:
     return np.linspace(lowest, highest, GRID)
 
 
-def _layout(smooth: SmoothTerm, points: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+def _layout(
+    smooth: SmoothTerm, points: np.ndarray, basis: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
     """Return the frame's columns that say where each value is, and the rows that give it."""
     names = smooth.partner_names
     if smooth.kind == "varying":
-        return {"x": names}, np.eye(len(names))
+        return {"x": names}, basis[0] * np.eye(len(names))
     if smooth.across:
         where = {
             "x": smooth.from_numbers(points[:, 0]),
             "z": smooth.across_scale.from_numbers(points[:, 1]),
         }
-        return where, smooth.expansion(points[:, 0], points[:, 1:])
-    rows = np.kron(np.eye(smooth.expansion.n_factors), smooth.basis(points))
+        return where, smooth.expansion.spread(basis, points[:, 1:])
+    rows = np.kron(np.eye(smooth.expansion.n_factors), basis)
     where = {"x": smooth.from_numbers(np.tile(points, smooth.expansion.n_factors))}
     return ({"level": np.repeat(names, len(points))} if len(names) > 1 else {}) | where, rows
 
@@ -126,12 +161,14 @@ def _given(smooth: SmoothTerm, at: Any) -> np.ndarray:
     return np.column_stack([points_of(smooth, x), points_of(second, z)])
 
 
-def points_of(smooth: SmoothTerm, at: Any, warns: bool = True) -> np.ndarray:
+def points_of(smooth: SmoothTerm, at: Any) -> np.ndarray:
     """Return the caller's values of a term's covariate as numbers."""
     x = smooth.to_numbers([at] if np.ndim(at) == 0 else at)
+    if not len(x):
+        raise OptionError(f"at= is empty. Give values of {smooth.covariate}, or leave it out.")
     if not np.isfinite(x).all():
         raise DataError(f"at= has missing or infinite values. Give values of {smooth.covariate}.")
-    if warns and smooth.basis.is_outside(x).any():
+    if smooth.basis.is_outside(x).any():
         warn(
             f"at= goes beyond the fitted range of {smooth.covariate}. Curves continue as straight "
             "lines there, so treat those values with care.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,13 +14,14 @@ from samem.design.arrays import Design
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
 from samem.fitted.outcome import Outcome
+from samem.fitted.trajectories import categories
 from samem.frames.subjects import match_ids
 from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
-from samem.inference.linked import LinkedPredictor, quantile_residuals
-from samem.inference.prediction import Predictor, prior_shares
+from samem.inference.prediction import Predicted, Predictor, Quantity, delta_variance, prior_shares
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.effects import TIME
 from samem.likelihoods.gaussian.errors import errors_of
+from samem.likelihoods.likelihood import likelihood_of
 from samem.support.messages import count, quietly, warn
 from samem.support.options import probability
 from samem.support.parallel import one_blas_thread
@@ -45,14 +47,12 @@ class PredictionResults:
     se_mean: np.ndarray
     se_obs: np.ndarray
     row_labels: pd.Index
-    _support: tuple[float, float] = field(default=(-np.inf, np.inf), repr=False)
+    _support: np.ndarray | tuple[float, float] = field(default=(-np.inf, np.inf), repr=False)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
         """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
         half = ndtri(1 - probability("alpha", alpha) / 2) * (self.se_obs if obs else self.se_mean)
-        return np.column_stack([self.predicted_mean - half, self.predicted_mean + half]).clip(
-            *self._support
-        )
+        return np.clip(self.predicted_mean + np.outer([-1, 1], half), *self._support).T
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with both kinds of interval, under the rows' labels."""
@@ -76,6 +76,7 @@ def predict(
     history: Any,
     errors: bool,
     named: dict[int, int] | None = None,
+    quantity: Quantity = "mean",
 ) -> PredictionResults:
     """Predict the rows of ``exog``, or the fitted rows; standard errors only if ``errors``.
 
@@ -90,42 +91,73 @@ def predict(
         if exog is None
         else _rows_to_predict(outcome, exog, level, errors, needs_priors)
     )
-    design, structure, named = dataset.design, outcome.estimate.fit.structure, named or {}
-    covariance = outcome.uncertainty.engine if errors else None
-    predictor = (LinkedPredictor if outcome.response else Predictor)(
-        outcome.estimate, design, covariance, level, named
+    design, named, names, labels = (
+        dataset.design,
+        named or {},
+        outcome.response_names,
+        dataset.index,
     )
-    unknown = np.arange(design.n_subjects)
-    with one_blas_thread():
+    estimate, structure = outcome.estimate, outcome.estimate.fit.structure
+
+    def pieces() -> Iterator[Predicted]:
+        predictor, unknown = (
+            Predictor(estimate, design, errors, quantity),
+            np.arange(len(dataset.ids)),
+        )
         if level != "population":
             for source, known in _sources(outcome, dataset, history):
                 where = match_ids(source.ids, dataset.ids[unknown])
-                found = where >= 0
-                if found.any():
+                if (found := where >= 0).any():
                     cohort = _cohort(outcome, source, known, where[found], named)
                     # The backfit's labels are part of its fit; anyone else's are in doubt.
                     how = structure if source is outcome.dataset else structure.soft
-                    predictor.from_history(cohort, how, unknown[found])
+                    yield from predictor.from_history(
+                        cohort, how, unknown[found], level == "subject"
+                    )
                 unknown = unknown[~found]
             if len(unknown) and needs_priors:
                 predictor.design = _with_predictors(outcome, dataset, exog)
         if len(unknown):
-            predictor.from_population(unknown)
+            shares = {j: np.eye(structure.sizes[j])[g] for j, g in named.items()}
+            yield from predictor.population(unknown, shares)
 
-    if exog is not None:
-        _warn_of_thin_support(outcome, predictor.predicted.unsupported)
-    predicted = predictor.predicted
-    figures = predicted.mean_variance, predicted.mean_variance + predicted.extra_variance
-    names, labels = outcome.response_names, dataset.index
-    table = np.full((3, len(names), len(labels)), np.nan)
-    table[:, design.responses, design.rows] = predicted.mean, *np.sqrt(figures)
+    covariance = outcome.uncertainty.engine if errors else None
+    table, responses = np.full((5, len(names), len(labels)), np.nan), design.responses
+    unsupported = np.zeros(len(outcome.term_names), dtype=int)
+    with one_blas_thread():
+        for part in pieces():
+            se = np.full((2, len(part.rows)), np.nan)
+            if covariance is not None:
+                error = delta_variance(part.gradient, covariance) + (part.drift**2).sum(axis=0)
+                # Each level's mean leaves the later of the variances to the observation.
+                known = part.variances[: 2 - LEVELS.index(level)].sum(axis=0)
+                se = np.sqrt((error + np.array([known, part.variances.sum(axis=0)])).clip(0))
+            table[:, responses[part.rows], design.rows[part.rows]] = part.mean, *se, *part.limits
+            unsupported += (part.unsupported > 0.5).sum(axis=1)
+
     if exog is None:
         kept = np.unique(design.rows)
         table, labels = table[:, :, kept], labels[kept]
+    else:
+        _warn_of_thin_support(outcome, unsupported)
     if len(names) > 1:
         labels = pd.concat(dict.fromkeys(names, pd.Series(0, labels)), names=["response"]).index
-    mean, se_mean, se_obs = table.reshape(3, -1)
-    return PredictionResults(mean, se_mean, se_obs, labels, outcome.support)
+    table = table.reshape(5, -1)
+    return PredictionResults(table[0], table[1], table[2], labels, table[3:])
+
+
+def probabilities(
+    outcome: Outcome, exog: Any, level: str, history: Any, named: dict[int, int]
+) -> pd.DataFrame:
+    """Predict the probability of each category, with a column for each."""
+    labels = categories(outcome, "which")
+    found = [predict(outcome, exog, level, history, False, named, 0)]
+    with quietly():  # the first has given any warning
+        found += [
+            predict(outcome, exog, level, history, False, named, k) for k in range(1, len(labels))
+        ]
+    values = np.column_stack([each.predicted_mean for each in found])
+    return pd.DataFrame(values.clip(0), found[0].row_labels, labels)
 
 
 def by_response(outcome: Outcome, values: np.ndarray, labels: pd.Index) -> Any:
@@ -161,12 +193,10 @@ def residuals(outcome: Outcome) -> Any:
 
 def diagnostic_residuals(outcome: Outcome) -> Any:
     """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
-    if outcome.response is None:
-        return residuals(outcome)
     fit, rng = outcome.estimate.fit, np.random.default_rng([outcome.settings.seed, 3])
-    return like_fitted(
-        outcome, quantile_residuals(outcome.cohort, fit.structure, fit.parameters, rng)
-    )
+    likelihood = likelihood_of(outcome.cohort, fit.structure, fit.parameters)
+    found = outcome.estimate.columns.family.quantile_residuals(likelihood, fit.parameters, rng)
+    return residuals(outcome) if found is None else like_fitted(outcome, found)
 
 
 def _rows_to_predict(
@@ -186,7 +216,7 @@ def _rows_to_predict(
         exog,
         response=False,
         subjects=level != "population",
-        effects=level == "subject" or errors or uses_time or outcome.response is not None,
+        effects=level == "subject" or errors or uses_time or not columns.family.is_linear,
         time=serial or uses_time,
         membership=level == "population" and priors,
     )
@@ -245,7 +275,7 @@ def _cohort(
 
 
 def _warn_of_thin_support(outcome: Outcome, unsupported: np.ndarray) -> None:
-    for name, rows in zip(outcome.term_names, (unsupported > 0.5).sum(axis=1), strict=True):
+    for name, rows in zip(outcome.term_names, unsupported, strict=True):
         if rows:
             warn(
                 f"On {name}, the prediction of {count(rows, 'row')} lies past the follow-up of "

@@ -1,38 +1,62 @@
-"""Predict rows from what is known of their subjects, averaging over subgroups."""
+"""Predict rows from what is known of their subjects, averaging over labels and random effects.
+
+This works on the linear predictor. The family's `Observations` turn that into the response, and
+its `Posterior` says what a subject's visits add. There are N rows, M slots and L joint labels.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from math import prod
 
 import numpy as np
 
 from samem.design.arrays import Design
 from samem.inference.estimate import Estimate
-from samem.inference.support import survey
-from samem.likelihoods.cohort import Batch, Cohort
-from samem.likelihoods.gaussian import algebra
-from samem.likelihoods.gaussian.crossproducts import decorrelated_gram
-from samem.likelihoods.gaussian.errors import ByTime, errors_of
+from samem.inference.extrapolation import continuation
+from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.likelihood import likelihood_of
+from samem.likelihoods.observations import Latent
+from samem.mixture.labels import Labels, all_labels
 from samem.mixture.membership import log_shares
-from samem.mixture.structure import Structure
-from samem.support.stacks import times
+from samem.mixture.slots import Slots
+from samem.mixture.structure import Parameters, Structure
 
-_CELLS = 2**21  # values held at once
+_CELLS = 2**19  # values held at once
+_NUDGE = 1e-4  # in a linear predictor or a parameter of order 1
+
+#: "mean", "linear" for the linear predictor, or the position of a category for its probability.
+Quantity = str | int
 
 
-@dataclass
+@dataclass(frozen=True)
 class Predicted:
-    """Means, their error variances, and what a new observation adds to those, each (N,).
+    """Some rows' predictions, in the caller's units.
 
-    ``unsupported`` is, by term, the probability that a row's subgroup had few visits that far out.
+    Attributes
+    ----------
+    rows, mean : (N,).
+    limits : (2, N) those of the response.
+    unsupported : (terms, N) the probability that a row's subgroup had few visits that far out.
+    gradient : (F, N) the mean's slopes in the first F of ``Parameters.flat``.
+    drift : (D, N) its slopes in independent errors of variance 1, from extrapolating each curve.
+    variances : (3, N) between the labels, between the random effects, and of an observation.
     """
 
+    rows: np.ndarray
     mean: np.ndarray
-    mean_variance: np.ndarray
-    extra_variance: np.ndarray
+    limits: np.ndarray
     unsupported: np.ndarray
+    gradient: np.ndarray
+    drift: np.ndarray
+    variances: np.ndarray
+
+
+def delta_variance(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the variances that (F, N) slopes in the first parameters give."""
+    width = len(gradient)
+    return np.einsum("an,an->n", covariance[:width, :width] @ gradient, gradient).clip(0)
 
 
 def prior_shares(
@@ -46,230 +70,230 @@ def prior_shares(
         return np.exp(log_shares(logits, standardised)) * np.ones(n)
 
 
-class Predictor:
-    """Fills in predictions for the rows of ``design``; variances only with a ``covariance``.
+def prior_scales(
+    slots: Slots, structure: Structure, parameters: Parameters, occupancy: np.ndarray
+) -> np.ndarray:
+    """Return, (L, roots, N), the variance that each root of the random effects is multiplied by.
 
-    ``named`` holds, by partition, a subgroup that every subject is taken to be in.
+    Their sum is the errors' scale. The (L, M, N) ``occupancy`` of the slots may hold shares.
+    """
+    scales = np.full((1, 1, 1), parameters.variance.scale / (1 - 2 / parameters.variance.tail))
+    for j in structure.scaled:
+        weighted = occupancy[:, slots.partitions[j]] * np.exp(parameters.log_scales(j))[:, None]
+        scales = scales * (weighted if j == structure.separate else weighted.sum(1, keepdims=True))
+    return scales
+
+
+@dataclass(frozen=True)
+class _AverageLabel:
+    """One label that holds each slot by its (M, N) share: enough for a mean that is linear."""
+
+    shares: np.ndarray
+
+    @property
+    def occupancy(self) -> np.ndarray:
+        return self.shares[None]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return (self.shares * values).sum(axis=0, keepdims=True)
+
+    def marginals(self, weights: np.ndarray) -> np.ndarray:
+        return self.shares * weights
+
+
+class Predictor:
+    """Predicts a ``quantity`` at the rows of ``design``, a piece at a time.
+
+    Only with ``errors`` does it fill in gradients and variances.
+    """
+
+    def __init__(
+        self, estimate: Estimate, design: Design, errors: bool, quantity: Quantity = "mean"
+    ) -> None:
+        self.estimate, self.design, self.errors, self.quantity = estimate, design, errors, quantity
+        self.slots, self.parameters = estimate.slots, estimate.fit.parameters
+        self.is_linear = quantity == "linear" or estimate.columns.family.is_linear
+
+    def population(self, subjects: np.ndarray, named: dict[int, np.ndarray]) -> Iterator[Predicted]:
+        """Predict for subjects with no visits; ``named`` fixes some partitions' (m,) shares."""
+        slots, every, owner = self.slots, self.design.rows_of(subjects), self.design.subject_of_row
+        size = slots.n_coefficients + (0 if self.is_linear else 4 * prod(slots.sizes))
+        for rows in np.array_split(every, 1 + len(every) * size // _CELLS):
+            shares, predictors = self._priors(owner[rows], named)
+            # An average over the subgroups rests on all of their visits.
+            piece = _Piece(self, rows, None, shares, slots.column_of(named))
+            if self.is_linear:  # the joint labels may be far too many to list
+                found = piece.before_visits(_AverageLabel(shares), np.ones((1, len(rows))))
+                apart = piece.observations.unit * piece.values
+                for span in [slice(1), *slots.partitions]:
+                    apart[span] -= (shares[span] * apart[span]).sum(axis=0)
+                pulls = shares * apart
+                found.variances[0] = (pulls * apart).sum(axis=0)
+            else:
+                labels = all_labels(slots)
+                labels = labels.only(labels.total(1.0 * ~shares.any(axis=1)) == 0)
+                weights = np.exp(labels.total(np.log(shares + 1e-300)))
+                found = piece.before_visits(labels, weights)
+                pulls = labels.marginals(weights * (piece.by_label - found.mean))
+            if self.errors:
+                pairs = zip(slots.partitions, predictors, strict=True)
+                slopes = [pull * x for span, x in pairs for pull in pulls[span]]
+                slopes = np.vstack([np.zeros((0, len(rows))), *slopes])
+                found.gradient[slots.n_coefficients :][: len(slopes)] = slopes
+            yield found
+
+    def _priors(
+        self, owner: np.ndarray, named: dict[int, np.ndarray]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return each row's prior on the slots, (M, N), and what each logit multiplies, (r, N)."""
+        shares, slopes = np.ones((self.slots.count, len(owner))), []
+        for j, span in enumerate(self.slots.partitions):
+            given, scaling = self.design.membership[j], self.estimate.columns.membership_maps[j]
+            x = None if given is None else given[owner]
+            if j in named:
+                shares[span] = named[j][:, None]
+                slopes.append(np.zeros((self.parameters.logits[j].shape[1], len(owner))))
+            else:
+                shares[span] = prior_shares(self.estimate, j, x, len(owner))
+                slopes.append(np.ones((1, len(owner))) if x is None else (x @ scaling).T)
+        return shares, slopes
+
+    def from_history(
+        self, history: Cohort, structure: Structure, targets: np.ndarray, with_effects: bool
+    ) -> Iterator[Predicted]:
+        """Predict from earlier visits; ``targets`` maps the history's subjects to the design's.
+
+        The visits tell of the labels, and only ``with_effects`` of the random effects too.
+        """
+        design, family, seen = self.design, history.columns.family, history.design.reaches()
+        likelihood = likelihood_of(history, structure, self.parameters)
+        posteriors = family.posteriors(likelihood, self.parameters, design, targets)
+        for batch, posterior in zip(history.batches, posteriors, strict=True):
+            wanted = targets[batch.subjects]
+            every = design.rows_of(wanted)
+            owners = np.repeat(np.arange(len(wanted)), design.visits[wanted])
+            size = len(posterior.shares) * max(posterior.size, self.slots.count)
+            count = 1 + len(every) * (size + self.slots.n_coefficients) // _CELLS
+            for part in np.array_split(np.arange(len(every)), min(count, len(every))):
+                rows, owner = every[part], owners[part]
+                labels, weights = posterior.labels.take(owner), posterior.shares[:, owner]
+                ranges = [ends[:, batch.subjects[owner]] for ends in seen]
+                piece = _Piece(self, rows, ranges, labels.marginals(weights), np.ones((1, 1)))
+                if with_effects:
+                    latent = posterior.latent(rows, owner, piece.matrix, piece.effects)
+                    yield piece.average(labels, weights, latent)
+                else:
+                    yield piece.before_visits(labels, weights)
+
+
+class _Piece:
+    """Some rows, with each slot's part of their linear predictor in ``values``, (M, N).
+
+    ``shares``, (M, N), are the slots' probabilities, and ``watched``, (M, 1), marks those whose
+    want of visits is reported. ``seen`` is `continuation`'s, by term.
     """
 
     def __init__(
         self,
-        estimate: Estimate,
-        design: Design,
-        covariance: np.ndarray | None,
-        level: str,
-        named: dict[int, int],
+        predictor: Predictor,
+        rows: np.ndarray,
+        seen: list[np.ndarray] | None,
+        shares: np.ndarray,
+        watched: np.ndarray,
     ) -> None:
-        self.estimate, self.design, self.covariance = estimate, design, covariance
-        self.level, self.named, self.parameters = level, named, estimate.fit.parameters
-        self.slots = estimate.slots
-        self.by_slot = self.slots.by_slot(self.parameters.coefficients)
-        mean, mean_variance, extra = np.full((3, len(design.endog)), np.nan)
-        self.predicted = Predicted(
-            mean, mean_variance, extra, np.zeros((len(design.smooth), len(mean)))
-        )
+        estimate, design, quantity = predictor.estimate, predictor.design, predictor.quantity
+        columns, slots, parameters = estimate.columns, predictor.slots, predictor.parameters
+        self.predictor, self.rows, self.slots, self.parameters = predictor, rows, slots, parameters
+        category = None if isinstance(quantity, str) else quantity
+        units = columns.units(design, rows)
+        self.observations = columns.family.observations(design, rows, units, parameters, category)
+        if quantity == "linear":
+            self.observations = self.observations.linear()
+        by_slot = slots.by_slot(parameters.coefficients)
+        self.matrix, self.effects = np.hsplit(columns.matrix(design, rows), [by_slot.shape[1]])
+        self.matrix[:, len(parameters.linear)] = 0.0  # the response
+        self.values = by_slot @ self.matrix.T
+        self.values[0] += self.observations.offset
 
-    def _rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return W, with the response at zero, and Z."""
-        matrix = self.estimate.columns.matrix(self.design, rows)
-        matrix[:, len(self.parameters.linear)] = 0.0
-        width = self.by_slot.shape[1]
-        return matrix[:, :width], matrix[:, width:]
-
-    def _store(self, rows: np.ndarray, mean: np.ndarray, *variances: np.ndarray) -> None:
-        (offset, unit), predicted = self.estimate.columns.units(self.design, rows), self.predicted
-        predicted.mean[rows] = offset + unit * mean
-        if variances:
-            predicted.mean_variance[rows] = unit**2 * np.maximum(variances[0], 0.0)
-            predicted.extra_variance[rows] = unit**2 * np.maximum(variances[1], 0.0)
-
-    def _estimation_variance(self, gradient: np.ndarray) -> np.ndarray:
-        assert self.covariance is not None
-        width = gradient.shape[1]
-        return np.einsum("na,na->n", gradient @ self.covariance[:width, :width], gradient)
-
-    def _survey(
-        self, rows: np.ndarray, shares: np.ndarray, seen: list[np.ndarray] | None = None
-    ) -> tuple[np.ndarray | float, np.ndarray | float, np.ndarray]:
-        """Note the rows that lie past their subgroups' data, given (M, N) ``shares``.
-
-        Returns what that adds to each slot's value, to the mean's gradient, and to its variance.
-        """
-        support, slots = survey(self.estimate, self.design, rows, seen), self.slots
-        counted = shares
-        if seen is None:  # an average over the subgroups rests on all of their visits
-            counted = shares * slots.column_of({j: np.ones(slots.sizes[j]) for j in self.named})
-        self.predicted.unsupported[:, rows] = (support.is_thin * counted).sum(axis=1)
-        variance = (shares * support.drift).sum(axis=0)
-        if support.shifts is None:
-            return 0.0, 0.0, variance
-        by_slot = (np.arange(slots.count)[:, None] == slots.slot) * self.parameters.coefficients
-        return by_slot @ support.shifts.T, shares[slots.slot].T * support.shifts, variance
-
-    def _priors(self, rows: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return each row's prior on the slots, (M, N), and each partition's predictors, (r, N)."""
-        shares, slopes = np.ones((self.slots.count, len(rows))), []
-        for j, span in enumerate(self.slots.partitions):
-            given, scaling = self.design.membership[j], self.estimate.columns.membership_maps[j]
-            predictors = None if given is None else given[owner]
-            if j in self.named:
-                shares[span] = np.eye(self.slots.sizes[j])[:, [self.named[j]]]
-                slopes.append(np.zeros((self.parameters.logits[j].shape[1], len(rows))))
-                continue
-            shares[span] = prior_shares(self.estimate, j, predictors, len(rows))
-            slopes.append(
-                np.ones((1, len(rows))) if predictors is None else (predictors @ scaling).T
-            )
-        return shares, slopes
-
-    def from_population(self, subjects: np.ndarray) -> None:
-        """Predict the rows of ``subjects``, about whom nothing has been observed."""
-        slots, every, owner = self.slots, self.design.rows_of(subjects), self.design.subject_of_row
-        for rows in np.array_split(every, 1 + len(every) * slots.n_coefficients // _CELLS):
-            (matrix, effects), (shares, slopes) = self._rows(rows), self._priors(rows, owner[rows])
-            values, drift = self.by_slot @ matrix.T, self._survey(rows, shares)[2]
-            mean = (shares * values).sum(axis=0)
-            if self.covariance is None:
-                self._store(rows, mean)
-                continue
-            gradient, labels = [shares[slots.slot] * matrix.T[slots.column]], np.zeros(len(rows))
-            for span, predictors in zip(slots.partitions, slopes, strict=True):
-                apart = values[span] - (shares[span] * values[span]).sum(axis=0)
-                labels += (shares[span] * apart**2).sum(axis=0)
-                gradient += [moved * predictors for moved in shares[span] * apart]
-            # Each level's mean leaves the later of these to the observation.
-            parts = [self._estimation_variance(np.vstack(gradient).T) + drift, labels]
-            parts += self._spread(rows, effects, shares)
-            cut = ("population", "subgroup", "subject").index(self.level) + 1
-            self._store(rows, mean, np.sum(parts[:cut], axis=0), np.sum(parts[cut:], axis=0))
-
-    def _spread(
-        self, rows: np.ndarray, effects: np.ndarray, shares: np.ndarray
-    ) -> list[np.ndarray]:
-        """Return the variances of a row's random effects and of its error, before any visit."""
-        structure, parameters = self.estimate.fit.structure, self.parameters
-        noise = np.full(
-            len(effects), parameters.variance.scale / (1 - 2 / parameters.variance.tail)
-        )
-        of_root = np.ones((1, len(effects)))
-        for j in structure.scaled:
-            weighted = shares[self.slots.partitions[j]] * np.exp(parameters.log_scales(j))[:, None]
-            noise = noise * weighted.sum(axis=0)
-            if j == structure.separate:
-                of_root = weighted / weighted.sum(axis=0)
-        ratios = ((effects @ np.array(parameters.roots(structure.separate))) ** 2).sum(axis=2)
-        return [noise * (of_root * ratios).sum(axis=0), noise * self._errors(rows)]
-
-    def _errors(self, rows: np.ndarray) -> np.ndarray:
-        """Return the error variance of some rows, relative to the noise."""
-        errors = errors_of(self.estimate.columns)
-        return errors.variances(self.design, rows, self.parameters.variance.dependence)
-
-    def _targets(
-        self, batch: Batch, targets: np.ndarray, cells: int
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return pieces of the rows to predict for a batch, each with its subjects in the batch."""
-        wanted = targets[batch.subjects]
-        rows = self.design.rows_of(wanted)
-        owner = np.repeat(np.arange(len(wanted)), self.design.visits[wanted])
-        step = max(1, _CELLS // cells)
-        return [(rows[i : i + step], owner[i : i + step]) for i in range(0, len(rows), step)]
-
-    def from_history(self, history: Cohort, structure: Structure, targets: np.ndarray) -> None:
-        """Predict from earlier visits; ``targets`` maps the history's subjects to the design's."""
-        likelihood: Any = likelihood_of(history, structure, self.parameters)
-        variance, slots, is_subject = self.parameters.variance, self.slots, self.level == "subject"
-        carried, seen = self._carried(history.design, targets), history.design.reaches()
-        for position, _, density, posterior in likelihood.by_label(self.parameters):
-            batch, products = history.batches[position], likelihood.products[position]
-            covariances = [
-                algebra.effect_covariance(root, products.zz)[0] for root in likelihood.roots
-            ]
-            explained = [times(covariance, products.zw) for covariance in covariances]
-            noise = variance.scale / density.weighted(np.ones_like(posterior))
-            noise /= 1 - 2 / (variance.tail + batch.visits)
-            state = self._serial_state(history, position) if carried.any() else None
-            for rows, owner in self._targets(
-                batch, targets, len(posterior) * slots.count + slots.n_coefficients
-            ):
-                labels, shares = likelihood.labels[position].take(owner), posterior[:, owner]
-                matrix, effects = self._rows(rows)
-                unknown, fresh = np.zeros(shares.shape), self._errors(rows)
-                if state is not None:
-                    filtered, doubt, process = state
-                    lead = carried[rows, None] * filtered[owner]
-                    matrix, effects = (
-                        matrix - lead[:, : matrix.shape[1]],
-                        effects - lead[:, matrix.shape[1] :],
-                    )
-                    unknown += carried[rows] ** 2 * doubt[owner]
-                    fresh -= carried[rows] ** 2 * process
-                marginals = labels.marginals(shares)
-                ranges = [ends[:, batch.subjects[owner]] for ends in seen]
-                shift, gradient, drift = self._survey(rows, marginals, ranges)
-                values = np.zeros(shares.shape)
-                for c, mask in enumerate(density.masks or [np.ones((1, 1))]):
-                    mask, shifted = mask if mask.shape[1] == 1 else mask[:, owner], matrix
-                    if is_subject:
-                        shifted = matrix - np.einsum(
-                            "nq,qpn->np", effects, explained[c][:, :, owner]
-                        )
-                    values += mask * labels.total(self.by_slot @ shifted.T + shift)
-                    if self.covariance is not None:
-                        gradient += (
-                            labels.marginals(shares * mask)[slots.slot].T * shifted[:, slots.column]
-                        )
-                        if is_subject:
-                            unknown += mask * np.einsum(
-                                "na,abn,nb->n", effects, covariances[c][:, :, owner], effects
-                            )
-                mean = (shares * values).sum(axis=0)
-                if self.covariance is None:
-                    self._store(rows, mean)
-                    continue
-                error = (shares * ((values - mean) ** 2 + noise[:, owner] * unknown)).sum(axis=0)
-                error += self._estimation_variance(np.asarray(gradient)) + drift
-                extra = (shares * noise[:, owner]).sum(axis=0) * fresh
-                self._store(
-                    rows,
-                    mean,
-                    error,
-                    extra if is_subject else np.sum(self._spread(rows, effects, marginals), axis=0),
+        self.unsupported, watched = np.zeros((len(columns.blocks), len(rows))), shares * watched
+        self.drift = np.zeros((sum(slots.sizes[b.partition] for b in columns.blocks), len(rows)))
+        self.shifts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        drifts, per_unit = iter(self.drift), np.full(len(rows), columns.unit) / units[1]
+        for j, block in enumerate(columns.blocks):
+            x, partners = design.term(j, rows)
+            acts = True if partners is None or block.expansion.across else partners.any(axis=1)
+            for g, (places, drift) in enumerate(zip(slots.places(block), drifts, strict=False)):
+                found = continuation(estimate, j, g, x, None if seen is None else seen[j])
+                slot, beyond = slots.slot[places[0]], found.beyond
+                self.unsupported[j] += found.is_thin * acts * watched[slot]
+                shift, error = (
+                    block.expansion.spread(values, design.term(j, rows[beyond])[1])
+                    @ block.to_caller
+                    * per_unit[beyond, None]
+                    for values in (found.shift, found.error)
                 )
+                coefficients = parameters.coefficients[places]
+                self.values[slot, beyond] += shift @ coefficients
+                drift[beyond] = np.sqrt(shares[slot, beyond]) * (error @ coefficients)
+                self.shifts.append((places, beyond, shift.T))
 
-    def _carried(self, past: Design, targets: np.ndarray) -> np.ndarray:
-        """Return each later row's serial correlation with its subject's last visit."""
-        errors, design = errors_of(self.estimate.columns), self.design
-        carried = np.zeros(len(design.endog))
-        if not (errors.is_serial and self.level == "subject"):
-            return carried
-        rows, owner = (
-            design.rows_of(targets),
-            np.repeat(np.arange(len(targets)), design.visits[targets]),
-        )
-        last = np.maximum.reduceat(errors.clock.values(past), past.starts[:-1])
-        gaps = errors.clock.values(design, rows) - last[owner]
-        rows, owner, gaps = rows[gaps > 0], owner[gaps > 0], gaps[gaps > 0]
-        if len(rows) and not isinstance(errors, ByTime):
-            # Each later time that is asked for is one more visit.
-            first = np.diff(owner, prepend=-1) != 0
-            count = np.cumsum(first | (np.diff(gaps, prepend=0.0) != 0))
-            gaps = count - np.maximum.accumulate(count * first) + 1.0
-        carried[rows] = errors.apart(gaps, self.parameters.variance.dependence)
-        return carried
+    def before_visits(self, labels: Labels | _AverageLabel, weights: np.ndarray) -> Predicted:
+        """Average over the labels, and over the random effects of the whole population."""
+        structure = self.predictor.estimate.fit.structure
 
-    def _serial_state(self, history: Cohort, position: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Filter [W, Z] for the serial process at each subject's last visit, (n, P + q).
+        def prior(parameters: Parameters) -> Latent:
+            scales = prior_scales(self.slots, structure, parameters, labels.occupancy)
+            roots = np.array(parameters.roots(structure.separate))
+            variances = scales * ((self.effects @ roots) ** 2).sum(axis=2)
+            return Latent(variances.sum(axis=1, keepdims=True), scales.sum(axis=1, keepdims=True))
 
-        Also returns the variance that this leaves, (n,), and the process's whole variance.
+        return self.average(labels, weights, prior(self.parameters), prior)
+
+    def average(
+        self,
+        labels: Labels | _AverageLabel,
+        weights: np.ndarray,
+        latent: Latent,
+        latent_at: Callable[[Parameters], Latent] | None = None,
+    ) -> Predicted:
+        """Average over labels with (L, N) ``weights``, and over what the subjects add to them.
+
+        ``latent_at`` says how that moves with the variance components, if their error counts.
         """
-        errors, dependence = errors_of(history.columns), self.parameters.variance.dependence
-        batch, process = history.batches[position], 1 - errors.nugget(dependence)
-        instants = errors.instants(
-            errors.clock.values(history.design, history.design.rows_of(batch.subjects))
-        )
-        last = np.maximum.reduceat(instants, batch.starts)[batch.owner]
-        with_last = process * errors.apart(last - instants, dependence)
-        rows = np.column_stack([with_last, history.matrix(position)])
-        gram, _ = decorrelated_gram(history, batch, rows, dependence)
-        return gram[0, 1:].T, process - gram[0, 0], process
+        slots, parameters, observations = self.slots, self.parameters, self.observations
+        eta = labels.total(self.values)[:, None] + latent.centres
+        means, joint = observations.mean(eta, latent, parameters), weights[:, None] * latent.weights
+        self.by_label = (latent.weights * means).sum(axis=1)
+        mean, size = (weights * self.by_label).sum(axis=0), len(self.rows)
+        known = self.rows, mean, observations.limits, self.unsupported
+        if not self.predictor.errors:
+            return Predicted(*known, np.zeros((0, size)), self.drift, np.zeros((3, size)))
+
+        flat, first = parameters.flat, slots.n_coefficients + sum(x.size for x in parameters.logits)
+        slopes, gradient = weights * observations.unit, np.zeros((first, size))
+        if not self.predictor.is_linear:
+
+            def slope(eta: np.ndarray, latent: Latent, parameters: Parameters) -> np.ndarray:
+                return (joint * (observations.mean(eta, latent, parameters) - means)).sum(
+                    1
+                ) / _NUDGE
+
+            slopes, gradient = slope(eta + _NUDGE, latent, parameters), np.zeros((len(flat), size))
+            for k in first + np.flatnonzero(flat[first:]) if latent_at else ():
+                moved = parameters.with_flat(flat + _NUDGE * (np.arange(len(flat)) == k))
+                gradient[k] = slope(eta, latent_at(moved), moved).sum(axis=0)
+        by_slot = labels.marginals(slopes)[slots.slot]
+        of_coefficients = gradient[: slots.n_coefficients]
+        of_coefficients[:] = by_slot * self.matrix.T[slots.column]
+        for places, beyond, shift in self.shifts:
+            of_coefficients[places[:, None], beyond] += by_slot[places[0], beyond] * shift
+        for mask, taken in latent.absorbed:
+            of_coefficients -= labels.marginals(slopes * mask)[slots.slot] * taken.T[slots.column]
+
+        between, residual = observations.variances(eta, latent, parameters)
+        variances = [
+            (weights * (self.by_label - mean) ** 2).sum(axis=0),
+            (joint * (between + (means - self.by_label[:, None]) ** 2)).sum(axis=(0, 1)),
+            (joint * residual).sum(axis=(0, 1)),
+        ]
+        return Predicted(*known, gradient, self.drift * slopes.sum(axis=0), np.array(variances))

@@ -10,8 +10,10 @@ from scipy.special import ndtr
 
 from samem.estimation.fit import Fit
 from samem.estimation.residuals import PartialResiduals
+from samem.inference.prediction import prior_scales
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.gaussian.errors import ByTime, errors_of
+from samem.mixture.membership import log_shares
 
 _ROWS = 3000  # stand for the covariate's distribution
 _POINTS = 150  # of those, at which a serial process is laid out
@@ -27,34 +29,39 @@ class Axes:
 
     A subject's scores are ``of_effects``, (k, q), times its random effects, plus what any serial
     process adds: ``of_process``, (k, d), times its weighted residuals on the term's columns.
+    ``by_subgroup``, (m, k), holds the scores' variances in each of the term's subgroups.
     """
 
     variances: np.ndarray
     curves: np.ndarray
     of_effects: np.ndarray
     of_process: np.ndarray
+    by_subgroup: np.ndarray
 
 
 def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
     """Decompose what the random effects, and any serial process, add to a term's curve."""
     design, columns, variance = cohort.design, cohort.columns, fit.parameters.variance
     rows = np.linspace(0, len(design.endog) - 1, min(_ROWS, len(design.endog))).astype(int)
-    x = design.smooth[term][rows]
+    x, weights = design.smooth[term][rows], np.ones(len(rows))
+    if design.weights is not None:
+        weights = design.weights[design.subject_of_row[rows]]
     basis, effects = columns.blocks[term].values(design, rows), columns.raw_effects(design, rows)
     loadings = np.linalg.lstsq(basis, effects, rcond=None)[0]
     left = np.linalg.norm(effects - basis @ loadings, axis=0)
     sizes = effects.std(axis=0) * np.sqrt(len(rows)), 1e-6 * np.linalg.norm(effects, axis=0)
     # A slope on another covariate is held at that covariate's mean, where it shifts the level.
-    at_mean = np.outer(columns.blocks[term].level, effects[basis.any(axis=1)].mean(axis=0))
+    acts = basis.any(axis=1)
+    at_mean = np.outer(columns.blocks[term].level, np.average(effects[acts], 0, weights[acts]))
     loadings = np.where(left <= np.sqrt(_SPANNED) * np.maximum(*sizes), loadings, at_mean)
-    root, errors = loadings @ columns.random_map @ variance.root, errors_of(columns)
-    serial = np.zeros((len(root), len(root)))
+    loadings, errors = loadings @ columns.random_map, errors_of(columns)
+    serial = np.zeros((len(loadings), len(loadings)))
     if (
         errors.is_serial
         and design.partners[term] is None
         and np.array_equal(errors.clock.values(design, rows), x)
     ):
-        points = np.quantile(x, np.linspace(0, 1, _POINTS))
+        points = quantiles(x, weights, np.linspace(0, 1, _POINTS))
         gaps = np.abs(points[:, None] - points)
         if not isinstance(errors, ByTime):
             gaps = np.round(gaps / errors.time_unit)
@@ -62,16 +69,45 @@ def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
         smoother = np.linalg.pinv(columns.blocks[term].basis(points))
         serial = smoother @ process @ smoother.T
 
-    x, basis = x[basis.any(axis=1)], basis[basis.any(axis=1)]
-    metric = np.asarray(np.linalg.qr(basis / np.sqrt(len(basis)), mode="r"))
-    values, vectors = np.linalg.eigh(variance.scale * metric @ (root @ root.T + serial) @ metric.T)
+    roots = loadings @ np.array(fit.parameters.roots(fit.structure.separate))
+    scales = _scales(cohort, fit, columns.blocks[term].partition)
+    covariances = np.tensordot(scales, roots @ roots.swapaxes(1, 2) + serial, 1)
+
+    x, basis, weights = x[acts], basis[acts], weights[acts] / weights[acts].sum()
+    metric = np.asarray(np.linalg.qr(basis * np.sqrt(weights)[:, None], mode="r"))
+    values, vectors = np.linalg.eigh(metric @ covariances[0] @ metric.T)
     kept = np.flatnonzero(values > max(_LEAST_SHARE * values.sum(), 0.0))[::-1]
     curves = np.linalg.lstsq(metric, vectors[:, kept], rcond=None)[0]
     # A high score means a high curve towards the end of the range.
-    rank = np.argsort(np.argsort(x)) / len(x)
-    curves *= np.where(rank**3 @ basis @ curves < 0, -1, 1)
+    order = np.argsort(x)
+    late = np.diff(np.r_[0.0, weights[order].cumsum()] ** 4)
+    curves *= np.where(late @ basis[order] @ curves < 0, -1, 1)
     to_scores = (metric @ curves).T @ metric
-    return Axes(values[kept], curves, to_scores @ loadings @ columns.random_map, to_scores @ serial)
+    by_subgroup = np.einsum("ka,gab,kb->gk", to_scores, covariances[1:], to_scores)
+    return Axes(values[kept], curves, to_scores @ loadings, to_scores @ serial, by_subgroup)
+
+
+def _scales(cohort: Cohort, fit: Fit, partition: int) -> np.ndarray:
+    """Return `prior_scales`, (1 + m, roots), in the cohort and in each subgroup of a partition."""
+    slots, size = cohort.columns.slots(fit.structure), fit.sizes[partition]
+    shares = np.ones((1 + size, slots.count, 1))
+    for span, logits, x in zip(
+        slots.partitions, fit.parameters.logits, cohort.predictors, strict=True
+    ):
+        priors = np.exp(log_shares(logits, x)) * np.ones(len(cohort.weights))
+        shares[:, span, 0] = np.average(priors, 1, cohort.weights)
+    shares[1:, slots.partitions[partition], 0] = np.eye(size)
+    # Under heavy tails the axes keep to the scale of the t, which a few subjects do not sway.
+    parameters = fit.parameters.with_variance(tail=np.inf)
+    return prior_scales(slots, fit.structure, parameters, shares)[:, :, 0] * np.ones((1 + size, 1))
+
+
+def quantiles(x: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return quantiles of values that count as often as their weights, the least of them once."""
+    order = np.argsort(x)
+    ends = (weights[order] / weights.min()).cumsum()
+    places = np.column_stack([np.r_[0.0, ends[:-1]], ends - 1]).ravel()
+    return np.interp(levels * places[-1], places, x[order].repeat(2))
 
 
 def scores_of(cohort: Cohort, fit: Fit, term: int, axes: Axes) -> np.ndarray:
@@ -82,17 +118,19 @@ def scores_of(cohort: Cohort, fit: Fit, term: int, axes: Axes) -> np.ndarray:
     return cohort.in_design_order(axes.of_effects @ effects - axes.of_process @ gradient).T
 
 
-def quantiles_of(scores: np.ndarray, variance: float, levels: list[float]) -> list[float]:
+def quantiles_of(
+    scores: np.ndarray, weights: np.ndarray, variance: float, levels: list[float]
+) -> list[float]:
     """Return quantiles of the true scores, from the expected ones and the fitted variance.
 
     Expected scores are drawn towards zero, and tied where the visits say little. The variance that
     they lack is each one's doubt, which is put back as a normal error.
     """
-    doubt = np.sqrt(max(variance - np.mean(scores**2), 1e-6 * variance))
+    doubt = np.sqrt(max(variance - np.average(scores**2, weights=weights), 1e-6 * variance, 1e-24))
     low, high = scores.min() - _FAR * doubt, scores.max() + _FAR * doubt
 
     def excess(score: float, level: float) -> float:
-        return ndtr((score - scores) / doubt).mean() - level
+        return np.average(ndtr((score - scores) / doubt), weights=weights) - level
 
     return [brentq(excess, low, high, (level,), xtol=1e-9 * doubt) for level in levels]
 

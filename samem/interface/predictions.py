@@ -10,6 +10,7 @@ import pandas as pd
 
 from samem.exceptions import DataError, OptionError
 from samem.fitted import new_data, tables
+from samem.fitted.margins import MarginalEffects, marginal_effects
 from samem.fitted.outcome import Outcome
 from samem.support import options
 from samem.support.messages import listing
@@ -65,8 +66,14 @@ class Predictions:
         return tables.memberships(self._outcome, subjects, ids)
 
     def predict(
-        self, exog: Any = None, level: str = "subject", history: Any = None, subgroups: Any = None
-    ) -> pd.Series:
+        self,
+        exog: Any = None,
+        level: str = "subject",
+        history: Any = None,
+        subgroups: Any = None,
+        *,
+        which: str = "mean",
+    ) -> pd.Series | pd.DataFrame:
         """Predict the response, averaging over each subject's possible subgroups.
 
         Parameters
@@ -80,11 +87,13 @@ class Predictions:
             Earlier visits, with the response. They replace a fitted subject's own.
         subgroups : dict, optional
             A label by term: every row is predicted as a member of those subgroups.
+        which : {"mean", "prob"}
+            The mean, or the probability of each category of an ordinal response.
 
         Returns
         -------
         Series
-            For several responses, a DataFrame with a column for each.
+            For several responses or categories, a DataFrame with a column for each.
 
         Examples
         --------
@@ -93,10 +102,11 @@ class Predictions:
         (2,)
         """
         level = options.one_of("level", level, new_data.LEVELS)
-        predicted = new_data.predict(
-            self._outcome, exog, level, history, False, self._named(subgroups)
-        )
-        return new_data.by_response(self._outcome, predicted.predicted_mean, predicted.row_labels)
+        outcome, named = self._outcome, self._named(subgroups)
+        if options.one_of("which", which, ("mean", "prob")) == "prob":
+            return new_data.probabilities(outcome, exog, level, history, named)
+        predicted = new_data.predict(outcome, exog, level, history, False, named)
+        return new_data.by_response(outcome, predicted.predicted_mean, predicted.row_labels)
 
     def get_prediction(
         self, exog: Any = None, level: str = "subject", history: Any = None, subgroups: Any = None
@@ -115,6 +125,30 @@ class Predictions:
         """
         level = options.one_of("level", level, new_data.LEVELS)
         return new_data.predict(self._outcome, exog, level, history, True, self._named(subgroups))
+
+    def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
+        """Return the average effect of each linear column on the mean of the response.
+
+        It is the slope of the population's prediction, averaged over the fitted rows. As in
+        statsmodels, each column moves alone, even where it is part of an interaction.
+
+        Parameters
+        ----------
+        dummy : bool
+            For a column of zeros and ones, give the change from 0 to 1 and not the slope. A
+            factor's level is then compared with its reference level.
+
+        Returns
+        -------
+        MarginalEffects
+            Its ``summary_frame(alpha)`` has statsmodels' columns.
+
+        Examples
+        --------
+        >>> res.get_margeff().summary_frame().index.tolist()
+        ['age']
+        """
+        return marginal_effects(self._outcome, bool(dummy))
 
     def _named(self, subgroups: Any) -> dict[int, int]:
         """Return the position of each named subgroup, by partition."""

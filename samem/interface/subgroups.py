@@ -89,7 +89,8 @@ class Subgroups:
         Parameters
         ----------
         term : str, optional
-            A partition's name stands for its first term, which a column ``term`` then names.
+            A partition's name stands for its first term, in each response that has that term. A
+            column ``term`` then names it.
         at : array_like, optional
             Values of the term's covariate: for ``s(log(x))``, of ``log(x)``. By default 100
             points across the range that each subgroup's members were seen in.
@@ -113,19 +114,24 @@ class Subgroups:
         (4, 6)
         """
         outcome, alpha = self._outcome, options.probability("alpha", alpha)
-        table = curves.curves(outcome, outcome.term(term), at, alpha, simultaneous, n_subgroups)
-        return self._with_term(table, term)
+        return self._by_term(
+            term, lambda j: curves.curves(outcome, j, at, alpha, simultaneous, n_subgroups)
+        )
 
-    def _with_term(self, table: pd.DataFrame, term: str | None) -> pd.DataFrame:
-        """Say which term a table is of, if the caller named a partition that several follow."""
-        outcome, position = self._outcome, self._outcome.term(term)
-        smooth, partitions = outcome.blueprint.smooths[position], outcome.blueprint.partition_of
-        if (
-            term is not None
-            and term == smooth.partition
-            and partitions.count(partitions[position]) > 1
-        ):
-            table["term"] = smooth.name
+    def _by_term(self, term: str | None, table_of: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+        """Tabulate a term, or for a partition its first term and that term in other responses."""
+        position, smooths = self._outcome.term(term), self._outcome.blueprint.smooths
+        first, members = smooths[position], [t for t in smooths if t.partition == term]
+        if term is None or first.partition != term or len(members) == 1:
+            return table_of(position)
+        alike = [
+            table_of(j).assign(term=t.name)
+            for j, t in enumerate(smooths)
+            if t.partition == term and (t.covariate, t.partner) == (first.covariate, first.partner)
+        ]
+        table = pd.concat(alike, ignore_index=True)
+        if "quantity" in alike[0].attrs:
+            table.attrs["quantity"] = "; ".join(t.attrs["quantity"] for t in alike)
         return table
 
     def trajectories(
@@ -138,16 +144,20 @@ class Subgroups:
     ) -> pd.DataFrame:
         """Return each subgroup's whole mean path, with a confidence band.
 
+        It is the weighted average, over the fitted rows, of the population's predictions for a
+        member of that subgroup.
+
         Parameters
         ----------
         term, at, alpha
             As in `curves`.
         given : dict, optional
             Values of other columns, such as ``{"age": 50}``. The rest are averaged over the cohort.
-        scale : {"response", "linear"}
+        scale : {"response", "linear", "prob"}
             ``"response"`` undoes a logarithm or square root on the formula's left, which gives a
             median and not a mean. ``"linear"`` leaves it, and any link, as it is; it includes an
-            offset, and for an ordinal response is read against `thresholds`.
+            offset, and for an ordinal response is read against `thresholds`. ``"prob"`` gives the
+            probability of each ordinal category, which a column ``category`` names.
 
         Returns
         -------
@@ -160,10 +170,8 @@ class Subgroups:
         [5.0, 9.0]
         """
         outcome, alpha = self._outcome, options.probability("alpha", alpha)
-        scale = options.one_of("scale", scale, ("response", "linear"))
-        return self._with_term(
-            trajectories(outcome, outcome.term(term), at, given, scale, alpha), term
-        )
+        scale = options.one_of("scale", scale, ("response", "linear", "prob"))
+        return self._by_term(term, lambda j: trajectories(outcome, j, at, given, scale, alpha))
 
     def relabel(self, labels: dict[Any, Any], term: str | None = None) -> Any:
         """Return new results in which a term's subgroups have other labels, or another order.

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from samem.design.arrays import Design
+from samem.likelihoods.observations import Observations, Posterior, Units
 from samem.mixture.structure import Parameters, Structure, Variance
 
 
@@ -69,6 +71,34 @@ class Family(Protocol):
     @property
     def is_measured(self) -> bool:
         """Whether the linear predictor has the response's units, so that it can be standardised."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean is the linear predictor, so that averages need no integral."""
+
+    @property
+    def categories(self) -> tuple[float, ...]:
+        """The values whose probabilities it predicts, if the response is one of a few."""
+
+    def observations(
+        self,
+        design: Design,
+        rows: np.ndarray,
+        units: Units,
+        parameters: Parameters,
+        category: int | None,
+    ) -> Observations:
+        """Return new observations at some rows, or whether they fall in one of ``categories``."""
+
+    def posteriors(
+        self, likelihood: Any, parameters: Parameters, design: Design, targets: np.ndarray
+    ) -> Iterator[Posterior]:
+        """Yield each batch's posterior; its subjects are the ``targets`` of those in ``design``."""
+
+    def quantile_residuals(
+        self, likelihood: Any, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """Return residuals that are normal under the model, or None if the plain ones are."""
 
     def working(self, has_effects: bool) -> tuple[str, float | None]:
         """Return the initial GEE's working correlation, and its value if that is fixed."""

@@ -16,9 +16,9 @@ from samem.fitted import tables
 from samem.fitted.continuum import spread
 from samem.fitted.curves import curves as curve_table
 from samem.fitted.outcome import Outcome
-from samem.fitted.scenario import axis_of
-from samem.fitted.trajectories import observed, observed_means, trajectories
+from samem.fitted.trajectories import axis_of, observed, observed_means, trajectories
 from samem.formula.transforms import inverse_of
+from samem.inference import standardisation
 from samem.reporting.canvas import (
     LEGEND,
     NEUTRAL,
@@ -39,7 +39,8 @@ def plot_trajectories(
 ) -> Figure:
     """Draw a panel per subgroup, each with at most ``most`` of its subjects."""
     design, position = outcome.data.design, outcome.term(term)
-    (smooth, x), labels = axis_of(outcome, position), outcome.labels_of(position)
+    smooth, x = standardisation.axis_of(outcome.blueprint, outcome.data, position)
+    labels = outcome.labels_of(position)
     partition, response = outcome.blueprint.partition_of[position], outcome.response_of(position)
     if scale != "response" and outcome.response is not None:
         raise OptionError(
@@ -147,7 +148,7 @@ def _room(axes: list[Axes], values: np.ndarray) -> None:
 
 def plot_spread(outcome: Outcome, position: int, ax: Any, fig: Any) -> Figure:
     """Draw the percentile curves along each main axis, and the scores on the first."""
-    found, smooth = spread(outcome, position), axis_of(outcome, position)[0]
+    found, smooth = spread(outcome, position), axis_of(outcome, position)
     if found.explained.empty:
         raise OptionError(
             f"The model finds no variation between subjects' curves on {smooth.name}."

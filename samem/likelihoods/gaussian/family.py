@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
+from samem.design.arrays import Design
 from samem.likelihoods.columns import Columns
 from samem.likelihoods.family import ParameterGroup
 from samem.likelihoods.gaussian import algebra, scores, variance
@@ -16,6 +17,11 @@ from samem.likelihoods.gaussian.crossproducts import CrossProducts, cross_produc
 from samem.likelihoods.gaussian.density import Density, Grams, expect, label_density
 from samem.likelihoods.gaussian.dependence import improve_dependence
 from samem.likelihoods.gaussian.errors import ByTime, Independent, errors_of
+from samem.likelihoods.gaussian.prediction import (
+    GaussianObservations,
+    GaussianPosterior,
+    SerialProcess,
+)
 from samem.likelihoods.gaussian.simulation import simulate_response
 from samem.likelihoods.likelihood import (
     RULED_OUT,
@@ -25,6 +31,7 @@ from samem.likelihoods.likelihood import (
     Likelihood,
     join,
 )
+from samem.likelihoods.observations import Observations, Posterior, Units
 from samem.mixture.labels import all_labels, is_enumerated
 from samem.mixture.structure import Parameters, Structure, Variance
 
@@ -222,7 +229,42 @@ class Gaussian:
 
     errors: Independent
     likelihood = GaussianLikelihood
-    has_scale = is_measured = True
+    has_scale = is_measured = is_linear = True
+    categories = ()
+
+    def observations(
+        self,
+        design: Design,
+        rows: np.ndarray,
+        units: Units,
+        parameters: Parameters,
+        category: int | None,
+    ) -> Observations:
+        """Return new observations at some rows."""
+        relative = self.errors.variances(design, rows, parameters.variance.dependence)
+        limits = np.outer([-np.inf, np.inf], np.ones(len(rows)))
+        return GaussianObservations(*units, np.zeros(len(rows)), limits, relative)
+
+    def posteriors(
+        self,
+        likelihood: GaussianLikelihood,
+        parameters: Parameters,
+        design: Design,
+        targets: np.ndarray,
+    ) -> Iterator[Posterior]:
+        """Yield each batch's posterior."""
+        serial = SerialProcess(likelihood.cohort, design, targets, parameters.variance.dependence)
+        by_slot, roots = likelihood.slots.by_slot(parameters.coefficients), likelihood.roots
+        for k, _, density, shares in likelihood.by_label(parameters):
+            labels, products = likelihood.labels[k], likelihood.products[k]
+            yield GaussianPosterior(
+                labels, shares, density, products, roots, by_slot, parameters.variance, serial, k
+            )
+
+    def quantile_residuals(
+        self, likelihood: GaussianLikelihood, parameters: Parameters, rng: np.random.Generator
+    ) -> None:
+        """The plain residuals are normal already."""
 
     def working(self, has_effects: bool) -> tuple[str, float | None]:
         """Return the initial GEE's working correlation, and its value if that is fixed."""

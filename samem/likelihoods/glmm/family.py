@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from samem.design.arrays import Design
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.columns import Columns
 from samem.likelihoods.family import ParameterGroup
 from samem.likelihoods.glmm import steps
 from samem.likelihoods.glmm.latent import Censored, Ordinal
 from samem.likelihoods.glmm.likelihood import GlmmLikelihood
+from samem.likelihoods.glmm.prediction import GlmmObservations, GlmmPosterior, quantile_residuals
 from samem.likelihoods.glmm.quadrature import (
     MOST_BY_QUADRATURE,
 )
@@ -22,6 +25,7 @@ from samem.likelihoods.glmm.responses import (
     Response,
     ZeroInflatedPoisson,
 )
+from samem.likelihoods.observations import Observations, Posterior, Units
 from samem.mixture.structure import Parameters, Structure, Variance
 
 #: Nodes per random effect in a search, with few visits and with more. The final fit adds more.
@@ -41,12 +45,49 @@ class Glmm:
     response: Response
     nodes: int | None = None
     likelihood = GlmmLikelihood
-    has_scale = False
+    has_scale = is_linear = False
+    quantile_residuals = staticmethod(quantile_residuals)
 
     @property
     def is_measured(self) -> bool:
         """Whether the linear predictor has the response's units."""
         return isinstance(self.response, Censored)
+
+    @property
+    def categories(self) -> tuple[float, ...]:
+        """An ordinal response's values."""
+        return self.response.values if isinstance(self.response, Ordinal) else ()
+
+    def observations(
+        self,
+        design: Design,
+        rows: np.ndarray,
+        units: Units,
+        parameters: Parameters,
+        category: int | None,
+    ) -> Observations:
+        """Return new observations at some rows, or whether they fall in one category."""
+        response, (origin, unit) = self.response, map(float, units)
+        extras = {name: values[rows] for name, values in design.extras.items()}
+        given = response.rows(design.endog[rows], extras, origin, unit)
+        ends = response.limits if isinstance(response, Censored) else response.support
+        if category is not None:  # its probability is the mean of scores that are 1 there, else 0
+            scores = np.eye(len(self.categories))[category]
+            response, ends = Ordinal(response.link, tuple(scores)), (0.0, 1.0)
+        known = np.outer([0.0, *ends], np.ones(len(rows)))
+        offset, *limits = map(extras.get, ("offset", "lower", "upper"), known)
+        return GlmmObservations(origin, unit, offset / unit, np.array(limits), response, given)
+
+    def posteriors(
+        self,
+        likelihood: GlmmLikelihood,
+        parameters: Parameters,
+        design: Design,
+        targets: np.ndarray,
+    ) -> Iterator[Posterior]:
+        """Yield each batch's posterior."""
+        for position in range(len(likelihood.cohort.batches)):
+            yield GlmmPosterior(likelihood, position, parameters)
 
     def n_nodes(self, cohort: Cohort) -> int:
         """Return the nodes per random effect: 1 is Laplace's approximation."""
