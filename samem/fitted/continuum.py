@@ -109,9 +109,9 @@ def _along(outcome: Outcome, term: int, x: np.ndarray, curves: np.ndarray) -> np
         rows = standardised(outcome, term)
         x, partners = rows.design(x, rows.distinct_rows()[0][:1]).term(term)
     elif partners is not None:
-        weights = outcome.data.design.row_weights
-        weights = partners.any(axis=1) * (1.0 if weights is None else weights)
-        partners = np.tile(np.average(partners, 0, weights), (len(x), 1))
+        acts, weights = partners.any(axis=1), outcome.data.design.row_weights
+        mean = np.average(partners, 0, acts if weights is None else acts * weights)
+        partners = np.tile(mean, (len(x), 1))
     return block.expansion(x, partners, block.to_caller @ curves)
 
 

@@ -9,8 +9,9 @@ from samem.fitted.continuum import main_axes
 from samem.fitted.events import independence
 from samem.fitted.fitting import recommended, verdicts
 from samem.fitted.outcome import Outcome
+from samem.fitted.trajectories import midpoints
 
-_IMPERSONAL = ("uncertainty", "verdicts", "pairs", "axes", "independence")
+_IMPERSONAL = ("uncertainty", "verdicts", "pairs", "axes", "midpoints", "independence")
 
 
 def to_report(outcome: Outcome) -> Outcome | None:
@@ -40,7 +41,7 @@ def without_data(outcome: Outcome) -> Outcome:
     blueprint = without_subjects(outcome.blueprint)
 
     def bare(full: Outcome) -> Outcome:
-        _ = full.paths
+        _ = full.paths, [midpoints(full, term) for term in range(len(full.term_names))]
         computed = {name: full.computed[name] for name in _IMPERSONAL if name in full.computed}
         if "recommended" in full.computed:
             computed["recommended"] = bare(full.computed["recommended"])

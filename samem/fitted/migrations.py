@@ -68,6 +68,7 @@ def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
     for answer in filter(None, (content, content["recommended"])):
+        answer["midpoints"] = None
         if hazard := answer["estimate"]["columns"]["hazard"]:
             hazard["precision"] = 0.01
     return content

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from samem.design.arrays import Design
@@ -47,7 +48,7 @@ class PredictionResults:
     se_mean: np.ndarray
     se_obs: np.ndarray
     row_labels: pd.Index
-    _support: np.ndarray | tuple[float, float] = field(default=(-np.inf, np.inf), repr=False)
+    _support: tuple[ArrayLike, ArrayLike] = field(default=(-np.inf, np.inf), repr=False)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
         """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
@@ -142,8 +143,8 @@ def predict(
         _warn_of_thin_support(outcome, unsupported)
     if len(names) > 1:
         labels = pd.concat(dict.fromkeys(names, pd.Series(0, labels)), names=["response"]).index
-    table = table.reshape(5, -1)
-    return PredictionResults(table[0], table[1], table[2], labels, table[3:])
+    mean, se_mean, se_obs, lower, upper = table.reshape(5, -1)
+    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper))
 
 
 def probabilities(

@@ -14,6 +14,7 @@ from samem.exceptions import OptionError
 from samem.fitted.notes import coverage
 from samem.fitted.outcome import Outcome
 from samem.fitted.records import Sharpness
+from samem.inference.standardisation import GRADIENT
 from samem.mixture.structure import put
 from samem.support.messages import listing
 
@@ -120,11 +121,16 @@ def _carry_computed(old: Outcome, new: Outcome, partition: int, order: np.ndarra
             ),
             assigned=put(subjects.assigned, partition, position[subjects.assigned[partition]]),
         )
+    # Reordering parameters that hold their own positions shows where each one goes.
+    numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
+    flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
+    flat[len(parameters.linear)] = len(parameters.linear)
+    new.computed["midpoints"] = {}
+    for term, found in old.computed.get("midpoints", {}).items():
+        found = found[order] if old.blueprint.partition_of[term] == partition else found.copy()
+        found[:, GRADIENT] = found[:, GRADIENT][:, flat[: found[:, GRADIENT].shape[1]]]
+        new.computed["midpoints"][term] = found
     if (errors := old.computed.get("uncertainty")) is not None:
-        # Reordering parameters that hold their own positions shows where each one goes.
-        numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
-        flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
-        flat[len(parameters.linear)] = len(parameters.linear)
         flat, params = flat[: len(errors.engine)], np.arange(len(errors.params))
         for term in old.estimate.columns.terms_of(partition):
             span = old.estimate.span(term)

@@ -197,6 +197,7 @@ def _dump_answer(outcome: Outcome) -> State:
         "verdicts": None if verdicts is None else [_dump(entry) for entry in verdicts],
         "pairs": computed.get("pairs"),
         "axes": computed.get("axes"),
+        "midpoints": computed.get("midpoints") if outcome.dataset is None else None,
         "independence": computed.get("independence"),
     }
 
@@ -265,6 +266,7 @@ def _build_outcome(answer: State, shared: State) -> Outcome:
         "verdicts": None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
         "pairs": answer["pairs"],
         "axes": answer["axes"],
+        "midpoints": answer["midpoints"],
         "independence": answer["independence"],
     }
     return Outcome(

@@ -131,14 +131,14 @@ class Predictor:
                 found.variances[0] = (pulls * apart).sum(axis=0)
             else:
                 labels = all_labels(slots)
-                labels = labels.only(labels.total(1.0 * ~shares.any(axis=1)) == 0)
+                labels = labels.only(labels.total(np.where(shares.any(axis=1), 0.0, 1.0)) == 0)
                 weights = np.exp(labels.total(np.log(shares + 1e-300)))
                 found = piece.before_visits(labels, weights)
                 pulls = labels.marginals(weights * (piece.by_label - found.mean))
             if self.errors:
                 pairs = zip(slots.partitions, predictors, strict=True)
-                slopes = [pull * x for span, x in pairs for pull in pulls[span]]
-                slopes = np.vstack([np.zeros((0, len(rows))), *slopes])
+                rows_of_logits = (pull * x for span, x in pairs for pull in pulls[span])
+                slopes = np.vstack([np.zeros((0, len(rows))), *rows_of_logits])
                 found.gradient[slots.n_coefficients :][: len(slopes)] = slopes
             yield found
 
@@ -279,9 +279,10 @@ class _Piece:
                 ) / _NUDGE
 
             slopes, gradient = slope(eta + _NUDGE, latent, parameters), np.zeros((len(flat), size))
-            for k in first + np.flatnonzero(flat[first:]) if latent_at else ():
-                moved = parameters.with_flat(flat + _NUDGE * (np.arange(len(flat)) == k))
-                gradient[k] = slope(eta, latent_at(moved), moved).sum(axis=0)
+            if latent_at is not None:
+                for k in first + np.flatnonzero(flat[first:]):
+                    moved = parameters.with_flat(flat + _NUDGE * (np.arange(len(flat)) == k))
+                    gradient[k] = slope(eta, latent_at(moved), moved).sum(axis=0)
         by_slot = labels.marginals(slopes)[slots.slot]
         of_coefficients = gradient[: slots.n_coefficients]
         of_coefficients[:] = by_slot * self.matrix.T[slots.column]

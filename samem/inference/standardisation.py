@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -122,8 +123,27 @@ class Standardisation:
         quantity: Quantity,
         errors: bool = True,
     ) -> Iterator[Predicted]:
-        predictor = Predictor(self.estimate, self.design(x, rows), errors, quantity)
+        is_fixed = quantity == "linear" and not (self.given or self.is_shared or self.is_varying)
+        design = (
+            self._along(x, self._fitted.take(np.tile(rows, len(x))))
+            if is_fixed
+            else self.design(x, rows)
+        )
+        predictor = Predictor(self.estimate, design, errors, quantity)
         return predictor.population(np.arange(len(x) * len(rows)), {self.partition: shares})
+
+    @cached_property
+    def _fitted(self) -> Design:
+        """The fitted rows, each as a subject: where no column moves, they need no formula."""
+        design = self.dataset.design
+        owner = design.subject_of_row
+        return replace(
+            design,
+            starts=np.arange(len(owner) + 1),
+            membership=tuple(None if x is None else x[owner] for x in design.membership),
+            weights=None,
+            events=None,
+        )
 
     def distinct_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return one of each kind of row that the term acts on, and each kind's share."""
@@ -188,9 +208,9 @@ class Standardisation:
     def design(self, x: np.ndarray, rows: np.ndarray) -> Design:
         """Return some fitted rows once for each x, each row as a subject."""
         frame = self.frame.iloc[np.tile(rows, len(x))].reset_index(drop=True)
-        frame, x, smooth = frame.assign(**self.given), np.repeat(x, len(rows)), self.smooth
+        frame = frame.assign(**self.given)
         if len(self.reads) == 1:
-            frame[self.reads[0]] = x if self.is_varying else self._raw(x)
+            frame[self.reads[0]] = (x if self.is_varying else self._raw(x)).repeat(len(rows))
         with quietly():  # the caller warns of values beyond the range, once
             design = self.blueprint.transform(
                 frame,
@@ -198,12 +218,17 @@ class Standardisation:
                 subjects=False,
                 effects=True,
                 time=self.uses_time,
-                only=smooth.response,
+                only=self.smooth.response,
             ).design
         if len(design.endog) < len(frame):
             raise DataError(
                 "given= holds a missing value. Give each column a value, or leave it out."
             )
+        return self._along(x, design)
+
+    def _along(self, x: np.ndarray, design: Design) -> Design:
+        """Set the term's covariate to each x in one run of the rows."""
+        x, smooth = x.repeat(len(design.endog) // len(x)), self.smooth
         covariates = [
             x if (t.covariate, t.response) == (smooth.covariate, smooth.response) else values
             for t, values in zip(self.blueprint.smooths, design.smooth, strict=True)
