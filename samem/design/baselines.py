@@ -11,6 +11,7 @@ import numpy as np
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.design.events import COVARIATES, learn_event
+from samem.design.layout import check_carried, check_follow_up
 from samem.design.membership import membership_matrices
 from samem.design.rank import check_columns
 from samem.exceptions import FormulaError
@@ -20,8 +21,9 @@ from samem.formula.expressions import resolve
 from samem.formula.habits import advising
 from samem.formula.parser import Terms, parse_predictors
 from samem.formula.variables import Resolved, learn_all
-from samem.frames.selection import Selection
+from samem.frames.selection import Selection, select_rows
 from samem.frames.table import Table
+from samem.support.messages import Notes
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,17 @@ class Baselines:
     def columns(self) -> list[str]:
         """The frame's columns that they read."""
         return [name for expression, _ in self.resolved.values() for name in expression.columns]
+
+    def check_layout(self, table: Table, group: tuple[str, ...], subset: Any, notes: Notes) -> None:
+        """Check how a frame keeps them, before any incomplete row is dropped."""
+        if not self.resolved:
+            return
+        everyone = select_rows(table, group, Notes(quiet=True), group=group, subset=subset)
+        if len(everyone.rows):
+            check_carried(table, self.columns, everyone)
+            if self.event is not None:
+                exit, status = (self.resolved[c][0] for c in (self.event.exit, self.event.status))
+                check_follow_up(table, exit, status, everyone, notes)
 
     def added(
         self,
@@ -108,12 +121,15 @@ def _check_arms(blueprint: Blueprint, design: Design, covariates: np.ndarray) ->
         members = [j for j, owner in enumerate(blueprint.partition_of) if owner == partition]
         terms = [blueprint.smooths[j] for j in members]
         informed = design.informed(members, [term.expansion for term in terms])
+        if terms[0].is_split:  # a subgroup then has a different curve in each arm
+            others = design.term(members[0])[1][:, 1:].any(axis=1)
+            informed = np.logical_or.reduceat(others, design.starts[:-1])
         if informed is None or any(term.kind != "by" or term.subgroups == 1 for term in terms):
             continue
         seen = design.measured([term.response or 0 for term in terms])
         fitted = columns[seen] @ np.linalg.lstsq(columns[seen], 1.0 * informed[seen], rcond=None)[0]
         if not np.allclose(fitted, informed[seen], atol=1e-6):
             raise FormulaError(
-                f"The subgroups of {name} exist only where {terms[0].partner} is not zero, so the "
-                "event needs that difference as a covariate. Add it to the event's formula."
+                f"The subgroups of {name} depend on {terms[0].partner}, so the event needs that "
+                "as a covariate. Add it to the event's formula."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +17,8 @@ from samem.design.learning import Learned
 from samem.design.membership import formulas_by_partition
 from samem.design.overlap import drop_spanned
 from samem.design.random import add_curves, code_effects
-from samem.design.response import ResponseSpec, categories, suggest_family
-from samem.exceptions import DataError, FormulaError, OptionError
+from samem.design.response import ResponseSpec, learn_response
+from samem.exceptions import FormulaError, OptionError
 from samem.formula.coding import Coding, choose_coding
 from samem.formula.expressions import Expression, resolve
 from samem.formula.habits import advising
@@ -28,10 +29,9 @@ from samem.formula.parser import (
     smooth_call,
 )
 from samem.formula.smooths import read_options
-from samem.formula.variables import Resolved, Variable, learn_all
+from samem.formula.variables import learn_all
 from samem.frames.codes import check_codes
 from samem.frames.duplicates import check_duplicates
-from samem.frames.rows import Rows
 from samem.frames.selection import Selection, select_rows
 from samem.frames.table import Table
 from samem.support.messages import Notes, count, suggest
@@ -96,6 +96,8 @@ def build(
     columns = tuple(name for name in dict.fromkeys(used) if name is not None)
 
     notes = Notes()
+    _check_bars(parts, time, notes)
+    baselines.check_layout(table, group, subset, notes)
     selection = select_rows(
         table,
         columns,
@@ -117,14 +119,13 @@ def build(
     quantities, numbers, _ = learn_all(
         [*covariates, *roles.values()], resolved, rows, quantity=True
     )
-    is_gaussian, spec = spec is None, replace(spec or ResponseSpec(), codes=roles)
-    spec, quantities[parts.response], numbers[parts.response] = _response(
+    spec = replace(spec or ResponseSpec(), codes=roles)
+    spec, quantities[parts.response], numbers[parts.response] = learn_response(
         spec, parts.response, resolved, rows
     )
     endog, extras = spec.read(parts.response, numbers, rows)
     checks.check_response(endog, parts.response)
-    if is_gaussian:
-        suggest_family(endog, parts.response, notes)
+    spec.check(parts.response, endog, extras, notes)
     variables, values, contrasts = learn_all(codes, resolved, rows, quantity=False)
     linear = choose_coding(parts.linear, variables, contrasts)
     random, blocks, curve_block = code_effects(parts.random, variables, contrasts)
@@ -136,10 +137,9 @@ def build(
                 "since a start date instead."
             )
     learned = Learned(selection, quantities, numbers, variables, values, contrasts)
-    smooths, curve_terms = (
-        learned.terms(parts.smooths, options),
-        learned.terms(curve_calls, curve_options),
-    )
+    split = learned.split_terms(parts)
+    smooths = learned.terms(parts.smooths, options, split)
+    curve_terms = learned.terms(curve_calls, curve_options, split)
     checks.check_size(
         len(linear.names),
         smooths,
@@ -209,26 +209,20 @@ def build(
     return blueprint, Dataset.of(selection, design, table.snapshot(without=columns))
 
 
-def _response(
-    spec: ResponseSpec,
-    name: str,
-    resolved: Resolved,
-    rows: Rows,
-) -> tuple[ResponseSpec, Variable, np.ndarray]:
-    """Learn the response; the labels of a binary or ordinal one become numbers from 0."""
-    has_labels = spec.kind in ("binary", "ordinal") and "failures" not in spec.codes
-    variables, values, _ = learn_all([name], resolved, rows, quantity=not has_labels)
-    variable, y = variables[name], values[name].astype(float, copy=False)
-    if (kind := variable.scale.kind) != "numbers" or y.ndim > 1:
-        raise DataError(
-            f"The response {name} holds {kind if y.ndim == 1 else 'several columns'}, but must be "
-            "numeric. Convert it, for example by dividing a duration by pd.Timedelta(days=1)."
-        )
-    columns = [rows.columns[column] for column in variable.expression.columns]
-    is_ordered = not variable.expression.is_column or all(
-        c.categorical and c.values.ordered for c in columns
-    )
-    return replace(spec, values=categories(spec.kind, name, variable, y, is_ordered)), variable, y
+def _check_bars(parts: Formula, time: str | None, notes: Notes) -> None:
+    """Warn of a subject that is plainly a covariate, as in (id|time)."""
+    linear = {code for term in parts.linear for code in term}
+    along = {time, *(code for call in parts.smooths for code in call.quantities)}
+    for bar in parts.random:
+        subject = ":".join(bar.group)
+        slopes = [code for term in bar.terms for code in term if code not in linear | along]
+        is_id = any(re.fullmatch(r"(.*_)?id|subject|patient", code, re.I) for code in slopes)
+        if subject in along or is_id or (slopes and subject in linear):
+            example = f"(1 + {subject}|{slopes[0] if slopes else 'id'})"
+            notes.add(
+                f"Each value of {subject} was taken for a subject. If the random term is reversed, "
+                f"put the subject column after the bar, as in {example}."
+            )
 
 
 def _check_options(cov_struct: str, time: Any, missing: Any) -> None:

@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from samem.design.membership import subject_matrix, subject_values
 from samem.design.rank import check_columns
+from samem.design.status import bare, censoring, check_answers
 from samem.exceptions import DataError
 from samem.formula.coding import Coding, choose_coding
 from samem.formula.events import EventFormula
-from samem.formula.variables import Resolved, Variable, learn_all
+from samem.formula.variables import Resolved, Variable, learn, learn_all
+from samem.frames.scales import Scale
 from samem.frames.selection import Selection
 from samem.frames.state import decode, encode
-from samem.support.messages import count, listing
+from samem.frames.subjects import varies_within
+from samem.frames.text import spelling
+from samem.support.messages import Notes, count, listing
 
 #: The columns of ``Design.events``. A cause counts from 1, and 0 is censoring.
 ENTRY, EXIT, CAUSE, COVARIATES = 0, 1, 2, slice(3, None)
 _MOST_CAUSES = 10  # a status with more values is a measurement
-_CENSORING = ("alive", "censor", "no", "0")  # how text for "no event yet" begins
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6  # a follow-up may be the last visit's time, in single precision
 _EARLY_EXITS = 10  # each would have an even chance or so of ruling out any other covariate
-_OTHER_UNIT = 0.05  # visits in years cover less than this of a follow-up in weeks or days
-_USAGE = (
-    "Give the status as 0 for censoring and 1, 2, ... for the causes, or as a pd.Categorical whose "
-    "first category is censoring."
-)
+_OTHER_UNIT = 0.15  # visits in weeks cover at most a seventh of a follow-up in days
+_LABELS = ("causes", "censored")
+_USAGE = "Give the status as 0 for censoring and 1, 2, ... for the causes, or as labels."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,8 @@ class EventSpec:
     causes : the status of each cause.
     coding : how the covariates become columns, with no intercept.
     clock : the column that gives the visits' times on the event's scale, if there is one.
+    censored : the values of the status that mean censoring.
+    in_days : whether any of the times were durations, which count as days.
     """
 
     formula: str
@@ -50,6 +55,8 @@ class EventSpec:
     causes: tuple[Any, ...]
     coding: Coding
     clock: str | None = None
+    censored: tuple[Hashable, ...] = ()
+    in_days: bool = False
 
     @property
     def codes(self) -> list[str]:
@@ -62,20 +69,25 @@ class EventSpec:
         entry = np.zeros(len(ids)) if self.entry is None else values[self.entry][starts[:-1]]
         last = entry
         if self.clock is not None and len(ids):
-            times = selection.rows.as_numbers(self.clock, required=True).values
+            column = selection.rows.as_numbers(self.clock, required=True)
+            scale = (
+                Scale("durations") if self.in_days and column.values.dtype.kind == "m" else Scale()
+            )
+            times, _ = selection.rows.measure(column.values, f"Column {self.clock!r}", scale)
             last = np.maximum(np.maximum.reduceat(times, starts[:-1]), entry)
         covariates = subject_matrix(self.coding, values, starts, ids, "event's covariate")
         return np.column_stack([entry, last, np.zeros(len(ids)), covariates])
 
     def to_state(self) -> dict[str, Any]:
         """Return builtins."""
-        causes = encode(self.causes, strict=False)
-        return {**vars(self), "causes": causes, "coding": self.coding.to_state()}
+        labels = {name: encode(getattr(self, name), strict=False) for name in _LABELS}
+        return vars(self) | labels | {"coding": self.coding.to_state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> EventSpec:
         """Reverse :meth:`to_state`."""
-        read = {"causes": decode(state["causes"]), "coding": Coding.from_state(state["coding"])}
+        read = {name: decode(state[name]) for name in _LABELS if name in state}
+        read["coding"] = Coding.from_state(state["coding"])
         return cls(**state | read)
 
 
@@ -95,15 +107,16 @@ def learn_event(
     times, numbers, _ = learn_all(codes, resolved, rows, quantity=True)
     ends = [np.zeros(len(ids))]
     for code in codes:
-        if times[code].scale.kind != "numbers":
+        if times[code].scale.kind == "dates":
             raise DataError(
-                f"The event's time {code} holds {times[code].scale.kind}. Give numbers in the "
+                f"The event's time {code} holds dates. Give the time since the start in the "
                 "visits' unit, such as (end - start).dt.days / 365.25."
             )
-        ends.append(subject_values(code, numbers[code], starts, ids, "event's time"))
+        pick = "max" if code == formula.exit else "min"
+        ends.append(subject_values(code, numbers[code], starts, ids, "event's time", pick))
         _require(ends[-1] >= 0, ids, f"The event's time {code} is negative", "Count it from 0.")
     entry, exit = ends[-2:]
-    causes, cause = _causes(formula.status, resolved, selection)
+    censored, causes, cause = _causes(formula.status, resolved, selection)
     _require(
         (entry < exit) | ((entry == exit) & (cause == 0)),
         ids,
@@ -116,8 +129,18 @@ def learn_event(
     matrix = subject_matrix(coding, values, starts, ids, "event's covariate")
     check_columns(matrix, list(coding.names), "the event's covariates")
     clock = _clock(clocks, selection, entry, exit, formula.exit)
+    in_days = any(time.scale.kind == "durations" for time in times.values())
+    in_days |= clock is not None and rows.read(clock).values.dtype.kind == "m"
     spec = EventSpec(
-        formula.text, hazard, formula.entry, formula.exit, causes, coding.without([0]), clock
+        formula.text,
+        hazard,
+        formula.entry,
+        formula.exit,
+        causes,
+        coding.without([0]),
+        clock,
+        censored,
+        in_days,
     )
     variables |= {code: times[code] for code in codes[:-1]}
     return spec, variables, np.column_stack([entry, exit, cause, matrix[:, 1:]])
@@ -129,42 +152,55 @@ def _require(is_valid: np.ndarray, ids: Any, fault: str, remedy: str) -> None:
         raise DataError(f"{fault} in {whom}. {remedy}")
 
 
-def _causes(code: str, resolved: Resolved, selection: Selection) -> tuple[tuple, np.ndarray]:
-    """Return the causes' labels, and each subject's cause."""
-    variables, values, _ = learn_all([code], resolved, selection.rows, quantity=False)
-    variable, expression = variables[code], variables[code].expression
-    status = subject_values(code, values[code], selection.starts, selection.ids, "event's status")
-    column = selection.rows.columns[expression.columns[0]]
-    if variable.levels is None:
-        _require(
-            (status >= 0) & (status % 1 == 0), selection.ids, f"{code} is not a status", _USAGE
-        )
-        status = status.astype(int)
-        levels = np.union1d(status, [0]).tolist()
-        if status.min() > 0 and len(levels) > 2:
-            selection.rows.notes.add(
+def _causes(
+    code: str, resolved: Resolved, selection: Selection
+) -> tuple[tuple[Hashable, ...], tuple[Hashable, ...], np.ndarray]:
+    """Return the labels of censoring and those of the causes, and each subject's cause."""
+    (expression, options), rows = resolved[code], selection.rows
+    # The remarks on a covariate's labels do not apply: "Dead" and "dead" are one cause.
+    variable, values, _ = learn(expression, options, replace(rows, notes=Notes(quiet=True)))
+    column = rows.read(expression.columns[0]) if expression.is_column else None
+    labels, is_text = list(variable.levels or ()), False
+    if is_listed := options.get("levels") is not None:
+        labels = list(dict.fromkeys(options["levels"]))
+    elif labels and all(isinstance(label, bool) for label in labels):
+        labels = [False, True]
+    elif column and column.categorical and not column.text:
+        labels = column.as_declared().values.categories.tolist()
+    elif not (is_text := not all(isinstance(label, Real) for label in labels)):
+        labels = []
+    status = subject_values(code, values, selection.starts, selection.ids, "event's status", "last")
+    if variable.levels is not None:
+        status = np.array(variable.levels, dtype=object)[status]
+    if not labels:
+        if "~" in code and status.min() < 0:
+            raise DataError(f"In {code}, '~' negates only booleans. Compare with == 0 instead.")
+        is_valid = (status >= 0) & (status % 1 == 0) & (variable.scale.kind == "numbers")
+        _require(is_valid, selection.ids, f"{code} is not a status", _USAGE)
+        labels = np.union1d(status.astype(int), [0]).tolist()
+        if status.min() > 0 and len(labels) > 2:
+            rows.notes.add(
                 f"{code} is never 0, so nobody is censored and each value is a cause. If 1 means "
-                f"censored, as it may in R, write {code} - 1."
+                f"censored, as it may in R, write {bare(expression)} - 1."
             )
-    else:
-        levels, status = list(variable.levels), np.array(variable.levels, dtype=object)[status]
-        if set(levels) <= {False, True}:
-            levels = [False, True]
-        elif expression.is_column and not column.text:
-            levels = column.as_declared().values.categories.tolist()
-        elif not (expression.labels or str(levels[0]).lower().startswith(_CENSORING)):
-            raise DataError(f"Which of {listing(levels)} in {code} is censoring? {_USAGE}")
-    if len(levels) > _MOST_CAUSES + 1:
-        raise DataError(f"{code} has {len(levels)} values, which is too many causes. {_USAGE}")
-    cause = np.select([status == level for level in levels], range(len(levels)))
-    empty = [level for k, level in enumerate(levels) if k and not (cause == k).any()]
-    if empty or len(levels) == 1:
+    if len(set(map(spelling, labels))) > _MOST_CAUSES + 1:
+        raise DataError(f"{code} has {len(labels)} values, which is too many causes. {_USAGE}")
+    check_answers(labels, code, rows.notes)
+    censored = labels[:1] if is_listed else censoring(labels, expression, is_text, rows.notes)
+    causes: dict[str, Hashable] = {}
+    cause = np.zeros(len(status), dtype=int)
+    for label in labels:
+        if (key := spelling(label)) not in map(spelling, censored):
+            causes.setdefault(key, label)
+            cause[status == label] = 1 + list(causes).index(key)
+    empty = [label for k, label in enumerate(causes.values(), 1) if not (cause == k).any()]
+    if empty or not causes:
         raise DataError(
             f"{code} has no events{f' of the cause {listing(empty)}' * bool(empty)} among the "
             "subjects used, so there is no hazard to estimate. Remove that cause from the "
             "categories, or leave event= out."
         )
-    return tuple(levels[1:]), cause
+    return tuple(censored), tuple(causes.values()), cause
 
 
 def _clock(
@@ -172,8 +208,10 @@ def _clock(
 ) -> str | None:
     """Return the first of some columns that is on the event's scale, and check the visits."""
     for name, is_known in names.items():
-        times = selection.rows.read(name).values
-        if times.dtype.kind not in "iuf":
+        if (values := selection.rows.read(name).values).dtype.kind not in "iufm":
+            continue
+        times, _ = selection.rows.measure(values, f"Column {name!r}", None)
+        if not varies_within(times, selection.starts).any():  # such as an exit called "time"
             continue
         last = np.maximum.reduceat(times, selection.starts[:-1])
         is_before = last <= exit * (1 + _ROUNDING)
@@ -181,7 +219,7 @@ def _clock(
         stops = is_before.all() and (exit < np.quantile(last, 0.75)).sum() >= _EARLY_EXITS
         if (last < entry).mean() > 0.5 or not (is_known or stops):
             continue
-        if 0 < (last - entry).max() < _OTHER_UNIT * np.median(exit - entry):
+        if (last > entry).any() and (last - entry <= _OTHER_UNIT * (exit - entry)).all():
             selection.rows.notes.add(
                 f"Every visit is at the very start of the follow-up: {name} ends at "
                 f"{last.max():g}, and {code} at {exit.max():g}. If their units differ, give both "

@@ -18,18 +18,20 @@ class Expansion:
     Term           ``basis``          Partners
     ============== ================== ======================================
     ``s(x)``       splines in x       none
-    ``s(x):z``     splines in x       z, or its contrasts
+    ``s(x):z``     splines in x       z, its contrasts, or each of its levels
     ``s(x, z)``    splines in x       z, which ``across`` turns into splines
     ``varying(a)`` the constant alone 1, then the columns of a
     ============== ================== ======================================
 
-    ``has_level`` says whether the columns span a constant: for partners, the first is that.
+    ``has_level`` says whether the columns span a constant: for partners, the first is that,
+    unless they mark each level of a factor (``is_split``) and so add up to it.
     """
 
     basis: SplineBasis
     n_partners: int = 0
     across: SplineBasis | None = None
     has_level: bool = True
+    is_split: bool = False
 
     @property
     def n_factors(self) -> int:
@@ -60,7 +62,7 @@ class Expansion:
     @property
     def level(self) -> np.ndarray:
         """(width,) the coefficients of the constant 1, or zeros if there is none."""
-        is_part = np.ones(self.n_factors) if self.across else np.arange(self.n_factors) == 0
+        is_part = (np.arange(self.n_factors) == 0) | self.is_split | bool(self.across)
         return np.repeat(is_part * float(self.has_level), self.basis.df)
 
     @cached_property

@@ -12,7 +12,7 @@ from samem.design.knots import frequencies, place_knots
 from samem.design.terms import CONSTANT, SmoothTerm
 from samem.exceptions import DataError, FormulaError
 from samem.formula.coding import choose_coding
-from samem.formula.parser import SmoothCall
+from samem.formula.parser import Formula, SmoothCall
 from samem.formula.smooths import SmoothOptions
 from samem.formula.variables import Variable
 from samem.frames.selection import Selection
@@ -30,27 +30,52 @@ class Learned:
     values: dict[str, np.ndarray]
     contrasts: dict[str, Any]
 
+    def split_terms(self, formula: Formula) -> set[str]:
+        """Name the terms in which, as in mgcv, every level of ``by`` has a curve of its own.
+
+        Those are the terms with no main curve for the levels to depart from.
+        """
+        calls, split = formula.smooths, set()
+        drawn = {code for call in calls if call.kind != "by" for code in call.quantities}
+        for call in calls:
+            if call.kind != "by" or call.covariate in drawn:
+                continue
+            if self.variables[call.partner].levels is not None:
+                split.add(call.name)
+                drawn.add(call.covariate)
+            elif (call.covariate,) not in formula.linear and set(
+                np.unique(self.values[call.partner])
+            ) == {0, 1}:
+                self.selection.rows.notes.add(
+                    f"{call.name} has no curve where {call.partner} is 0, so the mean is flat "
+                    f"along {call.covariate} there. Add s({call.covariate}) for a curve to depart "
+                    f"from, or write by=C({call.partner}) to give each level its own."
+                )
+        return split
+
     def terms(
-        self, calls: tuple[SmoothCall, ...], options: list[SmoothOptions]
+        self, calls: tuple[SmoothCall, ...], options: list[SmoothOptions], split: set[str]
     ) -> tuple[SmoothTerm, ...]:
-        """Return the smooth terms."""
+        """Return the smooth terms, or the random curves."""
         owners = [
             option.partition or call.name for call, option in zip(calls, options, strict=True)
         ]
         curved = {
             name
             for name, call in zip(owners, calls, strict=True)
-            if call.kind in ("curve", "surface")
+            if call.kind in ("curve", "surface") or call.name in split
         }
         terms = []
         for call, option, owner in zip(calls, options, owners, strict=True):
             # Subgroups get their own intercept, unless another of their terms gives them one.
-            terms.append(self._term(call, option, needs_level=owner not in curved))
+            terms.append(self._term(call, option, owner not in curved, call.name in split))
             curved |= {owner} if call.kind == "varying" else set()
         check_partitions(terms)
         return tuple(terms)
 
-    def _term(self, call: SmoothCall, option: SmoothOptions, needs_level: bool) -> SmoothTerm:
+    def _term(
+        self, call: SmoothCall, option: SmoothOptions, needs_level: bool, is_split: bool
+    ) -> SmoothTerm:
         selection = self.selection
         if (option.subgroups or 1) > len(selection.ids):
             raise DataError(
@@ -68,14 +93,17 @@ class Learned:
             variances=option.variances,
             kind=call.kind,
             partner=call.partner,
+            is_split=is_split,
         )
         rows: Any = slice(None)
         if call.terms:
-            coding = choose_coding(((), *call.terms), self.variables, self.contrasts)
-            term = replace(
-                term,
-                coding=coding if call.kind == "varying" and needs_level else coding.without([0]),
+            coding = choose_coding(
+                ((),) * (not is_split) + call.terms,
+                self.variables,
+                {} if is_split else self.contrasts,
             )
+            is_whole = is_split or (call.kind == "varying" and needs_level)
+            term = replace(term, coding=coding if is_whole else coding.without([0]))
             partners = term.values(self.numbers, self.values, len(selection.rows))[1]
             assert partners is not None
             if call.kind == "varying":

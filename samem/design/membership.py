@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,18 +49,25 @@ def formulas_by_partition(
     return tuple(formulas.values())
 
 
+def per_subject(column: str, group: Sequence[Hashable], pick: str) -> str:
+    """Write the statement that gives every row its subject's first, last, min or max value."""
+    by = group[0] if len(group) == 1 else list(group)
+    return f"data[{column!r}] = data.groupby({by!r})[{column!r}].transform({pick!r})"
+
+
 def subject_values(
-    code: str, values: np.ndarray, starts: np.ndarray, ids: pd.Index, role: str
+    code: str, values: np.ndarray, starts: np.ndarray, ids: pd.Index, role: str, pick: str = "first"
 ) -> np.ndarray:
     """Return each subject's value of a variable, which must be constant within subjects."""
     for column in np.atleast_2d(values.T):
         # Rounding may blur a baseline value computed from others, such as age - time.
-        blur = 1e-9 * np.ptp(column) if len(column) else 0.0
+        blur = 1e-6 * np.ptp(column) if len(column) else 0.0
         if (varying := varies_within(column, starts, blur)).any():
+            name = code if code.isidentifier() else "column"
             raise DataError(
-                f"The {role} {code} varies within "
-                f"{count(varying.sum(), 'subject')} ({listing(ids[varying][:6])}). Use one "
-                "value per subject, such as the first: data.groupby(id)[x].transform('first')."
+                f"The {role} {code} varies within {count(varying.sum(), 'subject')} "
+                f"({listing(ids[varying][:6])}). Use one value per subject, such as "
+                f"{per_subject(name, ids.names, pick)}."
             )
     return values[starts[:-1]]
 

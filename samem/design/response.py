@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
+from samem.design.censoring import at_limits, check_reached, heaped_limits
+from samem.design.status import check_answers, no_then_yes
 from samem.exceptions import DataError
-from samem.formula.transforms import inverse_of
-from samem.formula.variables import Variable
+from samem.formula.variables import Resolved, Variable, learn
 from samem.frames.rows import Rows
+from samem.frames.text import as_text
 from samem.support.messages import Notes, count, listing
 
 MOST_CATEGORIES = 30  # a scale with more is a measurement
-_HEAPED = 0.1  # the share of the rows at an extreme that makes it a floor or a ceiling
-_HEAP = 3  # and how many times as common as any other value it must be
 _SMALL_COUNT = 20  # measurements such as blood pressure are whole too, but lie far from zero
+_HIGH = 0.6  # a count has its long tail above, so its median is not this far up its range
+_AT_TOP = 0.02  # the share of the rows at the maximum that makes it a score's ceiling
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,18 @@ class ResponseSpec:
         """Return the codes to evaluate."""
         return [code for role, code in self.codes.items() if with_response or role != "failures"]
 
+    def ends(self, extras: dict[str, np.ndarray], size: int) -> list[np.ndarray]:
+        """Return each row's lower limit, and its upper one."""
+        pairs = zip(("lower", "upper"), self.limits, strict=True)
+        return [extras.get(end, np.full(size, limit)) for end, limit in pairs]
+
+    def check(self, name: str, y: np.ndarray, extras: dict[str, np.ndarray], notes: Notes) -> None:
+        """Warn if the fitted rows' response does not look like what it is fitted as."""
+        if self == ResponseSpec():
+            _suggest_family(y, name, notes)
+        for side, limit in zip(("lower", "upper"), self.ends(extras, len(y)), strict=True):
+            check_reached(y, limit, side, name, notes)
+
     def read(
         self, name: str, numbers: dict[str, np.ndarray], rows: Rows
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -59,10 +74,7 @@ class ResponseSpec:
         if "exposure" in given:
             require(given["exposure"] > 0, f"The exposure {self.codes['exposure']}", "positive")
             extras["offset"] = extras.get("offset", 0.0) + np.log(given["exposure"])
-        lower, upper = (
-            extras.get(end, np.full(len(rows), limit))
-            for end, limit in zip(("lower", "upper"), self.limits, strict=True)
-        )
+        lower, upper = self.ends(extras, len(rows))
         require(lower < upper, "The lower limit", "under the upper one")
         if name not in numbers:
             return np.full(len(rows), np.nan), extras
@@ -79,68 +91,81 @@ class ResponseSpec:
             extras["trials"] = y + given["failures"]
             return y / np.maximum(extras["trials"], 1), extras
         if self.kind == "binary":
-            require(
-                (y == 0) | (y == 1), what, "0 or 1 (for trials, write successes + failures ~ ...)"
-            )
+            hint = "for trials, write successes + failures ~ ..."
+            if len(codes := np.unique(y)) == 2:
+                hint = (
+                    f"if {codes[1]:g} is the event, write I({name} == {codes[1]:g}) ~ ...; {hint}"
+                )
+            require((y == 0) | (y == 1), what, f"0 or 1 ({hint})")
         if self.values:
             require(
                 np.isin(y, self.values),
                 what,
                 f"one of the fitted categories ({listing(self.values, 8)})",
             )
-        require(
-            (lower <= y) & (y <= upper),
-            what,
-            "within its limits"
-            + " (which are on that scale, and not its column's)" * bool(inverse_of(name))
-            + ", and equal to a limit where it was censored",
+        is_censored = self.kind == "real" and self != ResponseSpec()
+        return at_limits(y, lower, upper, name, rows) if is_censored else y, extras
+
+
+def learn_response(
+    spec: ResponseSpec, name: str, resolved: Resolved, rows: Rows
+) -> tuple[ResponseSpec, Variable, np.ndarray]:
+    """Learn the response. The labels of a binary or ordinal one become numbers."""
+    has_labels = spec.kind in ("binary", "ordinal") and "failures" not in spec.codes
+    variable, y, _ = learn(*resolved[name], rows, quantity=not has_labels)
+    if (kind := variable.scale.kind) != "numbers" or y.ndim > 1:
+        raise DataError(
+            f"The response {name} holds {kind if y.ndim == 1 else 'several columns'}, but must be "
+            "numeric. Convert it, for example by dividing a duration by pd.Timedelta(days=1)."
         )
-        return y, extras
+    if variable.levels is not None:
+        has_order = resolved[name][1].get("levels") is not None
+        variable, y = _ordered(spec.kind, variable, y, has_order, rows)
+    if spec.kind == "ordinal":
+        if len(values := np.unique(y)) > MOST_CATEGORIES:
+            raise DataError(
+                f"The response {name} has {len(values):,} different values; the limit for an "
+                f"ordinal one is {MOST_CATEGORIES}. Group them, or use a Gaussian family with any "
+                "limits=."
+            )
+        spec = replace(spec, values=tuple(values.astype(float).tolist()))
+    return spec, variable, y.astype(float, copy=False)
 
 
-def categories(
-    kind: str, name: str, variable: Variable, y: np.ndarray, is_ordered: bool
-) -> tuple[float, ...]:
-    """Check a response's labels; return an ordinal one's categories as numbers."""
-    levels = variable.levels
-    if kind == "binary" and levels is not None and len(levels) > 2:
+def _ordered(
+    kind: str, variable: Variable, y: np.ndarray, has_order: bool, rows: Rows
+) -> tuple[Variable, np.ndarray]:
+    """Put a response's labels in order. Grades that are numbers keep their values."""
+    expression, levels = variable.expression, variable.levels or ()
+    name, column = expression.code, rows.columns[expression.columns[0]]
+    check_answers(levels, name, rows.notes)
+    grades = pd.to_numeric(pd.Series([as_text(level) for level in levels]), errors="coerce")
+    if kind == "ordinal" and np.isfinite(grades).all():
+        if (np.diff(grades) > 0).all():
+            return replace(variable, levels=None), grades.to_numpy()[y]
+        rows.notes.add(
+            f"The categories of {name} ({listing(levels)}) are not in rising order, so its means "
+            "are of their positions, from 0. For means of the numbers, sort the categories."
+        )
+    if len(levels) == 2:
+        is_text = not has_order and (column.text or not expression.is_column)
+        order = no_then_yes(levels, expression, is_text, rows.notes)
+        return replace(variable, levels=order), y if order == levels else 1 - y
+    if kind == "binary" and len(levels) > 2:
         raise DataError(
             f"The response {name} has {len(levels)} levels ({listing(levels)}), but a binomial one "
             "has two. Merge some, or use family='ordinal'."
         )
-    if kind != "ordinal":
-        return ()
-    if levels is not None and len(levels) > 2 and not is_ordered:
+    has_order |= not expression.is_column or (column.categorical and column.values.ordered)
+    if len(levels) > 2 and not has_order:
         raise DataError(
             f"The levels of {name} ({listing(levels)}) have no order. Give them one with "
             "pd.Categorical(column, levels, ordered=True)."
         )
-    if len(values := np.unique(y)) > MOST_CATEGORIES:
-        raise DataError(
-            f"The response {name} has {len(values):,} different values; the limit for an ordinal "
-            f"one is {MOST_CATEGORIES}. Group them, or use a Gaussian family with any limits=."
-        )
-    return tuple(values.astype(float).tolist())
+    return variable, y
 
 
-def heaped_limits(y: np.ndarray) -> tuple[float, float] | None:
-    """Return the floor and the ceiling at which a measurement piles up, or None if neither."""
-    ends = []
-    for extreme, absent in ((y.min(), -np.inf), (y.max(), np.inf)):
-        ends.append(float(extreme) if (y == extreme).mean() >= _HEAPED else absent)
-    if np.isinf(ends).all():
-        return None
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) <= MOST_CATEGORIES // 3:
-        return None
-    lower, upper = (
-        end if heap >= _HEAP * counts[1:-1].max() else absent
-        for end, heap, absent in zip(ends, counts[[0, -1]], (-np.inf, np.inf), strict=True)
-    )
-    return None if np.isinf([lower, upper]).all() else (lower, upper)
-
-
-def suggest_family(y: np.ndarray, name: str, notes: Notes) -> None:
+def _suggest_family(y: np.ndarray, name: str, notes: Notes) -> None:
     """Warn if a response that is fitted as Gaussian is plainly binary, a count, or censored."""
     lowest, highest = y.min(), y.max()
 
@@ -151,6 +176,11 @@ def suggest_family(y: np.ndarray, name: str, notes: Notes) -> None:
         kind, remedy = "is binary", "family='binomial'"
     elif 0 <= lowest <= _SMALL_COUNT and holds(lambda part: part == np.rint(part)):
         kind, remedy = "looks like a count", "family='poisson' or 'negbin', or for grades 'ordinal'"
+        if np.median(y) > lowest + _HIGH * (highest - lowest):
+            if (y == highest).mean() < _AT_TOP:
+                return
+            kind = "looks like a score that piles up near its maximum"
+            remedy = f"limits=(None, {highest:g}), or for a few grades family='ordinal'"
     elif limits := heaped_limits(y):
         ends = tuple(None if np.isinf(end) else end for end in limits)
         kind, remedy = (

@@ -113,6 +113,7 @@ def build_stack(
         roles = {"group": group, "time": time, "weights": weights, "missing": options["missing"]}
         return select_rows(table, names, notes, subset=subset, **roles)
 
+    baselines.check_layout(table, group, subset, notes)
     common = select(subset)
     is_common = np.isin(np.arange(len(table)), common.rows.positions)
     built = [build(formula, table.frame, subset=is_common, **options) for formula in formulas]

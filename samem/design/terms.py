@@ -37,6 +37,7 @@ class SmoothTerm:
     coding : how ``by`` or the varying terms become columns.
     across, across_scale : the splines and the scale of a surface's second covariate.
     response : which of several responses it belongs to; its partners are 0 in the others' rows.
+    is_split : whether every level of ``by`` has a curve, and not a difference from the first's.
     """
 
     name: str
@@ -54,6 +55,7 @@ class SmoothTerm:
     across: SplineBasis | None = None
     across_scale: Scale = Scale()
     response: int | None = None
+    is_split: bool = False
 
     @property
     def partner_names(self) -> tuple[str, ...]:
@@ -65,7 +67,9 @@ class SmoothTerm:
         """How its values become columns."""
         has_level = self.kind != "by" and (not self.coding or "Intercept" in self.partner_names)
         n_partners = len(self.partner_names) or int(self.response is not None)
-        return Expansion(self.basis, n_partners, self.across, has_level)
+        return Expansion(
+            self.basis, n_partners, self.across, has_level or self.is_split, self.is_split
+        )
 
     @property
     def column_names(self) -> list[str]:

@@ -9,9 +9,11 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 
 from samem.design.events import ENTRY, EXIT, EventSpec
+from samem.design.knots import frequencies, quantiles
 from samem.exceptions import DataError, ExtrapolationWarning, OptionError, SubgroupWarning
 from samem.fitted.new_data import read_visits
 from samem.fitted.outcome import Outcome
+from samem.frames.scales import Scale
 from samem.inference import survival
 from samem.inference.curves import GRID
 from samem.likelihoods.cohort import Cohort
@@ -70,14 +72,19 @@ def independence(outcome: Outcome) -> tuple[float, int, float] | None:
 
 def curves(outcome: Outcome, partition: int, at: Any, alpha: float) -> pd.DataFrame:
     """Tabulate each subgroup's survival, or with several causes their cumulative incidences."""
-    causes, design, fit = event_of(outcome).causes, outcome.data.design, outcome.estimate.fit
+    event, design, fit = event_of(outcome), outcome.data.design, outcome.estimate.fit
     events, assigned = np.asarray(design.events), outcome.subjects.assigned[partition]
-    origin, pieces = float(np.quantile(events[:, ENTRY], _FIRST_ENTRIES)), []
-    given = None if at is None else _times(at, origin, events[:, EXIT].max())
+    repeats = None if design.weights is None else frequencies(design.weights)
+    origin = float(quantiles(events[:, ENTRY], repeats, np.array([_FIRST_ENTRIES]))[0])
+    given = None if at is None else _times(_in_days(at, event, "at"), origin, events[:, EXIT].max())
+    causes, pieces = event.causes, []
     weights = (assigned >= 0) * (1.0 if design.weights is None else design.weights)
     for g, label in enumerate(outcome.labels[partition]):
         end = events[assigned == g, EXIT].max(initial=origin)
-        x = np.linspace(origin, end, GRID) if given is None else given
+        # A band depends on its neighbours, so it is found on the whole grid whatever is asked.
+        grid = np.linspace(origin, end, GRID)
+        x = grid if given is None else np.union1d(grid, given)
+        wanted = np.searchsorted(x, grid if given is None else given)
         incidence = survival.Incidence(outcome.cohort, fit, partition, g, origin, x)
         values, se = incidence(fit.parameters), outcome.uncertainty.of(incidence, fit.parameters)
         se = np.sqrt(se**2 + incidence.sampling_variance(fit.parameters))
@@ -86,22 +93,37 @@ def curves(outcome: Outcome, partition: int, at: Any, alpha: float) -> pd.DataFr
             events, members * (events[:, EXIT] > origin), len(causes), x
         )
         seen[:, x > end] = np.nan
-        if len(causes) == 1:
-            values, seen = 1 - values, 1 - seen
         inside = values.clip(1e-12, 1 - 1e-12)
         half = np.minimum(ndtri(1 - alpha / 2) * se / (inside * (1 - inside)), _WIDEST)
-        lower, upper = (expit(logit(inside) + sign * half) for sign in (-1, 1))
+        # Incidence never falls, so a lower limit holds later too, and an upper one earlier.
+        lower = np.maximum.accumulate(expit(logit(inside) - half), axis=1)
+        upper = np.minimum.accumulate(expit(logit(inside) + half)[:, ::-1], axis=1)[:, ::-1]
+        if len(causes) == 1:
+            values, seen, lower, upper = 1 - values, 1 - seen, 1 - upper, 1 - lower
         for k, cause in enumerate(causes):
             figures = {"fit": values[k], "se": se[k], "lower": lower[k], "upper": upper[k]}
-            pieces.append(
-                pd.DataFrame(
-                    {"subgroup": label, "cause": cause, "x": x, **figures, "observed": seen[k]}
-                )
-            )
+            where = {"subgroup": label, "cause": cause, "x": x}
+            pieces.append(pd.DataFrame(where | figures | {"observed": seen[k]}).iloc[wanted])
     table = pd.concat(pieces, ignore_index=True)
     table.attrs["quantity"] = "survival" if len(causes) == 1 else "cumulative incidence"
     table.attrs["since"] = origin
     return table
+
+
+def _in_days(times: Any, event: EventSpec, option: str) -> Any:
+    """Convert durations to days, if that is the event's unit. Leave anything else as it is."""
+    try:
+        given = pd.Series(times if np.ndim(times) else [times]).infer_objects()
+    except (TypeError, ValueError):
+        return times
+    if (scale := Scale.of(given)).kind == "numbers":
+        return times
+    if scale.kind == "dates" or not event.in_days:
+        raise OptionError(
+            f"{option}= holds {scale.kind}. Give numbers in the unit of {event.exit}."
+        )
+    days = scale.to_numbers(given, option)
+    return days if np.ndim(times) else days[0]
 
 
 def _times(at: Any, origin: float, end: float) -> np.ndarray:
@@ -119,6 +141,7 @@ def _times(at: Any, origin: float, end: float) -> np.ndarray:
 def risks(outcome: Outcome, history: Any, horizon: Any) -> pd.DataFrame:
     """Tabulate each subject's risk of each cause within ``horizon`` of its last visit."""
     event = event_of(outcome)
+    horizon = _in_days(horizon, event, "horizon")
     if (
         isinstance(horizon, bool)
         or not isinstance(horizon, int | float | np.number)

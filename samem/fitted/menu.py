@@ -31,14 +31,9 @@ def menu_of(blueprint: Blueprint, design: Design) -> Menu:
     some = design.take(np.arange(0, design.n_subjects, 1 + design.n_subjects // _SURVEYED))
     scales, largest, names = {}, {}, {}
     for j, term in enumerate(blueprint.smooths):
-        margins = [
-            (
-                "product" if term.coding or term.response is not None else "smooth",
-                term.basis,
-                term.scale,
-                term.covariate,
-            )
-        ]
+        # Where every level has its own curve, subjects vary around it as around a single one.
+        is_product = (term.coding and not term.is_split) or term.response is not None
+        margins = [("product" if is_product else "smooth", term.basis, term.scale, term.covariate)]
         margins += [("across", term.across, term.across_scale, term.partner)] if term.across else []
         for source, basis, scale, code in margins:
             covariate = Covariate(source, j)

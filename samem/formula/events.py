@@ -32,7 +32,12 @@ def parse_event(text: object) -> EventFormula:
     """Split an event's formula; without a right-hand side it has no covariates."""
     if not isinstance(text, str):
         raise OptionError(f"event must be a formula, as in {_FORMS}.")
-    left, _, right = text.partition("~")
+    # A tilde inside Surv() negates a flag.
+    tildes = (
+        i for i, c in enumerate(text) if c == "~" and text.count("(", 0, i) == text.count(")", 0, i)
+    )
+    split = next(tildes, len(text))
+    left, right = text[:split], text[split + 1 :]
     call = syntax_tree(left) if left.strip() else None
     if not (
         isinstance(call, ast.Call)

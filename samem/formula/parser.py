@@ -276,6 +276,8 @@ def _left_arithmetic(left: str) -> FormulaError:
     return FormulaError(
         f"A formula needs one response to the left of '~', and does no arithmetic there. To model "
         f"{left}, write I({left})."
+        + " For several responses, pass a list with a formula for each."
+        * ("+" in left)
     )
 
 

@@ -28,6 +28,9 @@ _PADDING = re.compile(r"(^[^\d.]*|[-_/:])0+(?=\d)|(?<=\d)\.0+$")
 _MISSING_MARKS = frozenset(
     [".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "\u2014"]
 )
+_BOUNDED = re.compile(
+    r"[<>\u2264\u2265]|(bl?[dq]l?|blo[dq]|n\.?d\.?|below .*|undetect.*|not detect.*)$", re.I
+)
 # A handful of values such as "<40" or "10 mg" are the names of bands or doses.
 _MOST_BANDS = 12
 
@@ -77,7 +80,7 @@ def read_numbers(
         odd = [text for text, fine in zip(texts, plain, strict=True) if not fine]
         raise DataError(
             f"{name} looks like numbers but is text, because of values such as {listing(odd)} in "
-            f"{describe(~plain[labels.codes])}. {_remedy(odd)}"
+            f"{describe(~plain[labels.codes])}. {_remedy(odd, name)}"
             + ("" if required else " If the values are labels, wrap the column in C().")
         )
     if required:
@@ -88,7 +91,17 @@ def read_numbers(
     return None
 
 
-def _remedy(odd: list[str]) -> str:
+def _remedy(odd: list[str], name: str) -> str:
+    if any(_BOUNDED.match(text) and text != "<NA>" for text in odd):
+        column = f"data[{name.removeprefix('Column ')}]" if name.startswith("Column ") else "column"
+        remedy = "Write the limit in their place"
+        if all(_NUMBER.fullmatch(text.lstrip("<>\u2264\u2265= ")) for text in odd):
+            numbers = f"pd.to_numeric({column}.replace('[<>\u2264\u2265=]', '', regex=True))"
+            remedy = f"Read them as the limit with {column} = {numbers}"
+        return (
+            "These are beyond a detection limit, and dropping them would bias the fit. "
+            f"{remedy}, and for a response pass that limit in limits=(lower, upper)."
+        )
     if marks := [text for text in odd if text.casefold() in _MISSING_MARKS]:
         return f"If these mean missing, read the file with na_values={marks!r}."
     if any("," in text for text in odd):

@@ -14,18 +14,24 @@ from samem.fitted import events
 from samem.fitted.outcome import Outcome
 from samem.reporting.blocks import Table
 from samem.reporting.markup import number, percent, pvalue
+from samem.support.messages import count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def describe_event(outcome: Outcome) -> Iterator[tuple[str, str]]:
-    """Yield the overview's row on the event."""
+    """Yield the overview's rows on the event, with its counts under the caller's labels."""
     if event := outcome.blueprint.event:
-        counts = zip(event.causes, outcome.tally.n_events, strict=True)
-        seen = ", ".join(f"{n:,} of cause {cause}" for cause, n in counts)
-        seen = seen if event.causes[1:] else f"{outcome.tally.n_events[0]:,} events"
-        yield "Event", f"{event.formula}; {seen}; {event.hazard} baseline"
+        tally = outcome.tally
+        counts = zip(event.causes, tally.n_events, strict=True)
+        seen = [f"{count(n, 'event')} ({cause})" for cause, n in counts]
+        labels = f" ({', '.join(map(str, event.censored))})" * bool(event.censored)
+        yield "Event", f"{event.formula}; {event.hazard} baseline"
+        yield (
+            "Status",
+            f"{', '.join(seen)}, {tally.n_subjects - sum(tally.n_events):,} censored{labels}",
+        )
 
 
 def ratio_table(
