@@ -66,7 +66,7 @@ def _cohort():
         "y": y,
         "positive": np.exp(y / 2),
         "sloped": y + by_subject(0.15) * (time - 2),
-        "curved": y + by_subject(0.15) * (time - 2) + by_subject(0.2) * ((time - 2) ** 2 - 1.3),
+        "curved": y + by_subject(0.2) * (time - 1.5) ** 2,
         "serial": serial,
         "heavy": 5 + slope + (shift + noise) / np.sqrt(rng.chisquare(5, SUBJECTS) / 5)[who],
         "uneven": y + rises * noise + np.sin(1.5 * time),
@@ -198,8 +198,7 @@ ENTRIES = {
         "uneven ~ arm * time + s(time, df=5, penalty='auto', variances='separate') + (1|id)"
     ),
     "curves-known-labels": entry(
-        "curved ~ center(age) + s(time, knots=[2], variances='scaled')"
-        " + (s(time, df=3, rank=2)|id)",
+        "curved ~ age + s(time, knots=[2], variances='scaled') + (s(time, df=3, rank=2)|id)",
         {"n_subgroups": None, "memberships": {"time": "known"}},
     ),
     "backfit-fixed-ar1": entry(
@@ -257,7 +256,9 @@ ENTRIES = {
     ),
     # In these the model to report has other subgroups, errors, limits or family than those written.
     "continuum-dates": entry("continuum ~ arm + s(date, df=3) + (1|id)", {"n_subgroups": None}),
-    "unwritten-serial": entry("serial ~ s(time, df=2) + (1|id)", {"criterion": "aic"}),
+    "unwritten-serial": entry(
+        "serial ~ center(age) + s(time, df=2) + (1|id)", {"criterion": "aic"}
+    ),
     "unwritten-floor": entry(
         "floored ~ s(time, df=2) + (1|id)", warns="The response .* at a floor"
     ),

@@ -16,7 +16,8 @@ def stacked(frames):
     )
 
 
-@entries()
+# As in statsmodels, patsy's center() takes the mean of the rows and knows nothing of weights.
+@entries(lambda entry: "center(" not in entry.text)
 def test_whole_weights_equal_repeats(name):
     entry, data = ENTRIES[name], cohort()
     repeated = entry.but(weights=None).fit(stacked(data[data["w"] > k] for k in range(3)))
