@@ -21,6 +21,7 @@ from samem.exceptions import DataError, OptionError
 from samem.fitted import files, saving
 from samem.fitted.fitting import run
 from samem.fitted.notes import warn_of
+from samem.fitted.outcome import Outcome
 from samem.fitted.records import Settings
 from samem.fitted.selecting import select_terms
 from samem.formula.environment import capture_environment
@@ -326,7 +327,6 @@ class SAMEM(Model):
         n_jobs = options.check_jobs(n_jobs)
 
         with one_blas_thread(), progress_bar(progress, "fits") as tick:
-            model = self
             selected: tuple[tuple[str, str, float], ...] = ()
             if select:
                 chosen = select_terms(
@@ -340,11 +340,16 @@ class SAMEM(Model):
                 )
                 known = tuple(known[p] for p in chosen.partitions)
                 labels = {k: labels[p] for k, p in enumerate(chosen.partitions) if p in labels}
-                model = type(self)(blueprint, dataset, *settings.of_model)
             outcome = run(blueprint, dataset, settings, known, labels, n_jobs, tick, selected)
         outcome.progress = progress
         warn_of(outcome)
-        return SAMEMResultsWrapper(SAMEMResults(model, outcome))
+        return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(outcome), outcome))
+
+    def _fitted_as(self, outcome: Outcome) -> SAMEM:
+        """Return the model of a fit, which a search may have changed from this one."""
+        if outcome.blueprint is self._blueprint and not outcome.additions:
+            return self
+        return type(self)(outcome.blueprint, outcome.dataset, *outcome.settings.of_model)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Refuse: coefficients alone do not say which subgroups a subject is in."""

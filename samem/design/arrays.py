@@ -112,9 +112,9 @@ class Design:
         ends = np.cumsum(visits)
         return np.repeat(self.starts[subjects] - ends + visits, visits) + np.arange(visits.sum())
 
-    def take(self, subjects: np.ndarray) -> Design:
-        """Return the design of ``subjects``, in that order; they may repeat."""
-        rows = self.rows_of(subjects)
+    def take(self, subjects: np.ndarray, rows: np.ndarray | None = None) -> Design:
+        """Return the design of ``subjects``, which may repeat, with their rows in any order."""
+        rows = self.rows_of(subjects) if rows is None else rows
         return Design(
             endog=self.endog[rows],
             linear=self.linear[rows],

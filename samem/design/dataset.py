@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,15 @@ class Dataset:
         if "response" not in self.design.extras:
             return slice(None)
         return np.sort(np.unique(self.design.rows, return_index=True)[1])
+
+    def in_time_order(self, time: np.ndarray) -> Dataset:
+        """Return it with (N,) visit times, and each subject's rows sorted by them."""
+        design = replace(self.design, time=time)
+        rows = np.lexsort((time, design.subject_of_row))
+        if (np.diff(rows) > 0).all():
+            return replace(self, design=design)
+        design = design.take(np.arange(design.n_subjects), rows)
+        return replace(self, design=design, frame=self.frame.iloc[rows].set_axis(self.frame.index))
 
     def to_state(self) -> dict[str, Any]:
         """Return all but ``source`` as builtins and plain arrays."""

@@ -56,7 +56,7 @@ def code_effects(
     blocks: list[int] = []
     for bar in bars:
         coding = choose_coding(bar.terms, variables, contrasts)
-        joined = Coding(joined.names + coding.names, {}, joined.products + coding.products)
+        joined = Coding.beside([joined, coding])
         first = max(blocks, default=-1) + 1
         blocks += [first if bar.correlated else first + j for j in range(len(coding.names))]
         curved = first if bar.curves else curved

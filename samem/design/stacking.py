@@ -177,6 +177,15 @@ def _check_parts(parts: tuple[Blueprint, ...]) -> None:
             )
 
 
+def with_parts(blueprint: Blueprint, parts: list[Blueprint]) -> Blueprint:
+    """Return a model whose responses have these models, with the same linear and smooth terms."""
+    if len(parts) == 1:
+        return parts[0]
+    stack = _side_by_side(tuple(parts))
+    changed = ("formula", "smooths", "random", "random_blocks", "members")
+    return replace(blueprint, **{name: getattr(stack, name) for name in changed})
+
+
 def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
     _check_parts(parts)
     edges = accumulate((len(part.linear_names) for part in parts), initial=0)

@@ -26,6 +26,7 @@ from samem.fitted.outcome import Outcome, initial_gee
 from samem.fitted.preparing import plan_of, prepare, with_enough_nodes, with_event
 from samem.fitted.records import Settings, Sharpness, Tally
 from samem.fitted.relabelling import named_like
+from samem.fitted.restating import restate
 from samem.inference.estimate import finish
 from samem.likelihoods.cohort import Cohort
 from samem.support.parallel import Tick, one_blas_thread, progress_bar
@@ -53,7 +54,7 @@ def run(
             tick,
             selected,
         )
-        return _weigh_evidence(written, written, blueprint, tick)
+        return _weigh_evidence(written, written, blueprint, settings, tick)
     cohort, structure = prepare(blueprint, dataset.design, settings, known)
     columns, rng = cohort.columns, np.random.default_rng(settings.seed)
     problem, drawn, rows = initial_problem(cohort, rng, blueprint.constant is not None)
@@ -126,7 +127,8 @@ def recommended(outcome: Outcome) -> Outcome:
                     tick,
                     outcome.selected,
                 )
-            outcome.computed["recommended"] = _weigh_evidence(written, outcome, blueprint, tick)
+            strict = _weigh_evidence(written, outcome, blueprint, settings, tick)
+            outcome.computed["recommended"] = strict
     return outcome.computed["recommended"]
 
 
@@ -181,11 +183,14 @@ def _given_labels(outcome: Outcome) -> dict[int, pd.Index]:
     return {j: outcome.labels[j] for j, given in enumerate(outcome.settings.fixed_labels) if given}
 
 
-def _weigh_evidence(written: Outcome, asking: Outcome, blueprint: Blueprint, tick: Tick) -> Outcome:
+def _weigh_evidence(
+    written: Outcome, asking: Outcome, blueprint: Blueprint, given: Settings, tick: Tick
+) -> Outcome:
     """Examine BIC's fit and return the strict one; ``asking`` gets the evidence too.
 
-    ``written`` leaves out any event: a hazard that follows the random effects would reward every
-    slice of a continuum. The event joins the model once the subgroups have been settled.
+    ``blueprint`` and ``given`` are the caller's. ``written`` leaves out any event: a hazard that
+    follows the random effects would reward every slice of a continuum. The event joins the model
+    once the subgroups have been settled.
     """
     settings, cohort = replace(written.settings, criterion="strict"), written.cohort
     plan = plan_of(settings, cohort, written.estimate.fit.structure, 1)
@@ -199,14 +204,15 @@ def _weigh_evidence(written: Outcome, asking: Outcome, blueprint: Blueprint, tic
     shared = {
         k: v for k, v in written.computed.items() if k in ("initial_fit", "cohort", "subjects")
     }
+    settings = replace(settings, family=given.family, limits=given.limits)
+    model = restate(blueprint, written.data, settings, cohort.columns, selection.fit.structure)
+    fields = model.fields
     if selection.fit is written.estimate.fit:
-        strict = replace(written, settings=settings, computed=shared)
+        strict = replace(written, computed=shared, **fields)
     else:
-        fields = {name: getattr(written, name) for name in ("dataset", "initial", "selected")}
-        fields["blueprint"] = blueprint
-        strict = _outcome(
-            cohort, selection, _given_labels(written), shared, settings=settings, **fields
-        )
+        fields |= {"initial": written.initial, "selected": written.selected}
+        cohort = Cohort(fields["dataset"].design, model.columns, cohort.known, cohort.subjects)
+        strict = _outcome(cohort, selection, _given_labels(written), shared, **fields)
     strict = strict if strict.estimate is asking.estimate else named_like(strict, asking)
     strict.progress = asking.progress
     for outcome in (strict, asking):

@@ -10,6 +10,7 @@ from samem.fitted.events import independence
 from samem.fitted.fitting import recommended, verdicts
 from samem.fitted.outcome import Outcome
 from samem.fitted.trajectories import midpoints
+from samem.support.messages import quietly
 
 _IMPERSONAL = ("uncertainty", "verdicts", "pairs", "axes", "midpoints", "independence")
 
@@ -38,13 +39,14 @@ def complete(outcome: Outcome) -> None:
 def without_data(outcome: Outcome) -> Outcome:
     """Return an outcome that holds nothing about any one subject."""
     complete(outcome)
-    blueprint = without_subjects(outcome.blueprint)
 
     def bare(full: Outcome) -> Outcome:
+        blueprint = without_subjects(full.blueprint)
         _ = full.paths, [midpoints(full, term) for term in range(len(full.term_names))]
         computed = {name: full.computed[name] for name in _IMPERSONAL if name in full.computed}
         if "recommended" in full.computed:
-            computed["recommended"] = bare(full.computed["recommended"])
+            with quietly():  # its formula has the same variables, so it would warn again
+                computed["recommended"] = bare(full.computed["recommended"])
         return replace(
             full, blueprint=blueprint, dataset=None, known=None, initial=None, computed=computed
         )

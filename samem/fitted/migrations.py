@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from samem.frames.state import decode
+
 State = dict[str, Any]
 
 
@@ -64,11 +66,36 @@ def _from_1(old: State) -> State:
     return content
 
 
+def _with_named_effects(answer: State, blueprint: State) -> State:
+    """Name the random effects that a search added, and mark the answer if it must be restated.
+
+    Version 1 added powers of z-scores, which no formula writes. Those stay as they are.
+    """
+    effects, columns = [], answer["estimate"]["columns"]
+    is_standardised = any(effect.get("spread", 1) != 1 for effect in columns["added"])
+    for effect in columns["added"]:
+        (source, position), power = effect["covariate"], effect.get("power", 0)
+        name = "Intercept"
+        if is_standardised and power:
+            names = {
+                "linear": decode(blueprint["linear"]["names"]),
+                "smooth": [term["covariate"] for term in blueprint["smooths"]],
+                "time": [blueprint["time"]],
+            }
+            name = f"z({names[source][position]})" + f"^{power}" * (power > 1)
+        effects.append({**effect, "name": name})
+    is_restated = answer["settings"]["criterion"] == "strict" and not is_standardised
+    estimate = {**answer["estimate"], "columns": {**columns, "added": effects}}
+    return {**answer, "estimate": estimate, "additions": None if is_restated else ()}
+
+
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
     for answer in filter(None, (content, content["recommended"])):
-        answer["midpoints"] = None
+        answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
+        if answer is not content:
+            answer["dataset"] = {"design": {}}
         if hazard := answer["estimate"]["columns"]["hazard"]:
             hazard["precision"] = 0.01
     return content

@@ -116,7 +116,7 @@ def _boundaries(outcome: Outcome) -> Iterator[Remark]:
                 text = f"The random effects ({names}) have a variance at zero or a correlation of 1"
             yield (
                 f"{text}. The fit is valid; a simpler random part would fit as well.",
-                None if columns.added else BoundaryWarning,
+                None if outcome.additions else BoundaryWarning,
             )
     is_strict = outcome.settings.criterion == "strict"
     for value, (name, ends) in zip(

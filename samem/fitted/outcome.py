@@ -16,12 +16,12 @@ from samem.estimation.initial import InitialProblem, fit_gee
 from samem.estimation.search import Selection
 from samem.estimation.selection import with_far_rows
 from samem.exceptions import ConvergenceWarning, DataError, OptionError
-from samem.fitted.records import Settings, Sharpness, Tally
+from samem.fitted.records import Addition, Settings, Sharpness, Tally
 from samem.frames.subjects import match_ids
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
 from samem.inference.estimate import Estimate, Subjects, classify
 from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.effects import Covariate, RandomCurve
+from samem.likelihoods.effects import Power
 from samem.likelihoods.gaussian.errors import errors_of
 from samem.likelihoods.glmm.responses import Response
 from samem.support.messages import warn
@@ -44,6 +44,7 @@ class Outcome:
     known : each partition's fixed labels by subject, or None.
     initial : the input of the initial GEE.
     selected : after ``select=True``, each candidate term with its form and the BIC that it gains.
+    additions : what a recommended model adds to the one that was written.
     computed : the cached parts, by name.
     """
 
@@ -59,6 +60,7 @@ class Outcome:
     known: tuple[np.ndarray | None, ...] | None
     initial: InitialProblem | None
     selected: tuple[tuple[str, str, float], ...] = ()
+    additions: tuple[Addition, ...] = ()
     progress: bool | None = None
     computed: dict[str, Any] = field(default_factory=dict)
 
@@ -207,41 +209,12 @@ class Outcome:
 
     @property
     def effect_names(self) -> list[str]:
-        """The random effects' names; those that a strict fit added are of z-scores."""
-        names = list(self.blueprint.random_names)
-        for added in self.estimate.columns.added:
-            name = self.covariate_name(added.covariate)
-            if isinstance(added, RandomCurve) and added.covariate.source == "product":
-                term = self.blueprint.smooths[added.covariate.position]
-                prefix = f"{self.response_of(added.covariate.position)}: " * (
-                    term.response is not None
-                )
-                curve, flat = (
-                    f"s({name})" + f":{term.partner}" * bool(term.partner),
-                    term.partner_names or ["Intercept"],
-                )
-                names += [
-                    prefix + (f"{curve}.{k + 1}" if added.basis.df > 1 else flat[k])
-                    for k in added.kept
-                ]
-            elif isinstance(added, RandomCurve):
-                names += [f"s({name}).{k + 1}" for k in added.kept]
-            elif added.power == 0:
-                names.append("Intercept")
-            elif (added.centre, added.spread) == (0, 1):
-                names.append(name)
-            else:
-                names.append(f"z({name})" + f"^{added.power}" * (added.power > 1))
-        return names
+        """The random effects' names."""
+        added = (effect.name for effect in self.estimate.columns.added if isinstance(effect, Power))
+        return [*self.blueprint.random_names, *added]
 
-    def covariate_name(self, covariate: Covariate) -> str:
-        """Return a covariate as the formula writes it."""
-        if covariate.source == "across":
-            return self.blueprint.smooths[covariate.position].partner
-        if covariate.source in ("smooth", "product"):
-            return self.blueprint.smooths[covariate.position].covariate
-        if covariate.source == "linear":
-            return self.blueprint.linear_names[covariate.position]
+    def covariate_name(self, covariate: object) -> str:
+        """Return the column that serial errors run along."""
         return str(self.blueprint.time)
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,19 @@ class Settings:
             name: getattr(self, name) for name in ("nugget", "tails", "family", "link", "limits")
         }
         return self.cov_struct, self.fixed_correlation, options
+
+
+class Addition(NamedTuple):
+    """One thing that the recommended model adds to the model as it was written.
+
+    ``kind`` is a random "level", "slope", "curve" or "effect"; "serial", "nugget" or "tails" of the
+    errors; "variances" by subgroup; or a family's name. ``on`` is the covariate or the partition,
+    and ``response`` one of several.
+    """
+
+    kind: str
+    on: str = ""
+    response: str = ""
 
 
 @dataclass(frozen=True)

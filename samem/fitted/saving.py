@@ -24,7 +24,8 @@ from samem.exceptions import LoadError
 from samem.fitted.files import damaged
 from samem.fitted.migrations import MIGRATIONS
 from samem.fitted.outcome import Outcome
-from samem.fitted.records import Settings, Sharpness, Tally
+from samem.fitted.records import Addition, Settings, Sharpness, Tally
+from samem.fitted.restating import restate
 from samem.frames.state import decode, encode
 from samem.inference.covariance import Uncertainty
 from samem.inference.estimate import Estimate, Subjects
@@ -109,26 +110,14 @@ def _build_fit(state: State) -> Fit:
 
 
 def _dump_effect(effect: Effect) -> State:
-    covariate = tuple(effect.covariate)
-    if isinstance(effect, RandomCurve):
-        return {
-            "covariate": covariate,
-            "basis": effect.basis.to_state(),
-            "kept": _plain(effect.kept),
-        }
-    return {
-        "covariate": covariate,
-        "power": effect.power,
-        "centre": effect.centre,
-        "spread": effect.spread,
-    }
+    return {**effect._asdict(), "covariate": tuple(effect.covariate)}
 
 
 def _build_effect(state: State) -> Effect:
     covariate = Covariate(*state["covariate"])
     if "basis" in state:
         return RandomCurve(covariate, SplineBasis.from_state(state["basis"]), state["kept"])
-    return Power(covariate, state["power"], state["centre"], state["spread"])
+    return Power(covariate, state["power"], state["centre"], state["spread"], state["name"])
 
 
 def _dump_family(family: Any) -> State:
@@ -159,15 +148,30 @@ def to_state(outcome: Outcome) -> State:
     """Return an outcome as builtins and arrays."""
     recommended = outcome.computed.get("recommended")
     content = {
-        "blueprint": outcome.blueprint.to_state(),
         "tally": _dump(outcome.tally),
         "selected": outcome.selected,
         "dataset": outcome.dataset and outcome.dataset.to_state(),
         "initial": _dump(outcome.initial),
-        "recommended": recommended and _dump_answer(recommended),
+        "recommended": recommended
+        and _dump_answer(recommended)
+        | {"dataset": _differences(recommended.dataset, outcome.dataset)},
         **_dump_answer(outcome),
     }
     return {"format": FORMAT, "version": VERSION, "checksum": checksum(content), "content": content}
+
+
+def _differences(dataset: Dataset | None, other: Dataset | None) -> State | None:
+    """Return the parts of a dataset's state that it does not share with another dataset."""
+    if dataset is None or other is None:
+        return None
+
+    def own(state: State, ours: object, theirs: object) -> State:
+        return {k: v for k, v in state.items() if getattr(ours, k) is not getattr(theirs, k)}
+
+    state = dataset.to_state()
+    return own(state, dataset, other) | {
+        "design": own(state["design"], dataset.design, other.design)
+    }
 
 
 def _dump_answer(outcome: Outcome) -> State:
@@ -185,6 +189,8 @@ def _dump_answer(outcome: Outcome) -> State:
     paths = [{size: _dump_fit(fit) for size, fit in p.items()} for p in outcome.paths]
     verdicts = computed.get("verdicts")
     return {
+        "blueprint": outcome.blueprint.to_state(),
+        "additions": [tuple(addition) for addition in outcome.additions],
         "settings": _dump(outcome.settings),
         "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
         "selection": _dump(outcome.selection, paths=paths),
@@ -220,21 +226,31 @@ def from_state(state: Any, eval_env: Any = None) -> Outcome:
     for old in range(state["version"], VERSION):
         content = MIGRATIONS[old](content)
 
-    shared = {
-        "blueprint": Stack.from_state(content["blueprint"], eval_env),
-        "tally": _build(Tally, content["tally"]),
-        "selected": content["selected"],
-        "dataset": content["dataset"] and Dataset.from_state(content["dataset"]),
-        "initial": _build(InitialProblem, content["initial"]),
-    }
-    outcome = _build_outcome(content, shared)
-    if content["recommended"] is not None:
-        outcome.computed["recommended"] = _build_outcome(content["recommended"], shared)
+    outcome = _build_outcome(content, eval_env)
+    if (other := content["recommended"]) is not None:
+        dataset, own = content["dataset"], other["dataset"]
+        if dataset is not None:
+            dataset = dataset | own | {"design": dataset["design"] | own["design"]}
+        answer = content | other | {"dataset": dataset}
+        outcome.computed["recommended"] = _build_outcome(answer, eval_env, content["settings"])
     return outcome
 
 
-def _build_outcome(answer: State, shared: State) -> Outcome:
-    blueprint, saved = shared["blueprint"], answer["estimate"]
+def _restated(outcome: Outcome, written: State) -> Outcome:
+    """Move what an old file's search added to the engine's columns into the model itself."""
+    estimate, computed = outcome.estimate, dict(outcome.computed)
+    settings = replace(outcome.settings, family=written["family"], limits=written["limits"])
+    model = restate(
+        outcome.blueprint, outcome.dataset, settings, estimate.columns, estimate.fit.structure
+    )
+    if subjects := computed.get("subjects"):
+        computed["subjects"] = replace(subjects, effects=subjects.effects[:, model.order])
+    estimate = replace(estimate, columns=model.columns)
+    return replace(outcome, estimate=estimate, computed=computed, **model.fields)
+
+
+def _build_outcome(answer: State, eval_env: Any, written: State | None = None) -> Outcome:
+    blueprint, saved = Stack.from_state(answer["blueprint"], eval_env), answer["estimate"]
     expansions = [term.expansion for term in blueprint.smooths]
     columns = _build(
         Columns,
@@ -269,7 +285,13 @@ def _build_outcome(answer: State, shared: State) -> Outcome:
         "midpoints": answer["midpoints"],
         "independence": answer["independence"],
     }
-    return Outcome(
+    outcome = Outcome(
+        blueprint=blueprint,
+        tally=_build(Tally, answer["tally"]),
+        selected=answer["selected"],
+        dataset=answer["dataset"] and Dataset.from_state(answer["dataset"]),
+        initial=_build(InitialProblem, answer["initial"]),
+        additions=tuple(Addition(*entry) for entry in answer["additions"] or ()),
         settings=_build(Settings, answer["settings"]),
         estimate=estimate,
         selection=_build(Selection, answer["selection"], fit=estimate.fit, paths=paths),
@@ -278,8 +300,9 @@ def _build_outcome(answer: State, shared: State) -> Outcome:
         notes=answer["notes"],
         known=answer["known"],
         computed={name: value for name, value in computed.items() if value is not None},
-        **shared,
     )
+    is_old = answer["additions"] is None
+    return _restated(outcome, written or answer["settings"]) if is_old else outcome
 
 
 def checksum(content: Any) -> str:

@@ -59,6 +59,20 @@ class Coding:
                         column *= value if value.ndim == 1 else value[:, j]
         return matrix
 
+    @classmethod
+    def beside(cls, codings: list[Coding]) -> Coding:
+        """Join the columns of several codings; the result has no terms."""
+        joined = cls((), {}, ())
+        for coding in codings:
+            first = len(joined.names) + len(joined.omitted)
+            joined = cls(
+                joined.names + coding.names,
+                {},
+                joined.products + coding.products,
+                joined.omitted + tuple(first + j for j in coding.omitted),
+            )
+        return joined
+
     def without(self, columns: list[int]) -> Coding:
         """Leave out some columns, and any term that has no others."""
         given = [j for j in range(len(self.names) + len(self.omitted)) if j not in self.omitted]

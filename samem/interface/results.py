@@ -78,7 +78,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         self.scale, self.tail_df = estimate.scale, fit.parameters.variance.tail
 
     def _wrapped(self, outcome: Outcome) -> SAMEMResultsWrapper:
-        return SAMEMResultsWrapper(SAMEMResults(self.model, outcome))
+        return SAMEMResultsWrapper(SAMEMResults(self.model._fitted_as(outcome), outcome))
 
     @property
     def llf(self) -> float:
@@ -203,8 +203,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         >>> shareable.remove_data()
         """
         outcome = keeping.without_data(self._outcome)
-        bare = type(self.model)(outcome.blueprint, None, *outcome.settings.of_model)
-        SAMEMResults.__init__(self, bare, outcome)
+        SAMEMResults.__init__(self, self.model._fitted_as(outcome), outcome)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SAMEMResults._restore, (saving.to_state(self._outcome), None, False)

@@ -43,12 +43,13 @@ TIME = Covariate("time")
 
 
 class Power(NamedTuple):
-    """A random level (power 0) or slope (1). Files of format 1 also hold higher powers."""
+    """A random level (power 0) or slope (1). Old files also hold named powers of z-scores."""
 
     covariate: Covariate
     power: int = 1
     centre: float = 0.0
     spread: float = 1.0
+    name: str = ""
 
     def values(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
         """Return its column, (N, 1)."""

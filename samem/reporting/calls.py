@@ -1,4 +1,4 @@
-"""Code that repeats a fit, or that fits its model directly."""
+"""Code that repeats a fit."""
 
 from __future__ import annotations
 
@@ -7,115 +7,24 @@ from typing import Any
 import numpy as np
 
 from samem.fitted.outcome import Outcome
-from samem.formula.parser import Formula, parse, smooth_call
-from samem.formula.writing import as_term, as_variable, bar_text, formula_text, smooth_text
-from samem.likelihoods.effects import Covariate, Effect, RandomCurve
-from samem.likelihoods.gaussian.errors import errors_of
+from samem.formula.parser import parse
 from samem.reporting.markup import WIDTH, width
 
 _INDENT = "    "
 
 
 def repeating_call(outcome: Outcome) -> str:
-    """Write code that repeats the fit, given the frame as ``data``."""
-    blueprint, settings = outcome.blueprint, outcome.settings
-    sizes = zip(outcome.partition_names, settings.allowed, settings.fixed_labels, strict=True)
-    fit = {
-        "method": settings.method,
-        "n_subgroups": {name: m[0] for name, m, given in sizes if len(m) == 1 and not given}
-        or None,
-        "max_subgroups": settings.max_subgroups,
-        "criterion": settings.criterion,
-        "min_size": settings.min_size,
-        "n_starts": settings.n_starts,
-        "seed": settings.seed,
+    """Write code that repeats the fit from the frame ``data``; a strict fit's needs no search."""
+    settings, is_strict = outcome.settings, outcome.settings.criterion == "strict"
+    allowed = [(size,) for size in outcome.estimate.fit.sizes] if is_strict else settings.allowed
+    sizes = zip(outcome.partition_names, allowed, settings.fixed_labels, strict=True)
+    fit: dict[str, Any] = {
+        "n_subgroups": {name: m[0] for name, m, given in sizes if len(m) == 1 and not given} or None
     }
-    return "res = " + _code(
-        outcome, [p.formula for p in blueprint.parts], _model_options(outcome), fit
-    )
-
-
-def direct_call(outcome: Outcome) -> str:
-    """Write code that fits a strict fit's model with no search."""
-    estimate, model = outcome.estimate, _model_options(outcome)
-    errors = errors_of(estimate.columns)
-    if errors.is_serial:
-        model |= {"time": outcome.covariate_name(errors.clock), "cov_struct": errors.name}
-        if errors.clock.source == "smooth":
-            model["time"] = outcome.blueprint.columns_of(model["time"])[0]
-    model |= {
-        "nugget": errors.has_nugget or None,
-        "tails": "t" if estimate.fit.structure.heavy_tails else None,
-    }
-    if outcome.response is not None and outcome.response.name in ("negbin", "zip"):
-        model["family"] = outcome.response.name
-    sizes = zip(
-        outcome.partition_names, estimate.fit.sizes, outcome.settings.fixed_labels, strict=True
-    )
-    fit = {"n_subgroups": {name: size for name, size, given in sizes if not given} or None}
-    return _code(outcome, direct_formulas(outcome), model, fit)
-
-
-def direct_formulas(outcome: Outcome) -> list[str]:
-    """Return the formulas with the random effects and the variances that were added to them."""
-    blueprint, columns = outcome.blueprint, outcome.estimate.columns
-    variances = dict(outcome.estimate.fit.structure.variances)
-    for term, partition in zip(blueprint.smooths, blueprint.partition_of, strict=True):
-        if term.variances != "shared":
-            variances.pop(partition, None)
-    # A random intercept that stood for an exchangeable correlation must now be written.
-    is_implied = errors_of(columns).is_serial and outcome.settings.cov_struct == "exchangeable"
-    if not (columns.added or variances or is_implied):
-        return [part.formula for part in blueprint.parts]
-    formulas = []
-    for k, part in enumerate(blueprint.parts):
-        terms = [j for j, term in enumerate(blueprint.smooths) if (term.response or 0) == k]
-        parsed, smooths = parse(part.formula), []
-        for call, j in zip(parsed.smooths, terms, strict=True):
-            kind = variances.pop(blueprint.partition_of[j], None)
-            smooths.append(smooth_text(call, **({"variances": kind} if kind else {})))
-        bars = [bar_text(bar) for bar in parsed.random]
-        added = [e for e in columns.added if not columns.strata or e.covariate.position in terms]
-        if added:
-            bars = [_random_term(outcome, parsed, added)]
-        elif is_implied and not any(() in bar.terms for bar in parsed.random):
-            bars.append(f"(1|{_subject(outcome)})")
-        formulas.append(formula_text(parsed, smooths, bars))
-    return formulas
-
-
-def _random_term(outcome: Outcome, parsed: Formula, added: list[Effect]) -> str:
-    """Write a formula's random effects and some further ones as one term."""
-    effects = [":".join(term) for bar in parsed.random for term in bar.terms if term]
-    curves = [smooth_text(smooth_call(code)) for bar in parsed.random for code in bar.curves]
-    for effect in added:
-        name, partner, kind = _covariate(outcome, effect.covariate), "", ""
-        if effect.covariate.source == "product":
-            term = outcome.blueprint.smooths[effect.covariate.position]
-            partner, kind = term.partner, term.kind
-        if not isinstance(effect, RandomCurve):
-            effects += [as_term(name)] * bool(effect.power)
-        elif effect.basis.df > 1:
-            curves.append(f"s({name}{f', by={partner}' * bool(partner)}, df={effect.basis.df})")
-        elif partner:
-            effects.append(as_term(partner) if kind == "by" else partner)
-    if ranks := outcome.estimate.columns.ranks:
-        curves[-1] = f"{curves[-1][:-1]}, rank={ranks[0]})"
-    terms = [*([] if curves else ["1"]), *effects, *curves]
-    return f"({' + '.join(terms)}|{_subject(outcome)})"
-
-
-def _subject(outcome: Outcome) -> str:
-    return ":".join(map(as_variable, outcome.blueprint.subject_columns))
-
-
-def _covariate(outcome: Outcome, covariate: Covariate) -> str:
-    """Write a covariate as code: its name may be a bare column's, or that of a level's column."""
-    if covariate.source == "linear":
-        terms = outcome.blueprint.linear_terms
-        return next(code for code, span in terms.items() if span.start == covariate.position)
-    name = outcome.covariate_name(covariate)
-    return name if covariate.is_of_term else as_variable(name)
+    searched = ("method", "max_subgroups", "criterion", "min_size", "n_starts", "seed")
+    fit |= {name: getattr(settings, name) for name in searched if not is_strict}
+    formulas = [part.formula for part in outcome.blueprint.parts]
+    return _code(outcome, formulas, _model_options(outcome), fit)
 
 
 def _model_options(outcome: Outcome) -> dict[str, Any]:
@@ -171,7 +80,7 @@ def _code(outcome: Outcome, formulas: list[str], model: dict[str, Any], fit: dic
     for role in ("groups", "time"):
         # A random term that was added can name these only as columns.
         name = model[role] or outcome.blueprint.subject_columns[0] * (role == "groups")
-        if name in supplied and formulas != [part.formula for part in outcome.blueprint.parts]:
+        if name in supplied and outcome.additions:
             data, model = f"{data}.assign(**{{{name!r}: {role}}})", model | {role: name}
             supplied = tuple(other for other in supplied if other != name)
     model = {role: _as_given(role, value, supplied) for role, value in model.items()}

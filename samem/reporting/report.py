@@ -78,7 +78,7 @@ def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -
     strict = summary.differing(outcome)
     reported = strict or outcome
     coefficients = estimates.side_by_side(outcome, strict, alpha) if strict else ()
-    code = Code("The call", repeating_call(outcome)).as_html()
+    code = Code("The call", "res = " + repeating_call(outcome)).as_html()
     sections = {
         "Findings": _blocks(
             [*summary.findings(outcome), *coefficients, *summary.evidence_of(outcome)]

@@ -12,11 +12,11 @@ from samem.fitted.keeping import to_report
 from samem.fitted.notes import starts_at_best
 from samem.fitted.outcome import INDEFINITE, Outcome
 from samem.reporting.blocks import Block, Code, Passage, SAMEMSummary, Table
-from samem.reporting.calls import direct_call
+from samem.reporting.calls import repeating_call
 from samem.reporting.estimates import estimates, evidence, side_by_side, variation
 from samem.reporting.events import describe_event
 from samem.reporting.markup import fixed
-from samem.reporting.verdicts import FAMILY_NAMES, additions, advice, first_release
+from samem.reporting.verdicts import FAMILY_NAMES, advice, first_release
 from samem.support.messages import count
 
 _METHODS = {"em": "maximum likelihood (EM)", "backfit": "backfit"}
@@ -57,8 +57,8 @@ def findings(outcome: Outcome) -> Iterator[Block]:
     strict = to_report(outcome) if outcome.term_names else None
     if strict is not None:
         yield Passage("What to report", advice(outcome, strict))
-        if additions(strict, outcome) or not is_as_written(outcome):
-            yield Code("The call that fits the model to report", direct_call(strict))
+        if strict.additions or not is_as_written(outcome):
+            yield Code("The call that fits the model to report", repeating_call(strict))
     elif outcome.term_names:
         yield Passage("Are the subgroups real?", first_release(outcome))
     yield Table("Semiparametric additive mixed-effect model", None, _overview(outcome), "ll")

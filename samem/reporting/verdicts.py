@@ -11,8 +11,6 @@ from samem.evidence.verdicts import Verdict
 from samem.fitted.continuum import main_axes
 from samem.fitted.fitting import verdicts
 from samem.fitted.outcome import Outcome
-from samem.likelihoods.effects import RandomCurve
-from samem.likelihoods.gaussian.errors import errors_of
 
 FAMILY_NAMES = {
     "binomial": "binomial",
@@ -21,6 +19,19 @@ FAMILY_NAMES = {
     "zip": "zero-inflated Poisson",
     "ordinal": "cumulative ordinal",
     "censored": "censored Gaussian",
+}
+_ADDITIONS = {
+    "level": "a level for {whom}",
+    "slope": "a slope on {on} for {whom}",
+    "curve": "a curve in {on} for {whom}",
+    "effect": "an effect of {on} for {whom}",
+    "serial": "errors that persist along {on}",
+    "nugget": "measurement error",
+    "tails": "more noise in some subjects than in others",
+    "variances": "variances that differ by subgroup of {on}",
+    "negbin": "overdispersion",
+    "zip": "excess zeros",
+    "censored": "censoring where the response piles up",
 }
 _DESCRIBED = 0.9  # axes are named until they explain this much
 _MOST_AXES = 3
@@ -53,7 +64,7 @@ def advice(outcome: Outcome, strict: Outcome) -> Iterator[tuple[str, ...]]:
     """Yield a headline with its paragraphs for each partition, then for the model and the paper."""
     for j, verdict in enumerate(verdicts(outcome)):
         yield _finding(outcome, strict, j, verdict)
-    added = additions(strict, outcome)
+    added = additions(strict)
     is_same = outcome.estimate.fit.sizes == strict.estimate.fit.sizes and not added
     if outcome is strict:
         model = f"This one. To what you wrote it adds {joined(added)}." if added else "This one."
@@ -125,10 +136,9 @@ def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tup
 
 def _why_none(outcome: Outcome, strict: Outcome, verdict: Verdict) -> str:
     text = _WHY_NONE[verdict.verdict]
-    is_recast = strict.response is not None and strict.response.name != outcome.settings.family
-    if verdict.verdict == "continuum" and is_recast:
-        allowed = f"the model allows for {additions(strict, outcome)[0]}"
-        is_alone = not strict.estimate.columns.added
+    if verdict.verdict == "continuum" and strict.settings.family != outcome.settings.family:
+        allowed = f"the model allows for {_ADDITIONS[strict.settings.family]}"
+        is_alone = len(strict.additions) == 1
         text = text.replace(_BY_DEGREES, allowed if is_alone else f"{allowed} and {_BY_DEGREES}")
     if verdict.survivors > 0 and verdict.n_found == 1:
         text = text.replace(
@@ -137,60 +147,11 @@ def _why_none(outcome: Outcome, strict: Outcome, verdict: Verdict) -> str:
     return text
 
 
-def additions(strict: Outcome, outcome: Outcome) -> list[str]:
-    """Name the variation that a strict fit has beyond what was written."""
-    columns, structure, settings = (
-        strict.estimate.columns,
-        strict.estimate.fit.structure,
-        strict.settings,
-    )
-    added, errors = [], errors_of(columns)
-    if strict.response is not None and strict.response.name != outcome.settings.family:
-        added.append(
-            {
-                "negbin": "overdispersion",
-                "zip": "excess zeros",
-                "censored": "censoring where the response piles up",
-            }[strict.response.name]
-        )
-    for effect in columns.added:
-        name = strict.covariate_name(effect.covariate)
-        is_product = effect.covariate.source == "product"
-        if is_product and not strict.blueprint.smooths[effect.covariate.position].partner:
-            size, response = (
-                effect.basis.df if isinstance(effect, RandomCurve) else 2,
-                strict.response_of(effect.covariate.position),
-            )
-            shape = {1: "a level", 2: f"a slope on {name}"}.get(size, f"a curve in {name}")
-            added.append(f"{shape} for each subject's {response}")
-        elif is_product:
-            added.append(
-                f"an effect of {strict.blueprint.smooths[effect.covariate.position].partner} for "
-                "each subject"
-            )
-        elif isinstance(effect, RandomCurve):
-            added.append(f"a curve in {name} for each subject")
-        else:
-            added.append(
-                f"a slope on {name} for each subject"
-                if effect.power
-                else "a level for each subject"
-            )
-    if errors.is_serial and errors.name != settings.cov_struct:
-        added.append(f"errors that persist along {strict.covariate_name(errors.clock)}")
-    if errors.has_nugget and not settings.nugget:
-        added.append("measurement error")
-    if structure.heavy_tails and settings.tails == "normal":
-        added.append("more noise in some subjects than in others")
-    written = {
-        j
-        for j, t in zip(strict.blueprint.partition_of, strict.blueprint.smooths, strict=True)
-        if t.variances != "shared"
-    }
-    return added + [
-        f"variances that differ by subgroup of {strict.partition_names[j]}"
-        for j in structure.scaled
-        if j not in written
+def additions(strict: Outcome) -> list[str]:
+    """Name what a strict fit adds to the model as it was written."""
+    return [
+        _ADDITIONS[kind].format(on=on, whom="each subject" + f"'s {response}" * bool(response))
+        for kind, on, response in strict.additions
     ]
 
 
