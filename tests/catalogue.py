@@ -250,6 +250,11 @@ ENTRIES = {
         "grade ~ arm + s(time, df=2) + s(time, by=dose, df=2, subgroups=1) + (1|id)",
         family="ordinal",
     ),
+    "curve-per-arm-event": entry(
+        "responding ~ arm + s(time, by=arm, df=3) + (1|id)",
+        event="Surv(exit, cause) ~ arm",
+        weights="w",
+    ),
     "floor-search": entry("floored ~ arm + s(time, df=2) + (1|id)", SEARCH, limits=(4.3, None)),
     "limits-columns-weights": entry(
         "bounded ~ age + s(time, df=3) + (1|id)", limits=("floor", 6.9), weights="w"

@@ -53,9 +53,10 @@ def check_reached(y: np.ndarray, limit: np.ndarray, side: str, name: str, notes:
         values, counts = (x if side == "lower" else x[::-1] for x in (values, counts))
         if values[0] != end and counts[0] > 2 * counts[1 : 1 + _NEIGHBOURS].max(initial=1):
             notes.add(
-                f"No value of {name} reaches its {side} limit of {end:g}, so none is censored "
-                f"there, but {count(counts[0], 'row')} pile up at {values[0]:.8g}. If they are "
-                f"censored, give {values[0]:.8g} as the limit."
+                f"The response {name} has {count(counts[0], 'row')} at a "
+                f"{'floor' if side == 'lower' else 'ceiling'} of {values[0]:.8g}, which its {side} "
+                f"limit of {end:g} does not censor. If they are censored, give {values[0]:.8g} as "
+                "the limit."
             )
 
 

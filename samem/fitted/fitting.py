@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from samem.design.blueprint import Blueprint
+from samem.design.censoring import heaped_limits
 from samem.design.dataset import Dataset
-from samem.design.response import heaped_limits
 from samem.estimation.em import Effort, maximise
 from samem.estimation.initial import initial_problem, starting_parameters
 from samem.estimation.search import Selection

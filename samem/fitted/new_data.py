@@ -299,10 +299,13 @@ def read_visits(outcome: Outcome, data: Any, name: str) -> Dataset:
     """Read visits with their responses, and report the rows that cannot be used."""
     dataset = outcome.blueprint.transform(data, response=True)
     if len(dataset.dropped):
+        gaps = f"rows of {name} have missing values in {', '.join(dataset.missing_by_column)}"
+        unused = len(dataset.index) - len(np.unique(dataset.design.rows))
         warn(
-            f"{len(dataset.dropped)} of the rows of {name} have missing values in "
-            f"{', '.join(dataset.missing_by_column)} and were not used. A subject left with no "
-            "visit there is treated as if none had been given.",
+            f"{unused} of the {gaps} and were not used. A subject left with no visit there is "
+            "treated as if none had been given."
+            if unused
+            else f"Some {gaps}. They were used for their other responses.",
             DataWarning,
         )
     if (event := outcome.blueprint.event) and event.clock is None:

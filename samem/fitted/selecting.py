@@ -114,10 +114,22 @@ class _Selector:
             and t.covariate not in blueprint.linear.terms
         }
         self.required = dict.fromkeys(self.lines, "linear") | self.required
+        #: By factor's difference curve, the term that it departs from, and is never without.
+        self.mains = {
+            j: k
+            for j, t in enumerate(blueprint.smooths)
+            for k, main in enumerate(blueprint.smooths)
+            if t.kind == "by" and not t.is_split and blueprint.variables[t.partner].levels
+            if t.covariate in main.quantities and (main.kind != "by" or main.is_split)
+        }
         self.surcharge = 2 * np.log(max(len(owners), 1))
 
     def score(self, model: _Model) -> float:
         return model.fit.score("guarded") + self.surcharge * len(model.forms)
+
+    def _with_mains(self, forms: Forms) -> Forms:
+        needed = (k for j, k in self.mains.items() if j in forms)
+        return forms | {k: "smooth" for k in needed if forms.get(k, "linear") == "linear"}
 
     def _parts(self, forms: Forms) -> tuple[list[int], list[int]]:
         return [j for j in sorted(forms) if forms[j] != "linear"], [
@@ -185,7 +197,7 @@ class _Selector:
 
     def grown(self, old: _Model | None, forms: Forms) -> _Model:
         """Fit a model with further terms, and search the subgroups of those that may have any."""
-        model = self._refit(old, forms)
+        model = self._refit(old, forms := self._with_mains(forms))
         if "subgroups" not in forms.values():
             return model
         plan = plan_of(self._settings(forms), model.cohort, model.fit.structure, 1)
@@ -226,9 +238,11 @@ class _Selector:
     def simplified(self, model: _Model) -> _Model:
         """Make the best simplification, for as long as any lowers the criterion."""
         doubted = [(j, form) for j, now in model.forms.items() for form in self._simpler(j, now)]
-        while doubted:
-            score = self.score(model)
-            trials = {move: self._changed(model, *move, score) for move in doubted}
+        while True:
+            score, held = self.score(model), {k for j, k in self.mains.items() if j in model.forms}
+            moves = [(j, form) for j, form in doubted if j not in held or form == "smooth"]
+            if not (trials := {move: self._changed(model, *move, score) for move in moves}):
+                break
             # A move that loses by more than the others can change is not tried again.
             gains = {move: score - self.score(trial) for move, trial in trials.items()}
             if gains[best := max(gains, key=gains.__getitem__)] < 0:
@@ -236,8 +250,8 @@ class _Selector:
             model = trials[best]
             doubted = [
                 (j, form)
-                for (j, form), gain in gains.items()
-                if gain > -10 * self.surcharge
+                for j, form in doubted
+                if gains.get((j, form), 0.0) > -10 * self.surcharge
                 and j in model.forms
                 and form in self._simpler(j, model.forms[j])
             ]

@@ -45,3 +45,12 @@ def test_an_arm_coded_as_zero_is_said_to_be_flat():
     data = trial().assign(treated=lambda frame: np.where(frame["arm"] == "drug", 1, 0))
     with pytest.warns(DataWarning, match=r"no curve where treated is 0.*by=C\(treated\)"):
         samem.from_formula("y ~ treated + s(time, by=treated) + (1|id)", data)
+
+
+def test_selection_keeps_the_curve_that_a_difference_departs_from():
+    data, rng = trial(), np.random.default_rng(0)
+    data["y"] = (data["arm"] == "drug") * data["time"] + rng.normal(0, 0.3, len(data))
+    data["arm"] = data["arm"].astype(str).replace({"drug": "treated"})
+    formula = "y ~ s(time, df=3) + s(time, df=3, by=arm)"
+    res = samem.from_formula(formula, data, groups="id").fit(select=True)
+    assert res.selection["form"].tolist() == ["smooth", "smooth"]

@@ -33,7 +33,7 @@ def test_a_limit_in_single_precision_censors_the_same_rows(limit):
 
 
 def test_a_limit_that_misses_the_heap_is_questioned():
-    with pytest.warns(DataWarning, match=f"{UNDER.sum()} rows pile up at -0.51082562"):
+    with pytest.warns(DataWarning, match=f"{UNDER.sum()} rows at a floor of -0.51082562"):
         build(DATA["y"], "log(y)", limits=(-0.52, None))
     endog = build(DATA["y"], "log(y)", limits=(-0.51082562, None)).endog
     assert_array_equal(endog == -0.51082562, UNDER)
@@ -93,3 +93,13 @@ def test_two_responses_are_pointed_to_a_list():
 def test_a_reversed_bar_is_questioned(right):
     with pytest.warns(DataWarning, match=r"reversed.*\(1 \+ time\|id\)"):
         samem.from_formula(f"latent ~ {right}", DATA.assign(time=DATA["time"].round()))
+
+
+def test_only_rows_that_no_response_uses_are_reported_as_unused():
+    data = DATA.assign(other=np.sin(DATA.index) + DATA["id"] % 4)
+    res = samem.from_formula(["latent" + RIGHT, "other" + RIGHT], data).fit(n_subgroups=1)
+    new = data.head(5).assign(other=np.nan)
+    with pytest.warns(DataWarning, match="in other. They were used for their other responses"):
+        res.classify(new)
+    with pytest.warns(DataWarning, match="^1 of the rows"):
+        res.classify(new.assign(latent=new["latent"].mask(new.index == 0)))

@@ -59,7 +59,8 @@ def paths(name, model):
 def test_a_trajectory_is_the_average_of_the_predictions(name, model):
     for path in paths(name, model):
         # The path of a term with by= is that of the rows on which the term has an effect.
-        rows = path.rows[path.rows["arm"] == "drug"] if path.by == "arm" else path.rows
+        is_difference = path.by == "arm" and path.entry.text.count(f"s({path.column}") > 1
+        rows = path.rows[path.rows["arm"] == "drug"] if is_difference else path.rows
         for given in [{}, *({c: rows[c].iloc[-1]} for c in path.covariates if c != path.by)]:
             for point in path.points(given):
                 mean, se = path.predicted(rows.assign(**given), point)
