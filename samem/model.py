@@ -99,6 +99,7 @@ class SAMEM(Model):
         hazard: str = "spline",
         membership: str | dict[str, str] | None = None,
         weights: Any = None,
+        cluster: Any = None,
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
@@ -146,6 +147,9 @@ class SAMEM(Model):
             Baseline predictors of subgroup, such as ``"gender + age"``, or a dict of them by term.
         weights : str, optional
             A column of sampling weights, constant within a subject.
+        cluster : str, optional
+            A column, such as the site, that holds whole subjects who may resemble each other.
+            Standard errors, tests and resampling then go by it; the estimates do not change.
         subset : array_like, optional
             A boolean mask, or index labels, of the rows to use.
         missing : {"drop", "raise"}
@@ -181,6 +185,7 @@ class SAMEM(Model):
             cov_struct=cov_struct,
             membership=membership,
             weights=weights,
+            cluster=cluster,
             subset=subset,
             missing=missing,
             env=capture_environment(eval_env, 1),

@@ -31,6 +31,7 @@ class Design:
     extras : (N,) values by name: any of "offset", "trials", "lower" and "upper"; and where
         several responses are stacked, the position of each row's "response".
     events : (n, 3 + r) each subject's entry, exit, cause and covariates, or None.
+    clusters : (n,) each subject's cluster, numbered from 0, or None.
     """
 
     endog: np.ndarray
@@ -45,6 +46,7 @@ class Design:
     partners: tuple[np.ndarray | None, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     events: np.ndarray | None = None
+    clusters: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if not self.partners:
@@ -126,6 +128,7 @@ class Design:
             membership=tuple(None if x is None else x[subjects] for x in self.membership),
             rows=self.rows[rows],
             events=None if self.events is None else self.events[subjects],
+            clusters=None if self.clusters is None else self.clusters[subjects],
             extras={name: values[rows] for name, values in self.extras.items()},
             partners=tuple(None if x is None else x[rows] for x in self.partners),
         )

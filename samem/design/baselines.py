@@ -1,4 +1,4 @@
-"""What a model reads once per subject: the predictors of subgroup, and the event."""
+"""What a model reads once per subject: the predictors of subgroup, the event and the cluster."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
+from samem.design.clusters import read_clusters
 from samem.design.events import COVARIATES, learn_event
 from samem.design.layout import check_carried, check_follow_up
 from samem.design.membership import membership_matrices
@@ -34,9 +35,12 @@ class Baselines:
     event: EventFormula | None
     hazard: str
     resolved: Resolved
+    cluster: str | None
 
     @classmethod
-    def read(cls, membership: Any, event: Any, hazard: str, table: Table, env: Any) -> Baselines:
+    def read(
+        cls, membership: Any, event: Any, hazard: str, cluster: Any, table: Table, env: Any
+    ) -> Baselines:
         """Parse the options, and find their variables in a frame."""
         texts = membership.values() if isinstance(membership, Mapping) else [membership]
         with advising(f"{membership} {event}"):
@@ -44,16 +48,19 @@ class Baselines:
             parsed = None if event is None else parse_event(event)
             codes = [code for terms in predictors.values() for term in terms for code in term]
             codes += parsed.codes if parsed else []
-            return cls(predictors, parsed, hazard, {c: resolve(c, table, env) for c in codes})
+            resolved = {code: resolve(code, table, env) for code in codes}
+        cluster = None if cluster is None else table.name_of(cluster, "cluster")
+        return cls(predictors, parsed, hazard, resolved, cluster)
 
     @property
     def columns(self) -> list[str]:
         """The frame's columns that they read."""
-        return [name for expression, _ in self.resolved.values() for name in expression.columns]
+        names = [name for expression, _ in self.resolved.values() for name in expression.columns]
+        return names if self.cluster is None else [*names, self.cluster]
 
     def check_layout(self, table: Table, group: tuple[str, ...], subset: Any, notes: Notes) -> None:
         """Check how a frame keeps them, before any incomplete row is dropped."""
-        if not self.resolved:
+        if not self.columns:
             return
         everyone = select_rows(table, group, Notes(quiet=True), group=group, subset=subset)
         if len(everyone.rows):
@@ -88,8 +95,12 @@ class Baselines:
             )
             variables, design = variables | more, replace(design, events=events)
             _check_arms(blueprint, design, events[:, COVARIATES])
+        if self.cluster is not None:
+            clusters = read_clusters(self.cluster, selection, blueprint, design)
+            design = replace(design, clusters=clusters)
         return replace(
             blueprint,
+            cluster=self.cluster,
             membership_formulas=formulas,
             membership=by_partition,
             variables=variables | blueprint.variables,

@@ -54,7 +54,7 @@ class Blueprint:
     smooths : the smooth terms, in the formula's order.
     random_blocks : (q,) random effects with the same number are correlated.
     subject_columns : the columns that together name a subject.
-    time, weights : column names, or None.
+    time, weights, cluster : column names, or None.
     membership_formulas : for each partition, its predictors of subgroup, or None.
     columns : every column that the model uses.
     supplied : those of them that were given as values, and are not in the caller's frame.
@@ -90,6 +90,7 @@ class Blueprint:
     membership: tuple[Coding | None, ...] = field(repr=False)
     event: EventSpec | None = field(default=None, repr=False)
     supplied: tuple[str, ...] = ()
+    cluster: str | None = None
 
     @property
     def parts(self) -> tuple[Blueprint, ...]:
@@ -340,6 +341,7 @@ class Blueprint:
             "group": self.group,
             "subject_columns": list(self.subject_columns),
             "supplied": list(self.supplied),
+            "cluster": self.cluster,
             "smooths": [term.to_state() for term in self.smooths],
             "time_scale": None if scale is None else [scale.kind, scale.zone],
             "variables": {code: v.to_state() for code, v in self.variables.items()},
@@ -359,6 +361,7 @@ class Blueprint:
             **{name: decode(state[name]) for name in _PLAIN_FIELDS},
             subject_columns=tuple(state.get("subject_columns", [state["group"]])),
             supplied=tuple(state.get("supplied", ())),
+            cluster=state.get("cluster"),
             smooths=tuple(map(SmoothTerm.from_state, state["smooths"])),
             time_scale=None if state["time_scale"] is None else Scale(*state["time_scale"]),
             variables={c: Variable.from_state(v, env) for c, v in state["variables"].items()},

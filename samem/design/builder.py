@@ -55,6 +55,7 @@ def build(
     add_intercept: bool = False,
     event: Any = None,
     hazard: str = "spline",
+    cluster: Any = None,
 ) -> tuple[Blueprint, Dataset]:
     """Read a formula and a frame, and check that they make a model.
 
@@ -80,7 +81,7 @@ def build(
     codes = [code for terms in termlists for term in terms for code in term]
 
     table = Table(data)
-    baselines = Baselines.read(membership, event, hazard, table, env)
+    baselines = Baselines.read(membership, event, hazard, cluster, table, env)
     with advising(formula):
         every_code = dict.fromkeys([*parts.responses, *codes, *covariates])
         resolved = {code: resolve(code, table, env) for code in every_code}
@@ -113,8 +114,9 @@ def build(
     rows, size = selection.rows, len(selection.rows)
     check_duplicates(table, rows, selection.starts, resolved[parts.response][0].columns)
     # Numbers are checked first, since a code may be why log() fails; text only once it is read.
-    text = [name for name in columns if name not in group and rows.columns[name].text]
-    check_codes(rows, (name for name in columns if name not in (*group, *text)), selection.starts)
+    measured = [name for name in columns if name not in (*group, baselines.cluster)]
+    text = [name for name in measured if rows.columns[name].text]
+    check_codes(rows, (name for name in measured if name not in text), selection.starts)
 
     quantities, numbers, _ = learn_all(
         [*covariates, *roles.values()], resolved, rows, quantity=True

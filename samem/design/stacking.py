@@ -93,12 +93,13 @@ def build_stack(
     membership: Any,
     event: Any,
     hazard: str,
+    cluster: Any,
     subset: Any,
     **options: Any,
 ) -> tuple[Blueprint, Dataset]:
     """Build each formula on the rows that it can use, and join them; options are `build`'s."""
     table, notes, env = Table(data), Notes(), options["env"]
-    baselines = Baselines.read(membership, event, hazard, table, env)
+    baselines = Baselines.read(membership, event, hazard, cluster, table, env)
     with advising(formulas[0]):
         group = subject_columns(parse(formulas[0]), options["groups"], table, env)
     time, weights = (

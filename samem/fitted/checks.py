@@ -79,6 +79,12 @@ def bootstrap_lrt(
             "bootstrap_lrt cannot simulate an event, which would end the visits at times that the "
             "data do not schedule. Read res.evidence, or test the model without event=."
         )
+    if outcome.blueprint.cluster is not None:
+        raise OptionError(
+            "bootstrap_lrt simulates independent subjects, so it would take differences between "
+            "clusters for subgroups. Use stability(), which resamples whole clusters, or test the "
+            "model without cluster=."
+        )
     if outcome.settings.fixed_labels[partition]:
         raise OptionError(
             f"The partition on {name} was given, not estimated, so there is no number of "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit
 
 from samem.design.events import ENTRY, EXIT, EventSpec
 from samem.design.knots import frequencies, quantiles
@@ -16,6 +16,7 @@ from samem.fitted.outcome import Outcome
 from samem.frames.scales import Scale
 from samem.inference import survival
 from samem.inference.curves import GRID
+from samem.inference.wald import critical_value, wald_table
 from samem.likelihoods.cohort import Cohort
 from samem.mixture.structure import Parameters
 from samem.support.messages import count, warn
@@ -59,7 +60,7 @@ def event_params(outcome: Outcome) -> pd.DataFrame:
     keys = [(cause, name) for cause in event.causes for name in (*names, *event.coding.names)]
     coefficients, errors = ratios(parameters), outcome.uncertainty.of(ratios, parameters)
     table = pd.DataFrame(keys, columns=columns[:2]).assign(coef=coefficients, se=errors)
-    return table.assign(pvalue=2 * ndtr(-np.abs(coefficients / errors)))
+    return table.assign(pvalue=wald_table(coefficients, errors, outcome.error_df)["pvalue"])
 
 
 def independence(outcome: Outcome) -> tuple[float, int, float] | None:
@@ -94,7 +95,8 @@ def curves(outcome: Outcome, partition: int, at: Any, alpha: float) -> pd.DataFr
         )
         seen[:, x > end] = np.nan
         inside = values.clip(1e-12, 1 - 1e-12)
-        half = np.minimum(ndtri(1 - alpha / 2) * se / (inside * (1 - inside)), _WIDEST)
+        critical = critical_value(alpha, outcome.error_df)
+        half = np.minimum(critical * se / (inside * (1 - inside)), _WIDEST)
         # Incidence never falls, so a lower limit holds later too, and an upper one earlier.
         lower = np.maximum.accumulate(expit(logit(inside) - half), axis=1)
         upper = np.minimum.accumulate(expit(logit(inside) + half)[:, ::-1], axis=1)[:, ::-1]

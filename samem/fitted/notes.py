@@ -13,6 +13,7 @@ from samem.estimation.starts import SAME_FIT
 from samem.exceptions import BoundaryWarning, ConvergenceWarning, SubgroupWarning
 from samem.fitted.outcome import Outcome
 from samem.fitted.preparing import integration_error
+from samem.inference.clusters import intraclass_correlation
 from samem.likelihoods.gaussian.errors import errors_of
 from samem.likelihoods.gaussian.variance import LEAST_VARIANCE_RATIO
 from samem.mixture import membership
@@ -37,6 +38,7 @@ def remarks(outcome: Outcome) -> list[Remark]:
         _saturation,
         _separation,
         _eventless,
+        _by_cluster,
         _choices,
         coverage,
         _approximations,
@@ -266,6 +268,22 @@ def _choices(outcome: Outcome) -> Iterator[Remark]:
                 "partition, so the data cannot say which term a difference in level belongs to. "
                 "It is shared between them.",
                 None,
+            )
+
+
+def _by_cluster(outcome: Outcome) -> Iterator[Remark]:
+    if (clusters := outcome.data.design.clusters) is None:
+        return
+    subjects, cluster = outcome.subjects, outcome.blueprint.cluster
+    for j, name in enumerate(outcome.partition_names):
+        informed = subjects.assigned[j] >= 0
+        share = intraclass_correlation(subjects.posteriors[j][informed], clusters[informed])
+        if share > 0.5 and not outcome.settings.fixed_labels[j]:
+            yield (
+                f"The subgroups of {name} mostly follow {cluster}, which explains {share:.0%} of "
+                "the variation in membership. They may be differences between clusters rather "
+                "than kinds of subject, and the test of one population cannot tell which.",
+                SubgroupWarning,
             )
 
 

@@ -125,6 +125,11 @@ class Outcome:
         )
 
     @property
+    def error_df(self) -> float:
+        """The degrees of freedom of the t that tests and intervals use; infinite is the normal."""
+        return self.tally.n_clusters - 1 if self.tally.n_clusters else np.inf
+
+    @property
     def cov_params(self) -> np.ndarray:
         """The covariance of the reported coefficients."""
         return self.uncertainty.params

@@ -72,6 +72,7 @@ class Tally:
     missing_by_column: dict[str, int]
     n_events: tuple[int, ...] = ()
     last_exit: float = 0.0
+    n_clusters: int = 0
 
     @classmethod
     def of(cls, dataset: Dataset) -> Tally:
@@ -92,6 +93,7 @@ class Tally:
             dict(dataset.missing_by_column),
             tuple(np.bincount(events[:, CAUSE].astype(int))[1:].tolist()),
             float(events[:, EXIT].max(initial=0.0)),
+            0 if design.clusters is None else int(design.clusters.max()) + 1,
         )
 
 

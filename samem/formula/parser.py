@@ -359,8 +359,9 @@ def second_group(groups: str) -> FormulaError:
     """Make the error for nested or crossed random effects."""
     return FormulaError(
         f"The random terms have more than one grouping factor ({groups}); samem has one, the "
-        "subject. Enter the other as a linear term, such as C(site). If ids are numbered within "
-        "sites, name the subject by both, as in (1|site:id)."
+        "subject. To allow for sites that hold whole subjects, pass cluster='site'; to adjust for "
+        "them, add C(site). If ids are numbered within sites, name the subject by both, as in "
+        "(1|site:id)."
     )
 
 

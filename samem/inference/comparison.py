@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from samem.exceptions import DataError, DataWarning, OptionError
+from samem.inference.clusters import MOST_LEVERAGE, cluster_sums
 from samem.inference.covariance import Sensitivity
 from samem.inference.two_step import subgroup_means
 from samem.support.multiplicity import holm
@@ -54,6 +55,7 @@ def compare(
     weights: np.ndarray | None,
     method: str,
     mixture: Sensitivity | None = None,
+    clusters: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """Tabulate each variable's mean by subgroup, with tests of the differences.
 
@@ -75,6 +77,8 @@ def compare(
         ``"pooled"`` takes the labels as true and the rows as independent, with one variance.
     mixture : Sensitivity, optional
         Without it the posteriors count as exact, with their average as the prior.
+    clusters : (n,) ndarray, optional
+        Each subject's cluster, by which the ``"subject"`` method's errors then go.
 
     Returns
     -------
@@ -101,7 +105,7 @@ def compare(
         seen, group = np.unique(assigned[owner], return_inverse=True)
         sample = _Sample(owner, group, seen, weights, is_share)
         if method == "subject":
-            sample.doubt(name, posterior, mixture)
+            sample.doubt(name, posterior, mixture, clusters)
         means = sample.means(y)
         p_overall = _test_equal(means, np.arange(len(seen)))
         n_subjects = np.count_nonzero(np.bincount(owner))
@@ -179,8 +183,15 @@ class _Sample:
         self.posterior: np.ndarray | None = None
         self.is_certain = True
 
-    def doubt(self, name: str, posterior: np.ndarray, mixture: Sensitivity | None) -> None:
-        """Let the labels be uncertain."""
+    def doubt(
+        self,
+        name: str,
+        posterior: np.ndarray,
+        mixture: Sensitivity | None,
+        clusters: np.ndarray | None,
+    ) -> None:
+        """Let the labels be uncertain, and the subjects of a cluster dependent."""
+        self.clusters = clusters
         chosen = posterior[self.owner][:, self.seen]
         self.posterior, self.mixture = chosen / chosen.sum(axis=1, keepdims=True), mixture
         self.is_certain = bool((self.posterior.max(axis=1) == 1).all())
@@ -209,7 +220,9 @@ class _Sample:
             if y.shape[1] > 1:  # the null covariance makes the test Pearson's chi-squared
                 spread[:], df[:] = overall, np.inf
         else:
-            mean, influence, elsewhere = self._two_step(y)
+            mean, influence, carried = self._two_step(y)
+            others = np.delete(carried, self.owner, axis=0)
+            influence = influence + carried[self.owner]
             for s, units in enumerate(self.members):
                 # A subgroup of one borrows the others' spread.
                 if self.effective_size[s] > 1 + 1e-8:
@@ -220,28 +233,37 @@ class _Sample:
                         self.effective_size[s] - 1,
                     )
                     spread[s] = 0.0
-            parts[np.argmax(df)] += elsewhere
+            parts[np.argmax(df)] += np.tensordot(others, others, (0, 0))
             if self.is_share:
                 found = spread + np.einsum("ssasb->sab", parts) * self.effective_size[:, None, None]
                 steady, df = _steady_shares(found, df, overall)
                 spread += steady - found
+            if self.clusters is not None:
+                carried[self.owner] = influence
+                parts[1:], (parts[0], df[:]) = 0.0, self._by_cluster(carried, self.clusters)
         # A trace of the overall spread lets a variable that is constant in a subgroup be tested.
         for s in range(size):
             parts[s, s, :, s] += (spread[s] + 1e-10 * overall) / self.effective_size[s]
         return _Means(origin + mean, parts, df, pooled=self.posterior is None)
 
-    def _two_step(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        """Return the means, each unit's influence, and the covariance from other subjects'."""
+    def _by_cluster(self, influence: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the jackknife's covariance of the means, and its degrees of freedom."""
+        sums, own = cluster_sums(influence, clusters[: len(influence)]), clusters[self.owner]
+        leverages = np.zeros(sums.shape[:2])
+        np.add.at(leverages, (own, self.group), self.shares)
+        steps, count = sums / (1 - leverages.clip(max=MOST_LEVERAGE))[..., None], len(set(own))
+        return np.tensordot(steps, steps, (0, 0)) * (1 - 1 / count), max(count - 1, 1)
+
+    def _two_step(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the means, each unit's influence, and every subject's through the mixture."""
         assert self.posterior is not None
         mean, influence, leverage = subgroup_means(y, self.weights, self.posterior, self.log_prior)
         if self.mixture is None or self.is_certain:
-            return mean, influence, 0.0
+            return mean, influence, np.zeros((self.owner.max() + 1, *mean.shape))
         slopes = np.tensordot(
             self.mixture.slopes[self.owner][:, self.seen], leverage, ([0, 1], [0, 1])
         )
-        carried = np.tensordot(self.mixture.influence, slopes, 1)
-        others = np.delete(carried, self.owner, axis=0)
-        return mean, influence + carried[self.owner], np.tensordot(others, others, (0, 0))
+        return mean, influence, np.tensordot(self.mixture.influence, slopes, 1)
 
 
 def _spread(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The covariance of the estimates: a sandwich by subject around the mixture's information.
 
 The bread is the observed information of the mixture likelihood in all its parameters, so it
-allows for uncertain labels. The meat sums the outer products of the subjects' scores.
+allows for uncertain labels. The meat sums the outer products of the subjects' scores, or
+of the clusters'.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from samem.inference.clusters import jackknife_meat
 from samem.inference.estimate import Estimate
 from samem.inference.surface import Surface
 from samem.likelihoods.cohort import Cohort
@@ -64,9 +66,15 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     surface = Surface(cohort, estimate.fit)
     centring = _Centring(surface)
     bread, is_definite = invert(information := surface.information(centring.listen))
-    scores, free = surface.subject_scores(), surface.free
-    meat, width = scores @ scores.T + surface.group_precision, free.shape[1]
-    meat[:width, :width] += free.T @ (_leverage_loss(surface) + _shape_precision(surface)) @ free
+    free, width = surface.free, surface.free.shape[1]
+    if cohort.clusters is None:
+        scores = surface.subject_scores()
+        meat = scores @ scores.T
+        meat[:width, :width] += free.T @ _leverage_loss(surface) @ free
+    else:
+        meat = jackknife_meat(surface, information, cohort.clusters)
+    meat += surface.group_precision
+    meat[:width, :width] += free.T @ _shape_precision(surface) @ free
     meat[width : surface.n_mean, width : surface.n_mean] += surface.prior_precision()
     meat += _unseen_events(surface, information, meat)
     covariance, expansion = bread @ meat @ bread, surface.expansion

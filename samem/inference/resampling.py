@@ -89,7 +89,10 @@ def likelihood_ratios(
 
 def _resampled_fit(cohort: Cohort, fit: Fit, seed: np.random.SeedSequence) -> Fit:
     rng = np.random.default_rng(seed)
-    resample = cohort.take(np.sort(rng.integers(cohort.n_subjects, size=cohort.n_subjects)))
+    units = np.arange(cohort.n_subjects) if cohort.clusters is None else cohort.clusters
+    count = units.max() + 1
+    times = np.bincount(rng.integers(count, size=count), minlength=count)[units]
+    resample = cohort.take(np.repeat(np.arange(cohort.n_subjects), times))
     refitted = maximise(resample, fit.structure, loosened(cohort.columns, fit.parameters), _EFFORT)
     # Fresh starts let a resample leave the original solution when another suits it better.
     return restart(resample, refitted, _EFFORT, rng, _STABILITY_STARTS if cohort.is_small else 1)[0]
@@ -104,7 +107,7 @@ def label_stability(
     n_jobs: int | None,
     tick: Tick,
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Refit on resamples of the subjects, and relabel every subject under each refit.
+    """Refit on resamples of the subjects or clusters, and relabel every subject each time.
 
     Returns, for each partition, the Jaccard index of each subgroup with its match in each refit,
     (n_boot, m), and the share of refits in which each subject kept its label, (n,).

@@ -151,6 +151,12 @@ class Surface(Coordinates):
             ),
         )
 
+    @property
+    def prior_information(self) -> np.ndarray:
+        """The part of `information` that comes from penalties and priors, and not from subjects."""
+        mean = block_diag(self.free.T @ self.precision @ self.free, self.prior_precision())
+        return self.group_precision + np.pad(mean, (0, self.size - self.n_mean))
+
     def _with_labels_known(self) -> np.ndarray:
         """Return the information on the coefficients and logits if the labels were seen."""
         curvature = self.state.gram / self.parameters.variance.scale + self.precision

@@ -11,6 +11,7 @@ from scipy.special import chdtrc, softmax
 
 from samem.design.events import CAUSE, ENTRY, EXIT
 from samem.estimation.fit import Fit, evaluation
+from samem.inference.clusters import cluster_sums
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.event.baseline import Timeline
 from samem.likelihoods.likelihood import join
@@ -179,6 +180,7 @@ def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
         pieces.append(np.vstack(scores))
     scores, fitted = (x * cohort.weights for x in (join(pieces), hazard.scores(likelihood, state)))
     left = scores - np.linalg.lstsq(fitted.T, scores.T, rcond=1e-6)[0].T @ fitted
+    left = left if cohort.clusters is None else cluster_sums(left.T, cohort.clusters).T
     precision, df = linalg.pinvh(left @ left.T, return_rank=True)
     statistic = float(scores.sum(axis=1) @ precision @ scores.sum(axis=1))
     return ScoreTest(statistic, int(df), float(chdtrc(df, statistic)))

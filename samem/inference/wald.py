@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 
 def critical_value(alpha: float, df: ArrayLike = np.inf) -> np.ndarray:
@@ -29,6 +29,15 @@ def wald_table(
     half = critical_value(alpha, df) * se
     table = pd.DataFrame({"coef": coef, "se": se, "statistic": statistic, "df": df})
     return table.assign(pvalue=2 * tail, lower=coef - half, upper=coef + half)
+
+
+def hotelling(statistic: float, df: float, n: float) -> float:
+    """Return the p-value of a Wald statistic whose sandwich comes from ``n`` independent units.
+
+    With many coefficients from few units, chi-squared would reject far too often. With no more
+    units than coefficients there is no test, and the result is NaN.
+    """
+    return float(fdtrc(df, n - df, statistic * (n - df) / (n - 1) / df)) if n > df else np.nan
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from samem.exceptions import OptionError
 from samem.fitted import checks, tables
 from samem.fitted.outcome import Outcome
+from samem.inference.wald import hotelling
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
 from samem.support.messages import MANY, listing
@@ -62,8 +63,10 @@ class Hypotheses(LikelihoodModelResults):
         spans = {n: s for n, s in outcome.blueprint.linear_terms.items() if identity[s].any()}
 
         def test(constraint: Any) -> tuple[float, float, float]:
-            result = self.wald_test(constraint, scalar=True)
-            return float(result.statistic), float(result.pvalue), result.df_denom
+            result = self.wald_test(constraint, use_f=False, scalar=True)
+            statistic, df = float(result.statistic), result.df_denom
+            count = outcome.tally.n_clusters
+            return statistic, hotelling(statistic, df, count) if count else float(result.pvalue), df
 
         def combined(part: str) -> tuple[float, float, float]:
             linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]
@@ -143,7 +146,7 @@ class Hypotheses(LikelihoodModelResults):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> checks.Stability:
-        """Refit on resamples of the subjects, and see how often the labels stay.
+        """Refit on resamples of the subjects or their clusters, and see how often the labels stay.
 
         Parameters
         ----------

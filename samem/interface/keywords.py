@@ -6,7 +6,7 @@ _ADVICE = {
     "vc_formula exog_vc": "Put each variance component in the formula, as in "
     "(1|id) + (0 + time|id); the subject is the only grouping factor.",
     "idiag free": "For uncorrelated random effects, write (1 + time||id) in the formula.",
-    "subject id group cluster": "Name the subject in the formula, as in (1|id), or pass groups= "
+    "subject id group": "Name the subject in the formula, as in (1|id), or pass groups= "
     "to from_formula().",
     "mixture": "Each s() term of the formula has subgroups, unless it says subgroups=1.",
     "classmb concomitant": "Pass the predictors of subgroup to from_formula(), as in "
@@ -21,7 +21,8 @@ _ADVICE = {
     "nrep rep n_init": "Give the number of starts as fit(n_starts=20).",
     "random_state": "Give the seed as fit(seed=1).",
     "start_params b": "samem chooses its own starts; fit(n_starts=50) tries more.",
-    "cov_type": "Standard errors are always robust by subject: leave it out.",
+    "cov_type": "Standard errors are always robust by subject. To make them robust by site, "
+    "pass cluster='site' to from_formula().",
     "disp verbose": "Show or hide the progress bar with fit(progress=).",
     "nproc": "Give the number of workers as fit(n_jobs=2).",
 }

@@ -27,9 +27,9 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
     """A fitted model: subgroups, curves, coefficients and the evidence for them.
 
     Wherever a term is asked for, ``"s(time)"`` and ``"time"`` both work, and it may be left out
-    when only one term has subgroups. Standard errors are robust by subject, allow for uncertain
-    labels (except the backfit's), and are conditional on the numbers of subgroups. They are
-    computed on first use.
+    when only one term has subgroups. Standard errors are robust by subject or by cluster, allow
+    for uncertain labels (except the backfit's), and are conditional on the numbers of subgroups.
+    They are computed on first use.
 
     Attributes
     ----------
@@ -68,10 +68,10 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         Results.__init__(self, model, estimate.params[outcome.shown].copy())
         self._outcome = outcome
         self.normalized_cov_params = None
-        self.cov_type, self.use_t = "cluster", False
+        self.cov_type, self.use_t = "cluster", bool(outcome.tally.n_clusters)
         self.nobs, self.n_subjects = outcome.tally.n_rows, outcome.tally.n_subjects
         self.df_model, self.df_resid = fit.df, self.nobs - fit.df
-        self.df_resid_inference = self.n_subjects - 1
+        self.df_resid_inference = (outcome.tally.n_clusters or self.n_subjects) - 1
         self.aic, self.bic, self.icl = map(outcome.criterion, ("aic", "bic", "icl"))
         self.converged, self.nugget = outcome.converged, estimate.nugget
         self.dispersion = estimate.shape.get("dispersion")

@@ -226,6 +226,22 @@ class Cohort:
         known = tuple(None if labels is None else labels[subjects] for labels in self.known)
         return Cohort(self.design.take(subjects), self.columns, known, np.arange(len(subjects)))
 
+    def part(self, positions: np.ndarray) -> Cohort:
+        """Return `take` with the subjects' weights unchanged, so that the parts' sums add up."""
+        part = self.take(positions)
+        part.weights = self.weights[positions]
+        part.effective_size, part.n_rows = part.weights.sum(), part.weights @ part.visits
+        return part
+
+    @cached_property
+    def clusters(self) -> np.ndarray | None:
+        """(n,) each subject's cluster, numbered in the cohort's order, whatever its name."""
+        if self.design.clusters is None:
+            return None
+        given = self.design.clusters[self.subjects]
+        _, first, clusters = np.unique(given, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[clusters]
+
     def sample(self, rng: np.random.Generator, size: int = SAMPLE_SIZE) -> Cohort:
         """Draw ``size`` subjects; a cohort that has no more is its own sample."""
         if self.n_subjects <= size:

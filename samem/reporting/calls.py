@@ -54,6 +54,7 @@ def _model_options(outcome: Outcome) -> dict[str, Any]:
         "hazard": "weibull" if blueprint.event and blueprint.event.hazard == "weibull" else None,
         "membership": {name: formula for name, formula in predictors if formula} or None,
         "weights": blueprint.weights,
+        "cluster": blueprint.cluster,
     }
 
 
@@ -98,7 +99,16 @@ def _as_given(role: str, value: Any, supplied: tuple[str, ...]) -> Any:
     if role == "limits" and value:
         ends = zip(("lower", "upper"), value, strict=True)
         return tuple(_as_given(end, limit, supplied) for end, limit in ends)
-    is_column = role in ("groups", "time", "offset", "exposure", "weights", "lower", "upper")
+    is_column = role in [
+        "groups",
+        "time",
+        "offset",
+        "exposure",
+        "weights",
+        "cluster",
+        "lower",
+        "upper",
+    ]
     return _Source(role) if is_column and value in supplied else value
 
 

@@ -122,6 +122,8 @@ def _overview(outcome: Outcome) -> Iterator[tuple[str, str]]:
     spread = least if least == most else f"{least} to {most} (median {median})"
     yield "Visits", f"{spread} for each {blueprint.group}"
     yield "Dropped", describe_losses(outcome)
+    if blueprint.cluster is not None:
+        yield "Clusters", f"{tally.n_clusters:,} of {blueprint.cluster}, by which errors go"
     if blueprint.weights is not None:
         yield (
             "Weights",

@@ -1,0 +1,44 @@
+"""Read the cluster, such as the site, that each subject belongs to."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from samem.design.arrays import Design
+from samem.design.blueprint import Blueprint
+from samem.exceptions import DataError
+from samem.formula.writing import as_variable
+from samem.frames.selection import Selection
+from samem.frames.subjects import varies_within
+from samem.support.messages import count, listing
+
+
+def read_clusters(
+    name: str, selection: Selection, blueprint: Blueprint, design: Design
+) -> np.ndarray:
+    """Return each subject's cluster, numbered from 0."""
+    rows, starts = selection.rows, selection.starts
+    codes = pd.factorize(rows.columns[name].values)[0]
+    if (moving := varies_within(codes, starts)).any():
+        subject = ":".join(map(as_variable, (name, *blueprint.subject_columns)))
+        raise DataError(
+            f"cluster={name!r} must hold whole subjects, but it changes within "
+            f"{count(moving.sum(), 'subject')}, in "
+            f"{rows.describe(np.repeat(moving, np.diff(starts)))}. If ids are numbered within "
+            f"clusters, name the subject by both, as in (1|{subject}). If subjects moved, give "
+            "each its first cluster."
+        )
+    clusters = codes[starts[:-1]]
+    if not clusters.any():
+        raise DataError(
+            f"cluster={name!r} has one value, and errors by cluster need several. Leave it out."
+        )
+    of_row = np.repeat(clusters, design.visits)
+    columns = zip(blueprint.linear_names, design.linear.T, strict=True)
+    if alone := [column for column, x in columns if np.ptp(of_row[x != 0]) == 0]:
+        rows.notes.add(
+            f"One {name} alone determines each of {listing(alone)}, so the standard errors of "
+            "those coefficients cannot allow for differences between clusters. Do not test them."
+        )
+    return clusters

@@ -1,0 +1,62 @@
+"""Standard errors for subjects who come in clusters, such as the sites of a trial.
+
+The plain sandwich is too small with few clusters, since each pulls the fit towards itself. So each
+cluster's score is enlarged to the step that leaving it out would take: a one-step jackknife, known
+as CR3 or Mancl and DeRouen's correction. Its reference is a t with one fewer degrees of freedom
+than there are clusters.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from samem.inference.surface import Surface
+
+_LARGEST = 50  # clusters whose own information is computed; any others are each under 2%
+#: A cluster with more of the information in some direction leaves no others to compare it with.
+MOST_LEVERAGE = 0.9
+_FLAT = 0.1  # in parameters of order 1, information that keeps a flat direction's leverage finite
+
+
+def cluster_sums(values: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Add up (n, ...) values by cluster."""
+    sums = np.zeros((clusters.max() + 1, *values.shape[1:]))
+    np.add.at(sums, clusters, values)
+    return sums
+
+
+def jackknife_meat(surface: Surface, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Return the sandwich's meat, given each subject's cluster in the cohort's order."""
+    cohort = surface.cohort
+    scores = cluster_sums(surface.subject_scores().T, clusters)
+    shares = np.bincount(clusters, cohort.weights) / cohort.effective_size
+    values, vectors = np.linalg.eigh(information)
+    lengths = np.sqrt(np.abs(values) + _FLAT)
+    root, inverse_root = vectors * lengths, vectors / lengths
+    steps, unseen = scores / (1 - shares[:, None]), np.zeros_like(information)
+    for cluster in np.argsort(-shares, kind="stable")[:_LARGEST]:
+        own = Surface(cohort.part(np.flatnonzero(clusters == cluster)), surface.fit)
+        held = own.information(lambda *_: None) - own.prior_information
+        leverages, axes = np.linalg.eigh(inverse_root.T @ held @ inverse_root)
+        along = axes.T @ inverse_root.T @ scores[cluster]
+        steps[cluster] = root @ axes @ (along / (1 - leverages.clip(0, MOST_LEVERAGE)))
+        # There its score is near zero whatever the truth, so the model's own variance stands in.
+        alone = root @ axes[:, leverages > MOST_LEVERAGE]
+        unseen += alone @ alone.T
+    return steps.T @ steps * (1 - 1 / len(steps)) + unseen
+
+
+def intraclass_correlation(posterior: np.ndarray, clusters: np.ndarray) -> float:
+    """Return the share of the variance in (n, m) memberships that lies between clusters.
+
+    This is the one-way analysis of variance estimator, which is near 0 for labels at random.
+    """
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    sizes, n = np.bincount(clusters), len(clusters)
+    if not 1 < len(sizes) < n:
+        return 0.0
+    means = cluster_sums(posterior, clusters) / sizes[:, None]
+    between = sizes @ ((means - posterior.mean(axis=0)) ** 2).sum(axis=1) / (len(sizes) - 1)
+    within = ((posterior - means[clusters]) ** 2).sum() / (n - len(sizes))
+    typical = (n - sizes @ sizes / n) / (len(sizes) - 1)
+    return float((between - within) / max(between + (typical - 1) * within, 1e-300))
