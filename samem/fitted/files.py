@@ -1,4 +1,4 @@
-"""Write and read the pickle that holds a saved fit."""
+"""Write and read the pickle that holds a saved fit, and replace files safely."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import io
 import os
 import pickle
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -30,19 +31,31 @@ class Restorable:
 
 
 def write(state: Any, path: Any) -> None:
-    """Pickle to a file object, or to a path that is replaced only once the new file is whole."""
+    """Pickle to a file object, or to a path."""
     if hasattr(path, "write"):
         pickle.dump(state, path, protocol=_PROTOCOL)
         return
-    target = Path(path).expanduser().resolve()
+    with replacing(path) as file:
+        pickle.dump(state, file, protocol=_PROTOCOL)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Open a new file, which takes the place of any at ``path`` only once it is whole."""
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():  # a pipe or a device must stay what it is
+        with given.open("wb") as file:
+            yield file
+        return
+    target = given.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    partial = target.with_name(f".samem-{uuid.uuid4().hex}")
     try:
         with partial.open("wb") as file:
             if target.exists():  # patients' data must not become more widely readable
                 partial.chmod(target.stat().st_mode)
-            pickle.dump(state, file, protocol=_PROTOCOL)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)

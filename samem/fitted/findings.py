@@ -11,12 +11,9 @@ from samem.evidence.separation import LEVEL
 from samem.evidence.verdicts import RIVALS
 from samem.fitted.fitting import pairs, verdicts
 from samem.fitted.outcome import Outcome
-from samem.inference.components import components
-from samem.inference.covariance import uncertainty
+from samem.fitted.variances import subgroup_variances
 from samem.likelihoods.glmm.latent import Ordinal
 from samem.mixture.structure import Parameters
-
-_AT_ZERO = 1e-4  # of the noise, per row: a variance this small has no standard error to speak of
 
 
 def evidence(outcome: Outcome) -> pd.DataFrame:
@@ -54,41 +51,7 @@ def separation(outcome: Outcome, partition: int) -> pd.DataFrame:
 
 def variances(outcome: Outcome) -> pd.DataFrame:
     """Tabulate the variance components, with their standard errors."""
-    estimate, names = outcome.estimate, outcome.effect_names
-    columns, fit, errors = estimate.columns, estimate.fit, outcome.uncertainty
-    if len(errors.engine) < len(fit.parameters.flat) and outcome.dataset is not None:
-        errors = uncertainty(outcome.held_cohort, estimate)  # format 1 did not keep these
-
-    def values(parameters: Parameters) -> np.ndarray:
-        return np.array([part.value for part in components(columns, fit.structure, parameters)])
-
-    rows, least = (
-        [],
-        _AT_ZERO
-        * fit.parameters.variance.scale
-        * columns.unit**2
-        * (columns.random_map**2).sum(axis=1),
-    )
-    found = components(columns, fit.structure, fit.parameters)
-    for (partition, g, name, value), se in zip(
-        found, errors.of(values, fit.parameters), strict=True
-    ):
-        if isinstance(name, tuple):
-            j, k = name
-            name = names[j] if j == k else f"cov({names[j]}, {names[k]})"
-            se = np.nan if j == k and value < least[j] else se
-        elif isinstance(name, int):
-            name = f"{outcome.response_names[name]}: error"
-        place = (
-            (None, None)
-            if partition is None
-            else (outcome.partition_names[partition], outcome.labels[partition][g])
-        )
-        rows.append((*place, name, value, se or np.nan))
-    table = pd.DataFrame(
-        rows, columns=["term", "subgroup", "component", "estimate", "se"], dtype=object
-    )
-    return table.astype({"estimate": float, "se": float})
+    return subgroup_variances(outcome)[["term", "subgroup", "component", "estimate", "se"]]
 
 
 def thresholds(outcome: Outcome, with_errors: bool = True) -> pd.DataFrame | None:

@@ -12,6 +12,23 @@ from samem.fitted.notes import passed_over
 from samem.fitted.outcome import Outcome
 from samem.inference.comparison import compare
 from samem.inference.estimate import Subjects
+from samem.inference.wald import wald_table
+
+
+def wald(outcome: Outcome, table: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
+    """Add tests and intervals to a table of some of a fit's estimates, ``coef`` and ``se``."""
+    return table.assign(
+        **wald_table(table["coef"], table["se"], np.inf, alpha).set_axis(table.index)
+    )
+
+
+def linear_coefficients(outcome: Outcome, alpha: float) -> pd.DataFrame:
+    """Return the Wald table of the linear coefficients that the caller sees."""
+    table = pd.DataFrame(
+        {"coef": outcome.estimate.params, "se": np.sqrt(np.diag(outcome.cov_params))}
+    )
+    names = list(outcome.linear_names)
+    return wald(outcome, table.iloc[outcome.shown].iloc[: len(names)].set_axis(names), alpha)
 
 
 def memberships(outcome: Outcome, subjects: Subjects, ids: pd.Index) -> pd.DataFrame:
@@ -146,12 +163,12 @@ def membership_params(outcome: Outcome) -> pd.DataFrame:
                 - covariance[0, :, g]
             )
             errors = np.sqrt(np.diag(scaling @ contrast @ scaling.T))
-            pvalues = 2 * stats.norm.sf(np.abs(coefficients / errors))
             rows += [
                 (outcome.partition_names[partition], outcome.labels[partition][g], *row)
-                for row in zip(names, coefficients, errors, pvalues, strict=True)
+                for row in zip(names, coefficients, errors, strict=True)
             ]
-    return pd.DataFrame(rows, columns=["term", "subgroup", "predictor", "coef", "se", "pvalue"])
+    table = pd.DataFrame(rows, columns=["term", "subgroup", "predictor", "coef", "se"])
+    return table.assign(pvalue=wald(outcome, table)["pvalue"])
 
 
 def smooth_test(outcome: Outcome, term: int) -> tuple[float, float, float]:

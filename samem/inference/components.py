@@ -14,33 +14,37 @@ from samem.mixture.structure import Parameters, Structure
 
 
 class Component(NamedTuple):
-    """One figure. ``name`` is text, two random effects, or the response whose error it is.
+    """One figure. ``partition`` and ``subgroup`` are None if all subjects share it.
 
-    ``partition`` and ``subgroup`` are None if all subjects share it.
+    ``kind`` is "variance" or "covariance", ``of`` one or two random effects; "error", of one
+    response if there are several; or the name of another parameter of the family.
     """
 
     partition: int | None
     subgroup: int | None
-    name: str | int | tuple[int, int]
+    kind: str
+    of: tuple[int, ...]
     value: float
 
 
 def components(
-    columns: Columns, structure: Structure, parameters: Parameters
+    columns: Columns, structure: Structure | None, parameters: Parameters
 ) -> Iterator[Component]:
     """Yield the variances, then the family's other parameters.
 
-    A subgroup's variances are averaged over the subgroups of the other partitions.
+    A subgroup's variances are averaged over the subgroups of the other partitions, and without a
+    ``structure`` over all subgroups.
     """
-    separate, blocks = structure.separate, columns.random_blocks
-    multiples = {j: np.exp(parameters.log_scales(j)) for j in structure.scaled}
-    shares = {j: shares_of(parameters, j) for j in structure.scaled}
+    separate, scaled = (structure.separate, structure.scaled) if structure else (None, ())
+    blocks = columns.random_blocks
+    multiples = {j: np.exp(parameters.log_scales(j)) for j in scaled}
+    shares = {j: shares_of(parameters, j) for j in scaled}
     roots = columns.random_map @ np.array(parameters.roots(separate))
     covariances = roots @ roots.transpose(0, 2, 1)
     pairs = [(j, j) for j in range(len(blocks))]
     pairs += [(j, k) for j, k in combinations(range(len(blocks)), 2) if blocks[j] == blocks[k]]
 
-    groups: list = [(j, g) for j in structure.scaled for g in range(structure.sizes[j])]
+    groups: list = [(j, g) for j in scaled for g in range(len(shares[j]))]
     for partition, subgroup in groups or [(None, None)]:
         weights = {
             j: multiple * (np.arange(len(multiple)) == subgroup if j == partition else shares[j])
@@ -53,12 +57,14 @@ def components(
             if pairs
             else covariances[0]
         )
-        for pair in pairs:
-            yield Component(partition, subgroup, pair, scale * covariance[pair])
+        for j, k in pairs:
+            kind, of = ("variance", (j,)) if j == k else ("covariance", (j, k))
+            yield Component(partition, subgroup, kind, of, scale * covariance[j, k])
         if columns.strata:
             ratios = np.exp([0.0, *parameters.variance.dependence]) * columns.strata.units**2
-            yield from (Component(partition, subgroup, k, scale * r) for k, r in enumerate(ratios))
+            for k, ratio in enumerate(ratios):
+                yield Component(partition, subgroup, "error", (k,), scale * ratio)
         elif columns.family.has_scale:
-            yield Component(partition, subgroup, "error", scale)
+            yield Component(partition, subgroup, "error", (), scale)
     for name, value in columns.family.reported(parameters, columns.unit).items():
-        yield Component(None, None, name, value)
+        yield Component(None, None, name, (), value)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from samem.exceptions import DataError, OptionError, SubgroupWarning
+from samem.exceptions import DataError, OptionError, SAMEMWarning, SubgroupWarning
 from samem.fitted import curves, tables
 from samem.fitted.events import event_params
 from samem.fitted.outcome import Outcome
 from samem.fitted.relabelling import matching, relabelled
 from samem.frames.subjects import match_ids
 from samem.inference.curves import GRID
+from samem.inference.wald import wald_table
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
+from samem.likelihoods.gaussian.errors import errors_of
 from samem.support import options
 from samem.support.messages import quietly, warn
 
@@ -31,7 +32,8 @@ def pool(fits: Iterable[Any]) -> PooledResults:
     Parameters
     ----------
     fits : sequence of SAMEMResults
-        Two or more, with the same numbers of subgroups.
+        Two or more, with the same numbers of subgroups. Fits whose coefficients mean different
+        things are refused. Any other difference, such as in the random effects, gets a warning.
 
     Returns
     -------
@@ -48,8 +50,7 @@ def pool(fits: Iterable[Any]) -> PooledResults:
     if len(given) < 2 or not all(isinstance(f, SAMEMResults | SAMEMResultsWrapper) for f in given):
         raise OptionError("pool() needs a list of two or more fits, one for each imputed frame.")
     first, *others = (fit._outcome for fit in given)
-    for other in others:
-        _check_alike(first, other)
+    _check_alike([first, *others])
     sizes = {outcome.estimate.fit.sizes for outcome in (first, *others)}
     if len(sizes) > 1:
         found = [outcome.estimate.fit.sizes for outcome in (first, *others)]
@@ -59,30 +60,88 @@ def pool(fits: Iterable[Any]) -> PooledResults:
             f"({', '.join(map(str, sorted(sizes)))}), so they cannot be pooled. Fit each with the "
             f"same, as in fit(n_subgroups={usual})."
         )
+    if difference := _difference([first, *others], _assumptions):
+        warn(
+            f"{difference} Rubin's rules take one model for every frame, so write the same "
+            "formula and options for each.",
+            SAMEMWarning,
+        )
     return PooledResults([first, *(_aligned(other, first) for other in others)])
 
 
-def _check_alike(first: Outcome, other: Outcome) -> None:
-    def model(outcome: Outcome) -> tuple[Any, ...]:
-        blueprint = outcome.blueprint
-        return (
-            blueprint.response,
-            outcome.settings.link,
-            outcome.settings.family,
-            outcome.linear_names,
-            outcome.term_names,
-            blueprint.membership_names,
-            blueprint.event and (blueprint.event.causes, blueprint.event.coding.names),
-        )
+def _meaning(outcome: Outcome) -> dict[str, object]:
+    """Return all that decides what a fit's coefficients mean."""
+    blueprint, event = outcome.blueprint, outcome.blueprint.event
+    variables = blueprint.variables | blueprint.quantities
+    return {
+        "response": blueprint.response,
+        "family": (outcome.settings.family, outcome.settings.link),
+        "offset, exposure, trials or limits": blueprint.spec.codes,
+        "categories of the response": blueprint.spec.values,
+        "linear terms": outcome.linear_names,
+        "smooth terms": [(term.name, term.partner_names) for term in blueprint.smooths],
+        "partitions": blueprint.partition_of,
+        "predictors of subgroup": blueprint.membership_names,
+        "event": event and (_squeezed(event.formula), event.causes),
+        "covariates of the event": event and event.coding.names,
+        **{f"levels of {code}": v.levels for code, v in variables.items() if v.levels},
+        **{
+            f"value of {name}": repr(value)
+            for variable in variables.values()
+            for name, value in variable.expression.constants.items()
+        },
+    }
 
-    if model(first) != model(other):
+
+def _assumptions(outcome: Outcome) -> dict[str, object]:
+    """Return the rest of a fit's model, as fitted, which leaves the coefficients' meaning."""
+    blueprint, columns, fit = outcome.blueprint, outcome.estimate.columns, outcome.estimate.fit
+    _, dep_params, given = outcome.settings.of_model
+    return given | {
+        "random effects": (outcome.effect_names, [rank for _, rank in columns.effect_blocks]),
+        "cov_struct": errors_of(columns).name,
+        "dep_params": dep_params,
+        "nugget": errors_of(columns).has_nugget,
+        "tails": "t" if fit.structure.heavy_tails else "normal",
+        "variances": dict(fit.structure.variances),
+        "distribution": outcome.response and outcome.response.name,
+        "splines": [(t.expansion.width, t.basis.degree, t.penalty) for t in blueprint.smooths],
+        "shape_only": [term.shape_only for term in blueprint.smooths],
+        "time": blueprint.time,
+        "weights": blueprint.weights,
+        "hazard": blueprint.event and blueprint.event.hazard,
+        "method": outcome.settings.method,
+        "fixed memberships": outcome.settings.fixed_labels,
+    }
+
+
+def _squeezed(code: str) -> str:
+    return "".join(code.split()).replace('"', "'")
+
+
+def _difference(outcomes: list[Outcome], describe: Callable[[Outcome], dict[str, object]]) -> str:
+    """Say where a fit first departs from the first fit; nothing if none does."""
+    first, *others = map(describe, outcomes)
+    for number, other in enumerate(others, 2):
+        for name in first | other:
+            if first.get(name) != other.get(name):
+                return (
+                    f"Fits 1 and {number} differ in the {name}: {first.get(name) or None!r} "
+                    f"against {other.get(name) or None!r}."
+                )
+    return ""
+
+
+def _check_alike(outcomes: list[Outcome]) -> None:
+    if difference := _difference(outcomes, _meaning):
         raise OptionError(
-            "The fits have different terms, levels or families, so they cannot be pooled. Fit one "
-            "model to every frame, and check that each level of a category occurs in each."
+            f"The fits have different terms, levels or families, so they cannot be pooled. "
+            f"{difference} Fit one model to every frame, with the same levels in the same order."
         )
-    ids = first.data.ids
-    if len(ids) != len(other.data.ids) or (match_ids(other.data.ids, ids) < 0).any():
-        raise DataError("The fits are of different subjects. Pool imputations of one cohort.")
+    ids = outcomes[0].data.ids
+    for other in outcomes[1:]:
+        if len(ids) != len(other.data.ids) or (match_ids(other.data.ids, ids) < 0).any():
+            raise DataError("The fits are of different subjects. Pool imputations of one cohort.")
 
 
 def _posterior(outcome: Outcome, partition: int, ids: pd.Index) -> np.ndarray:
@@ -105,7 +164,7 @@ def _aligned(outcome: Outcome, first: Outcome) -> Outcome:
     return outcome
 
 
-def _rubin(values: Any, errors: Any, df_complete: float) -> pd.DataFrame:
+def _rubin(values: Any, errors: Any, df_complete: float, alpha: float = 0.05) -> pd.DataFrame:
     """Pool (fits, k) estimates, with Barnard and Rubin's degrees of freedom for a finite sample."""
     values, count = np.asarray(values, dtype=float), len(values)
     between = (1 + 1 / count) * values.var(axis=0, ddof=1)
@@ -113,15 +172,7 @@ def _rubin(values: Any, errors: Any, df_complete: float) -> pd.DataFrame:
     missing = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
     observed = (df_complete + 1) / (df_complete + 3) * df_complete * (1 - missing)
     df = 1 / (missing**2 / (count - 1) + 1 / np.maximum(observed, 1.0))
-    table = pd.DataFrame(
-        {"coef": values.mean(axis=0), "se": np.sqrt(total), "df": df, "missing": missing}
-    )
-    return table.assign(pvalue=2 * stats.t.sf((table["coef"] / table["se"]).abs(), df))
-
-
-def _limits(table: pd.DataFrame, alpha: float) -> tuple[pd.Series, pd.Series]:
-    half = table["se"] * stats.t.isf(options.probability("alpha", alpha) / 2, table["df"])
-    return table["coef"] - half, table["coef"] + half
+    return wald_table(values.mean(axis=0), np.sqrt(total), df, alpha).assign(missing=missing)
 
 
 class PooledResults:
@@ -153,7 +204,13 @@ class PooledResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' confidence intervals, from the t distribution."""
-        return pd.DataFrame(dict(enumerate(_limits(self._table, alpha))))
+        return self._coefficients(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def _coefficients(self, alpha: float) -> pd.DataFrame:
+        known, alpha = self._table, options.probability("alpha", alpha)
+        return known.assign(
+            **wald_table(known["coef"], known["se"], known["df"], alpha).set_axis(known.index)
+        )
 
     def curves(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return each subgroup's pooled curve, as `SAMEMResults.curves` does."""
@@ -162,7 +219,7 @@ class PooledResults:
             first.blueprint.smooths[position],
             np.array([o.estimate.ranges[position] for o in self._outcomes]),
         )
-        shown = curves.curves(first, position, at)
+        shown, alpha = curves.curves(first, position, at), options.probability("alpha", alpha)
         for g, label in enumerate(first.labels_of(position)):
             low, high = np.median(ranges[:, g], axis=0)
             x = smooth.from_numbers(np.linspace(low, high, GRID)) if at is None else at
@@ -173,11 +230,8 @@ class PooledResults:
             with quietly():
                 each = [curves.curves(outcome, position, x) for outcome in self._outcomes]
             each = [table[table["subgroup"] == label].reset_index(drop=True) for table in each]
-            pooled = _rubin([t["fit"] for t in each], [t["se"] for t in each], self._df)
-            lower, upper = _limits(pooled, alpha)
-            pieces.append(
-                each[0].assign(fit=pooled["coef"], se=pooled["se"], lower=lower, upper=upper)
-            )
+            pooled = _rubin([t["fit"] for t in each], [t["se"] for t in each], self._df, alpha)
+            pieces.append(each[0].assign(fit=pooled["coef"], **pooled[["se", "lower", "upper"]]))
         return pd.concat(pieces, ignore_index=True)
 
     @property
@@ -191,9 +245,13 @@ class PooledResults:
         return self._pooled([event_params(outcome) for outcome in self._outcomes])
 
     def _pooled(self, each: list[pd.DataFrame], alpha: float | None = None) -> pd.DataFrame:
-        pooled = _rubin([t["coef"] for t in each], [t["se"].astype(float) for t in each], self._df)
-        limits = zip(("lower", "upper"), _limits(pooled, alpha), strict=True) if alpha else ()
-        return each[0].assign(**pooled[["coef", "se", "pvalue"]], **dict(limits))
+        pooled = _rubin(
+            [t["coef"] for t in each],
+            [t["se"].astype(float) for t in each],
+            self._df,
+            alpha or 0.05,
+        )
+        return each[0].assign(**(pooled if alpha else pooled[["coef", "se", "pvalue"]]))
 
     def posterior(self, term: str | None = None) -> pd.DataFrame:
         """Return each subject's probabilities, averaged over the fits."""
@@ -215,8 +273,7 @@ class PooledResults:
         """Summarise the pooled coefficients and subgroups."""
         from samem.reporting.pooled import summarise_pooled
 
-        lower, upper = _limits(self._table, alpha)
-        table = self._table.assign(lower=lower, upper=upper).loc[list(self._first.linear_names)]
+        table = self._coefficients(alpha).loc[list(self._first.linear_names)]
         shares = {
             name: pd.Series(
                 np.mean([o.sharpness[j].shares for o in self._outcomes], axis=0), labels

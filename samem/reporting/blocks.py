@@ -10,7 +10,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from samem.reporting.markup import WIDTH, to_html, to_latex, visible, width, wrap
+from samem.reporting.markup import WIDTH, to_cell, to_html, to_latex, visible, width, wrap
 
 _GAP = 2
 _NARROWEST = 6
@@ -19,7 +19,7 @@ _LONG_CELL = 32  # characters, past which LaTeX is told to wrap a column
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    csv.writer(buffer, lineterminator="\n").writerows(map(to_cell, row) for row in rows)
     return buffer.getvalue()
 
 
@@ -88,8 +88,9 @@ class Table(SimpleTable):
         head = "".join(f"<thead>{line(row, 'th')}</thead>\n" for row in self.head)
         body = "".join(line(row, "td") for row in self.body)
         note = f'\n<p class="note"><small>{to_html(self.note)}</small></p>' if self.note else ""
+        title = f"<h4>{to_html(self.title)}</h4>\n" * bool(self.title)
         return (
-            f'<section><h4>{to_html(self.title)}</h4>\n<table class="simpletable" '
+            f'<section>{title}<table class="simpletable" '
             f'style="margin-left:0">\n{head}<tbody>\n{body}</tbody></table>{note}</section>'
         )
 
@@ -100,7 +101,7 @@ class Table(SimpleTable):
             if side == "l" and max(map(len, column)) > min(limit, _LONG_CELL)
             else side
             for side, limit, column in zip(
-                self.align, self._widths(), zip(*self.body, strict=True), strict=True
+                self.align, self._widths(), zip(*self.head, *self.body, strict=True), strict=True
             )
         )
         rows = [" & ".join(map(to_latex, row)) + r" \\" for row in (*self.head, *self.body)]
@@ -111,7 +112,8 @@ class Table(SimpleTable):
         if center:
             lines = [r"\begin{center}", *lines, r"\end{center}"]
         note = [rf"{{\footnotesize {to_latex(self.note)}\par}}"] if self.note else []
-        return "\n".join([rf"\subsubsection*{{{to_latex(self.title)}}}", *lines, *note])
+        title = [rf"\subsubsection*{{{to_latex(self.title)}}}"] * bool(self.title)
+        return "\n".join([*title, *lines, *note])
 
     def as_csv(self, **options: Any) -> str:
         """Return the table as CSV, under its title."""

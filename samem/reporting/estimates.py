@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import pandas as pd
 
-from samem.fitted import findings, tables
+from samem.fitted import findings, tables, variances
 from samem.fitted.curves import curves
 from samem.fitted.fitting import verdicts
 from samem.fitted.outcome import Outcome
-from samem.inference.spread import shape_of
-from samem.likelihoods.effects import RandomCurve
+from samem.inference.wald import exponentiated
 from samem.likelihoods.gaussian.errors import errors_of
 from samem.reporting.blocks import Table
 from samem.reporting.events import hazard_ratios
-from samem.reporting.markup import fixed, number, percent, pvalue
+from samem.reporting.markup import fixed, number, percent, pvalue, statistic_name
 
 _SHAPES = {"dispersion": "Dispersion (alpha)", "zero_inflation": "Share of excess zeros"}
 _VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%
@@ -45,31 +43,23 @@ def variation(outcome: Outcome, alpha: float, least: int = 1) -> Iterator[Table]
 
 def side_by_side(outcome: Outcome, strict: Outcome, alpha: float) -> Iterator[Table]:
     """Yield the coefficients of the model to report, beside those of the fit as written."""
-    written, errors = (
-        outcome.estimate.params[outcome.shown],
-        np.sqrt(np.diag(outcome.cov_params))[outcome.shown],
-    )
-    for table in _coefficients(strict, alpha):
-        rows = [
-            (
-                name,
-                coef,
-                se,
-                p,
-                f"{low} to {high}",
-                f"{number(written[k])} ({number(errors[k])})",
-            )
-            for k, (name, coef, se, _, p, low, high) in enumerate(table.body)
-        ]
-        headers = [
-            "",
-            "coef",
-            "std err",
-            "P>|z|",
-            f"{percent(1 - alpha)} interval",
-            "as written (se)",
-        ]
-        yield Table("Model to report: coefficients", headers, rows, "lrrrrr", table.note)
+    if not strict.linear_names:
+        return
+    table, written = (tables.linear_coefficients(fit, alpha) for fit in (strict, outcome))
+    rows = [
+        (
+            r.Index,
+            number(r.coef),
+            number(r.se),
+            pvalue(r.pvalue),
+            f"{number(r.lower)} to {number(r.upper)}",
+            f"{number(w.coef)} ({number(w.se)})",
+        )
+        for r, w in zip(table.itertuples(), written.itertuples(), strict=True)
+    ]
+    test, interval = f"P>|{statistic_name(table)}|", f"{percent(1 - alpha)} interval"
+    headers = ["", "coef", "std err", test, interval, "as written (se)"]
+    yield Table("Model to report: coefficients", headers, rows, "lrrrrr", _on_errors(strict))
 
 
 def describe_basis(outcome: Outcome, term: int) -> str:
@@ -90,32 +80,29 @@ def interval_headers(alpha: float) -> list[str]:
 
 
 def _coefficients(outcome: Outcome, alpha: float) -> Iterator[Table]:
-    names = outcome.linear_names
-    if not names:
+    if not outcome.linear_names:
         return
-    coefficients, errors = (
-        outcome.estimate.params[outcome.shown],
-        np.sqrt(np.diag(outcome.cov_params))[outcome.shown],
-    )
-    intervals = coefficients[:, None] + np.outer(errors, ndtri([alpha / 2, 1 - alpha / 2]))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scores = coefficients / errors
-    pvalues = 2 * ndtr(-np.abs(scores))
+    table = tables.linear_coefficients(outcome, alpha)
     rows = [
         (
-            name,
-            number(coefficients[k]),
-            number(errors[k]),
-            fixed(scores[k], 2) if abs(scores[k]) < 1e5 else number(scores[k]),
-            pvalue(pvalues[k]),
-            *map(number, intervals[k]),
+            r.Index,
+            number(r.coef),
+            number(r.se),
+            fixed(r.statistic, 2) if abs(r.statistic) < 1e5 else number(r.statistic),
+            pvalue(r.pvalue),
+            number(r.lower),
+            number(r.upper),
         )
-        for k, name in enumerate(names)
+        for r in table.itertuples()
     ]
-    note = "Standard errors are robust by subject"
-    note += ", and take the numbers of subgroups as known." if outcome.term_names else "."
-    headers = ["", "coef", "std err", "z", "P>|z|", *interval_headers(alpha)]
-    yield Table("Linear coefficients", headers, rows, "lrrrrrr", note)
+    test = statistic_name(table)
+    headers = ["", "coef", "std err", test, f"P>|{test}|", *interval_headers(alpha)]
+    yield Table("Linear coefficients", headers, rows, "lrrrrrr", _on_errors(outcome))
+
+
+def _on_errors(outcome: Outcome) -> str:
+    known = ", and take the numbers of subgroups as known" * bool(outcome.term_names)
+    return f"Standard errors are robust by subject{known}."
 
 
 def _subgroups(outcome: Outcome, alpha: float, least: int) -> Iterator[Table]:
@@ -155,15 +142,22 @@ def _subgroups(outcome: Outcome, alpha: float, least: int) -> Iterator[Table]:
 
 
 def _odds_ratios(outcome: Outcome, term: int, alpha: float) -> Iterator[Table]:
-    table = tables.membership_params(outcome)
-    name, critical = outcome.partition_names[term], ndtri(1 - alpha / 2)
-    rows = []
-    for row in table[(table["term"] == name) & (table["predictor"] != "Intercept")].itertuples():
-        with np.errstate(over="ignore"):
-            ratio, *ends = map(number, np.exp(row.coef + critical * row.se * np.array([0, -1, 1])))
-        rows.append((row.subgroup, row.predictor, ratio, pvalue(row.pvalue), *ends))
+    name = outcome.partition_names[term]
+    table = exponentiated(tables.wald(outcome, tables.membership_params(outcome), alpha))
+    rows = [
+        (
+            r.subgroup,
+            r.predictor,
+            number(r.ratio),
+            pvalue(r.pvalue),
+            *map(number, (r.lower, r.upper)),
+        )
+        for r in table.itertuples()
+        if r.term == name and r.predictor != "Intercept"
+    ]
     if rows:
-        headers = ["subgroup", "predictor", "odds ratio", "P>|z|", *interval_headers(alpha)]
+        test = f"P>|{statistic_name(table)}|"
+        headers = ["subgroup", "predictor", "odds ratio", test, *interval_headers(alpha)]
         note = (
             f"Odds of each subgroup against subgroup {outcome.labels[term][0]}, for one unit of "
             f"the predictor, with {percent(1 - alpha)} intervals."
@@ -172,45 +166,31 @@ def _odds_ratios(outcome: Outcome, term: int, alpha: float) -> Iterator[Table]:
 
 
 def _variances(outcome: Outcome) -> Table | None:
-    estimate, names, settings, notes = outcome.estimate, outcome.effect_names, outcome.settings, []
-    columns, covariance, rows = estimate.columns, estimate.cov_re, []
-    pairs: list[tuple[int, int]] = []
-    deviations = np.sqrt(np.diag(covariance))
+    estimate, names, settings = outcome.estimate, outcome.effect_names, outcome.settings
+    columns, table = estimate.columns, variances.overall_variances(outcome)
+    effects, others = table[table["kind"] == "variance"], table.set_index("kind")["estimate"]
+    rows, notes, pairs = [], [], []
     for members, _ in columns.effect_blocks:
-        if columns.strata and any(": s(" in names[k] for k in members):
-            curved = tuple({name.partition(": s(")[0] + ": " for name in names if ": s(" in name})
-            kept = [not n.startswith(curved) or n.endswith(": Intercept") for n in names]
-            members = members[kept]
-            notes.append("Random curves are left out: see spread() and cov_re.")
-        elif any(names[k].startswith("s(") for k in members):
-            rows += _axes(outcome, members)
+        has_curve = effects["is_curve"].iloc[members].any()
+        if has_curve and not columns.strata:
+            rows += _axes(variances.curve_axes(outcome, members))
             notes.append(
                 "A random curve is shown by its axes: uncorrelated shapes of mean square 1 over "
                 "the rows, each with its share of the curve's variance."
             )
             continue
-        rows += [
-            (f"Var({names[k]})", number(deviations[k] ** 2), number(deviations[k])) for k in members
+        if has_curve:
+            members = np.setdiff1d(members, variances.beside_curves(outcome))
+            notes.append("Random curves are left out: see spread() and cov_re.")
+        rows += _with_deviations(effects.iloc[members])
+        pairs += [
+            (f"Corr({names[r.of[0]]}, {names[r.of[1]]})", fixed(r.correlation, 4), "")
+            for r in table.itertuples()
+            if r.kind == "covariance" and set(r.of) <= set(members)
         ]
-        pairs += combinations(members, 2)
-    if columns.strata:
-        ratios = np.exp([0.0, *estimate.fit.parameters.variance.dependence])
-        errors = estimate.fit.parameters.variance.scale * ratios * columns.strata.units**2
-        for name, value in zip(outcome.response_names, errors, strict=True):
-            rows.append((f"Var({name}: error)", number(value), number(value**0.5)))
-    elif columns.family.is_measured:
-        rows.append(("Var(error)", number(estimate.scale), number(estimate.scale**0.5)))
-    for j, k in pairs:
-        product = deviations[j] * deviations[k]
-        rows.append(
-            (
-                f"Corr({names[j]}, {names[k]})",
-                fixed(covariance[j, k] / product if product else np.nan, 4),
-                "",
-            )
-        )
+    rows += _with_deviations(table[table["kind"] == "error"]) + pairs
 
-    errors, tail = errors_of(columns), estimate.fit.parameters.variance.tail
+    errors = errors_of(columns)
     if outcome.dep_params is not None:
         kind = errors.name if errors.is_serial else settings.cov_struct
         lag = {
@@ -221,17 +201,15 @@ def _variances(outcome: Outcome) -> Table | None:
         rows.append(
             (f"Correlation ({kind}{lag.get(kind, '')}{held})", number(outcome.dep_params), "")
         )
-    for name, label in _SHAPES.items():
-        if name in estimate.shape:
-            rows.append((label, number(estimate.shape[name]), ""))
+    rows += [(label, number(others[name]), "") for name, label in _SHAPES.items() if name in others]
     if estimate.nugget is not None:
         rows.append(
             ("Nugget (share of the error that is not serial)", fixed(estimate.nugget, 4), "")
         )
     if any(name.startswith("z(") for name in names) and columns.added:
         notes.append("The strict criterion added random effects; z(x) is x standardised.")
-    if np.isfinite(tail):
-        rows.append(("Degrees of freedom of the t", fixed(tail, 2), ""))
+    if "tail_df" in others:
+        rows.append(("Degrees of freedom of the t", fixed(others["tail_df"], 2), ""))
         notes.append("Tails are heavy, so these variances are a multivariate t's scale parameters.")
     if estimate.fit.structure.scaled:
         notes.append("These are averages over the subgroups.")
@@ -240,47 +218,19 @@ def _variances(outcome: Outcome) -> Table | None:
     return Table("Variance components", ["", "estimate", "std dev"], rows, "lrr", " ".join(notes))
 
 
-def _axes(outcome: Outcome, members: np.ndarray) -> list[tuple[str, str, str]]:
-    """Return a row for each principal axis of some random effects, which are orthonormal."""
-    estimate, names = outcome.estimate, [outcome.effect_names[k] for k in members]
-    vectors, lengths, _ = np.linalg.svd(
-        estimate.fit.parameters.variance.root[members], full_matrices=False
-    )
-    lengths = lengths * np.sqrt(estimate.fit.parameters.variance.scale) * estimate.columns.unit
-    shares, shapes = lengths**2 / max((lengths**2).sum(), 1e-300), [""] * len(lengths)
-    bases = [
-        (t.basis, kept)
-        for t, kept in zip(
-            outcome.blueprint.curves.terms, outcome.blueprint.curves.kept, strict=True
-        )
-    ]
-    bases += [(e.basis, e.kept) for e in estimate.columns.added if isinstance(e, RandomCurve)]
-    if (
-        len(bases) == 1
-        and ":" not in names[-1]
-        and names[0] == "Intercept"
-        and len(names) == 1 + len(bases[0][1])
-    ):
-        basis, kept = bases[0]
-        values = basis(np.linspace(basis.lower, basis.upper, 50))[:, kept]
-        values = (
-            np.column_stack([np.ones(len(values)), values])
-            @ estimate.columns.random_map[np.ix_(members, members)]
-        )
-        shapes = [f", {shape_of(column)}" for column in (values @ vectors).T]
-    effects = ", ".join(
-        dict.fromkeys(
-            n.rpartition(".")[0] if n.startswith("s(") else n for n in names if n != "Intercept"
-        )
-    )
+def _with_deviations(table: pd.DataFrame) -> list[tuple[str, str, str]]:
+    return [(f"Var({r.component})", number(r.estimate), number(r.sd)) for r in table.itertuples()]
+
+
+def _axes(axes: list[variances.Axis]) -> list[tuple[str, str, str]]:
     return [
         (
-            f"Random {effects}: axis {k + 1}{shapes[k]} ({shares[k]:.1%})",
-            number(length**2),
-            number(length),
+            f"Random {a.curves}: axis {k}{f', {a.shape}' * bool(a.shape)} ({a.share:.1%})",
+            number(a.variance),
+            number(a.variance**0.5),
         )
-        for k, length in enumerate(lengths)
-        if k == 0 or shares[k] > _VISIBLE_SHARE
+        for k, a in enumerate(axes, 1)
+        if k == 1 or a.share > _VISIBLE_SHARE
     ]
 
 
@@ -308,8 +258,8 @@ def _varying(outcome: Outcome, alpha: float) -> Iterator[Table]:
 def _subgroup_variances(outcome: Outcome) -> Iterator[Table]:
     if not outcome.estimate.fit.structure.scaled:
         return
-    table = findings.variances(outcome).dropna(subset="term")
-    table = table[~table["component"].str.contains(r"^cov\(|(?:^|: )s\(")]
+    table = variances.subgroup_variances(outcome).dropna(subset="term")
+    table = table[(table["kind"] != "covariance") & ~table["is_curve"]]
     for name, part in table.groupby("term", sort=False):
         rows = [
             (r.subgroup, f"Var({r.component})", number(r.estimate), number(r.se))

@@ -7,8 +7,11 @@ import math
 import re
 import unicodedata
 
+import pandas as pd
+
 WIDTH = 80
 
+_NUMBER = re.compile(r"[+-]?(\d[\d,]*(\.\d*)?|\.\d+)(e[+-]?\d+)?%?|-")  # "-" is a missing one
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -37,6 +40,11 @@ def fixed(value: float, digits: int) -> str:
 def pvalue(value: float) -> str:
     """Format a p-value, never as zero."""
     return "<0.001" if value < 0.001 else fixed(value, 3)
+
+
+def statistic_name(table: pd.DataFrame) -> str:
+    """Name a Wald table's statistic after its reference distribution."""
+    return "t" if (table["df"] < math.inf).any() else "z"
 
 
 def percent(share: float) -> str:
@@ -72,6 +80,12 @@ def wrap(text: str, limit: int, indent: str = "") -> list[str]:
 def to_html(text: str) -> str:
     """Escape text for HTML. A dollar sign in its own element cannot open a notebook's maths."""
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+def to_cell(text: str) -> str:
+    """Mark as text, with an apostrophe, a CSV cell that a spreadsheet would take for a formula."""
+    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not _NUMBER.fullmatch(text)
+    return "'" * is_formula + text
 
 
 def to_latex(text: str) -> str:

@@ -54,6 +54,8 @@ def summarise_pooled(
             "missing: the share of the variance that comes from the imputation.",
         ),
     ]
+    if not rows:
+        del tables[1]
     for name, of_term in shares.items():
         counts = Counter(memberships[name].dropna())
         sizes = [(label, f"{counts[label]:,}", f"{share:.1%}") for label, share in of_term.items()]

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from samem.exceptions import OptionError
 from samem.fitted.curves import curves as curve_table
+from samem.fitted.files import replacing
 from samem.fitted.outcome import Outcome
 from samem.reporting import checklist, estimates, summary
 from samem.reporting.blocks import Block, Code
@@ -22,7 +23,7 @@ from samem.reporting.canvas import figure_size, panels
 from samem.reporting.check_plots import diagnostic_panels, plot_diagnostics
 from samem.reporting.curve_plots import curve_panels, plot_bic, plot_curves
 from samem.reporting.events import plot_survival
-from samem.reporting.markup import to_html
+from samem.reporting.markup import to_html, visible
 from samem.reporting.path_plots import plot_spread, plot_trajectories, shown_axes
 
 _DPI = 130
@@ -73,7 +74,7 @@ def check_path(path: str | os.PathLike[str]) -> Path:
 
 
 def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -> None:
-    """Write the report; the file is not touched until the page is complete."""
+    """Write the report; an old one stays until the new one is whole."""
     target = check_path(path)
     strict = summary.differing(outcome)
     reported = strict or outcome
@@ -101,14 +102,15 @@ def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -
         "\n".join([f'<h2 id="part{k}">{title}</h2>', *parts])
         for k, (title, parts) in enumerate(present)
     )
-    title = html.escape(f"Subgroup analysis of {outcome.blueprint.response}")
+    title = html.escape(visible(f"Subgroup analysis of {outcome.blueprint.response}"))
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n"
         f"<body>\n<h1>{title}</h1>\n<nav>{links}</nav>\n{body}\n</body>\n</html>\n"
     )
-    target.write_bytes(page.encode("utf-8"))
+    with replacing(target) as file:
+        file.write(page.encode("utf-8"))
 
 
 def _blocks(blocks: Iterable[Block]) -> list[str]:

@@ -2,21 +2,55 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
+from numbers import Real
+
 import pandas as pd
-from scipy.special import ndtr, ndtri
 from statsmodels.iolib.summary2 import Summary
 
 from samem.fitted.outcome import Outcome
-from samem.reporting.blocks import Code, Passage
-from samem.reporting.summary import findings
+from samem.fitted.tables import linear_coefficients
+from samem.reporting.blocks import Code, Passage, Table
+from samem.reporting.estimates import interval_headers
+from samem.reporting.markup import statistic_name, to_html, to_latex, visible
+from samem.reporting.summary import differing, findings
+
+
+class EscapedSummary(Summary):
+    """statsmodels' own puts sentences and labels into HTML and LaTeX as they are."""
+
+    def _as_tables(self) -> Iterator[Table]:
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            stub, style = int(settings["index"]), settings["float_format"]
+            rows = [
+                [*[name] * stub, *(style % x if isinstance(x, Real) else x for x in cells)]
+                for name, *cells in frame.itertuples(name=None)
+            ]
+            headers = [""] * stub + [*map(str, frame.columns)] if settings["header"] else None
+            yield Table("", headers, rows, "l" * stub + settings["align"] * frame.shape[1])
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
+        parts = [f"<h4>{to_html(self.title or '')}</h4>", *(t.as_html() for t in self._as_tables())]
+        body = "\n".join([*parts, *(f"<p>{to_html(text)}</p>" for text in self.extra_txt)])
+        return f'<div class="samem-summary tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as a LaTeX fragment, which needs the booktabs package."""
+        lines = [
+            r"\begin{table}",
+            rf"\caption{{{to_latex(self.title or '')}}}",
+            rf"\label{{{label}}}",
+        ]
+        lines += [*(table.as_latex_tabular() for table in self._as_tables()), r"\end{table}"]
+        return "\n\n".join(["\n".join(lines), *map(to_latex, self.extra_txt)])
 
 
 def summarise_in_frames(
     outcome: Outcome, title: str | None, alpha: float, float_format: str
 ) -> Summary:
     """Lay out the overview and the linear coefficients, then the verdicts and the notes."""
-    summary = Summary()
+    summary = EscapedSummary()
     for block in findings(outcome):
         if isinstance(block, Code):
             continue
@@ -25,20 +59,16 @@ def summarise_in_frames(
                 summary.add_text(" ".join(item).strip())
         else:
             summary.add_df(pd.DataFrame(block.body), index=False, header=False, align="l")
-            summary.add_title(title or block.title)
-    if names := list(outcome.linear_names):
-        coefficients = outcome.estimate.params[outcome.shown][: len(names)]
-        errors = np.sqrt(np.diag(outcome.cov_params))[outcome.shown][: len(names)]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scores = coefficients / errors
-        half = ndtri(1 - alpha / 2) * errors
-        table = {
-            "Coef.": coefficients,
-            "Std.Err.": errors,
-            "z": scores,
-            "P>|z|": 2 * ndtr(-np.abs(scores)),
-            f"[{alpha / 2:.10g}": coefficients - half,
-            f"{1 - alpha / 2:.10g}]": coefficients + half,
-        }
-        summary.add_df(pd.DataFrame(table, index=names), float_format=float_format)
+            summary.add_title(summary.title or title or block.title)
+    if outcome.linear_names:
+        summary.add_df(_coefficients(outcome, alpha, "Coef."), float_format=float_format)
+        if strict := differing(outcome):
+            summary.add_df(_coefficients(strict, alpha, "To report"), float_format=float_format)
     return summary
+
+
+def _coefficients(outcome: Outcome, alpha: float, heading: str) -> pd.DataFrame:
+    table = linear_coefficients(outcome, alpha).rename(index=visible)
+    test = statistic_name(table)
+    headers = [heading, "Std.Err.", test, f"P>|{test}|", *interval_headers(alpha)]
+    return table[["coef", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(headers, axis=1)
