@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from samem.design.arrays import Design
+from samem.design.membership import per_subject
 from samem.design.rank import Block, check_columns, collinear, first_dependence
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, FormulaError
@@ -32,6 +33,10 @@ def check_rows(selection: Selection, group: str) -> None:
             "the subject column."
         )
     if n_subjects == n_rows:
+        if gaps:
+            name = max(selection.missing_by_column, key=selection.missing_by_column.__getitem__)
+            carry = per_subject(name, selection.ids.names, "first")
+            losses += f" If {name!r} is given once for a subject, carry it to every visit: {carry}."
         raise DataError(
             f"Every subject has only one row, but samem needs repeated visits.{losses} Check that "
             f"{group!r} is the subject column. If the data are wide, reshape them to one row a "

@@ -96,7 +96,7 @@ def _remedy(odd: list[str], name: str) -> str:
         column = f"data[{name.removeprefix('Column ')}]" if name.startswith("Column ") else "column"
         remedy = "Write the limit in their place"
         if all(_NUMBER.fullmatch(text.lstrip("<>\u2264\u2265= ")) for text in odd):
-            numbers = f"pd.to_numeric({column}.replace('[<>\u2264\u2265=]', '', regex=True))"
+            numbers = f"pd.to_numeric({column}.astype('string').str.lstrip('<>\u2264\u2265= '))"
             remedy = f"Read them as the limit with {column} = {numbers}"
         return (
             "These are beyond a detection limit, and dropping them would bias the fit. "

@@ -53,8 +53,7 @@ def test_text_under_the_limit_is_not_to_be_dropped():
     y = DATA["y"].astype(object).mask(UNDER, "< 0.6")
     with pytest.raises(DataError, match="beyond a detection limit") as error:
         build(y, limits=(0.6, None))
-    error.value.args = (str(error.value).partition(", and for a response")[0],)
-    assert_allclose(follow_advice(error, DATA.assign(y=y))["y"], DATA["y"])
+    assert_allclose(follow_advice(error, DATA.assign(y=y))["y"].astype(float), DATA["y"])
     with pytest.raises(DataError, match="Write the limit in their place"):
         build(y.mask(UNDER, "BLQ"))
 

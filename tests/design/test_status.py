@@ -33,9 +33,9 @@ def labelled(censored, event):
 
 
 def follow_advice(error, data):
-    """Run the statement that a message ends with."""
+    """Run the statement that a message advises."""
     names = {"data": data.copy(), "pd": pd}
-    exec(re.search(r"data\[.*\)", str(error.value)).group(), names)
+    exec(re.search(r"data\[.*?'\)+(?=\.$|\. |, )", str(error.value)).group(), names)
     return names["data"]
 
 
@@ -160,10 +160,11 @@ def test_blanks_for_the_survivors_are_not_dropped_in_silence():
     assert lost.dropped_subjects.tolist() == [3]
 
 
-def test_a_covariate_on_the_first_row_is_to_be_carried():
+@pytest.mark.parametrize(("term", "membership"), [("", "age"), (" + age", None)])
+def test_a_covariate_on_the_first_row_is_to_be_carried(term, membership):
     data = DATA.assign(age=DATA["age"].where(DATA["time"] == 0))
-    with pytest.raises(DataError, match="Carry it to every visit") as error:
-        samem.from_formula(FORMULA, data, membership="age")
+    with pytest.raises(DataError, match="arry it to every visit") as error:
+        samem.from_formula(FORMULA + term, data, membership=membership)
     pd.testing.assert_frame_equal(follow_advice(error, data), DATA)
 
 
