@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from samem.exceptions import OptionError
 from samem.fitted.outcome import Outcome
 from samem.inference.prediction import Predictor, delta_variance
 from samem.inference.standardisation import GRADIENT, MEAN, averages
+from samem.inference.wald import wald_table
 from samem.support.options import probability
 from samem.support.parallel import one_blas_thread
 
@@ -33,12 +33,10 @@ class MarginalEffects:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects with their tests and confidence intervals."""
-        effect, se = self.margeff, self.margeff_se
-        half = ndtri(1 - probability("alpha", alpha) / 2) * se
-        figures = effect, se, effect / se, 2 * ndtr(-abs(effect / se)), effect - half, effect + half
+        table = wald_table(self.margeff, self.margeff_se, alpha=probability("alpha", alpha))
         # The last is spelled as statsmodels spells it.
-        names = "dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."
-        return pd.DataFrame(dict(zip(names, figures, strict=True)))
+        names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        return pd.DataFrame(table.drop(columns="df").to_numpy(), self.margeff.index, names)
 
     def __repr__(self) -> str:
         return f"Average marginal effects\n{self.summary_frame().to_string()}"
