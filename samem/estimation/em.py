@@ -124,7 +124,11 @@ def maximise(cohort: Cohort, structure: Structure, start: Parameters, effort: Ef
         worthwhile = max(effort.errors_tolerance, behind / 2 / effort.patience)
         # A change of d in the log-likelihood leaves the errors about d^2 / n to gain.
         is_due &= not (fit.llf - effort.errors_best_at) ** 2 < worthwhile * fit.n
-        if is_due and behind < effort.errors_within and ascent.errors_step(worthwhile):
+        if (
+            is_due
+            and behind < effort.errors_within
+            and ascent.errors_step(worthwhile, done >= _CRAWL)
+        ):
             fit, is_settled, is_hopeless = ascent.fit(), False, False
 
         is_crawling = done >= _CRAWL and done % _ERRORS_EVERY == _ERRORS_EVERY - 1
@@ -260,11 +264,12 @@ class _Ascent:
         drift = abs(self.value - self._value_at_search) / self.cohort.effective_size
         self._restart(parameters, None if drift > _BEAM_DRIFT else self.likelihood)
 
-    def errors_step(self, tolerance: float) -> bool:
+    def errors_step(self, tolerance: float, on_ridge: bool) -> bool:
         """Update the errors' parameters, and say whether they moved."""
         if not self.state.parameters.variance.dependence:
             return False
-        before, parameters = self.value, self.likelihood.improve_dependence(self.state, tolerance)
+        before = self.value
+        parameters = self.likelihood.improve_dependence(self.state, tolerance, on_ridge)
         if parameters is None:
             return False
         self._restart(parameters, self.likelihood)

@@ -17,7 +17,9 @@ _PROBE = 0.01  # for differences; the parameters are of order 1
 _LONGEST_STEP = 1.5  # a quadratic says little of them beyond this
 _NEWTON_STEPS = 6  # with the coefficients held still, more would be wasted
 _MISJUDGED = 0.2  # a step that gains this near its forecast leaves about a twentieth as much
-_ROOT_STEPS = 2  # a fixed number keeps the profile smooth enough to difference
+#: A fixed number keeps the profile smooth enough to difference. A correlation near 1 trades off
+#: against the random level along a curved ridge, which only a fully profiled root follows.
+_ROOT_STEPS, _ROOT_STEPS_ON_A_RIDGE = 2, 20
 #: Correlations at the typical gap, with nuggets: no process, a short one, and a faint, long one.
 _SERIAL_PROBES = ((0.5, 1 - 1e-12), (0.5, 0.85), (0.9, 0.8))
 
@@ -31,8 +33,9 @@ class _Point(NamedTuple):
 class _Profile:
     """The expected log-likelihood in the errors' parameters, with the variances profiled out."""
 
-    def __init__(self, likelihood: Likelihood, state: Evaluation) -> None:
+    def __init__(self, likelihood: Likelihood, state: Evaluation, on_ridge: bool = False) -> None:
         self.likelihood, self.state = likelihood, state
+        self.root_steps = _ROOT_STEPS_ON_A_RIDGE if on_ridge else _ROOT_STEPS
         cohort, slots = likelihood.cohort, likelihood.slots
         by_slot = slots.by_slot(state.parameters.coefficients)
         # Only each slot's fitted values are needed, and those that everyone has can be summed.
@@ -64,18 +67,18 @@ class _Profile:
             for shares, piece in zip(self.shares, pieces, strict=True)
         ]
         improved = variance.improve_roots(
-            self.likelihood, self.state, residuals, roots, -np.inf, _ROOT_STEPS
+            self.likelihood, self.state, residuals, roots, -np.inf, self.root_steps
         )
         return _Point(sum(part.value for part in improved), at, improved)
 
 
 def improve_dependence(
-    likelihood: Likelihood, state: Evaluation, tolerance: float
+    likelihood: Likelihood, state: Evaluation, tolerance: float, on_ridge: bool
 ) -> Parameters | None:
     """Take safeguarded Newton steps; return None if they would gain less than ``tolerance``."""
     errors, start = errors_of(likelihood.cohort.columns), state.parameters.variance.dependence
     lowest, highest = np.transpose(list(errors.bounds.values()))
-    profile, roots = _Profile(likelihood, state), likelihood.roots
+    profile, roots = _Profile(likelihood, state, on_ridge), likelihood.roots
     first = best = profile(np.array(start), roots)
     for other in errors.escapes(start):
         best = max(best, profile(np.array(other), roots), key=lambda point: point.value)

@@ -176,8 +176,10 @@ class GaussianLikelihood(Likelihood):
     def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
         return variance.improve_variance(self, state, tolerance, n_steps)
 
-    def improve_dependence(self, state: Evaluation, tolerance: float) -> Parameters | None:
-        return improve_dependence(self, state, tolerance)
+    def improve_dependence(
+        self, state: Evaluation, tolerance: float, on_ridge: bool
+    ) -> Parameters | None:
+        return improve_dependence(self, state, tolerance, on_ridge)
 
     def effects(self, state: Evaluation) -> np.ndarray:
         by_slot, effects = self.slots.by_slot(state.parameters.coefficients), []
