@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from samem.exceptions import SAMEMError
+from samem.exceptions import FormulaError, OptionError
 from tests import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SAMEMWarning")
@@ -39,6 +39,21 @@ OPTIONS = {
     "several responses": {"second": ["other ~ s(time, df=2, subgroups=1) + (1|id)"]},
     "backfit": {"fit": {"method": "backfit"}},
     "family or limits": {"response": "count", "model": {"family": "poisson"}},
+}
+# How a refusal names each option.
+NAMED = {
+    "serial errors and the nugget": "cov_struct='car1'",
+    "t tails": "tails='t'",
+    "variances by subgroup": "variances=",
+    "surfaces": "has a surface",
+    "membership": "membership=",
+    "select": "select=True",
+    "strict": "criterion='strict'",
+    "bootstrap_lrt": "bootstrap_lrt",
+    "event": "event=",
+    "several responses": "(?i)several responses|one response",
+    "backfit": "method='backfit'",
+    "family or limits": "poisson",
 }
 
 
@@ -72,8 +87,11 @@ def run(data, *options):
 )
 def test_a_pair_works_or_is_refused_with_a_reason(data, row, column):
     if TABLE.loc[row, column] == "no":
-        with pytest.raises(SAMEMError, match=r"\. [A-Z].*\.$"):  # a cause, and then a remedy
+        kind = FormulaError if row == "surfaces" else OptionError
+        with pytest.raises(kind, match=r"\. [A-Z].*\.$") as refusal:  # a cause, and then a remedy
             run(data, OPTIONS[row], OPTIONS[column])
+        refusal.match(NAMED[row])
+        refusal.match(NAMED[column])
         return
     res = run(data, OPTIONS[row], OPTIONS[column])
     labels, truth = res.memberships.iloc[:, 0], data.groupby("id")["g"].first()

@@ -28,7 +28,7 @@ def test_the_rows_next_to_the_chosen_one_are_those_of_full_fits(n):
     path = model.fit(max_subgroups=4).bic_path.set_index("n_subgroups")
     assert path["bic"].idxmin() == 2
     assert path.loc[1, "bic"] == pytest.approx(model.fit(n_subgroups=1).bic, abs=2)
-    assert path["bound"].get(4, True)
+    assert path.loc[4, "bound"]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -9,25 +9,28 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import samem
-from samem.inference import covariance
 from tests.dense import fitted, small_cohort
 
 
-@pytest.fixture
-def uncorrected(monkeypatch):
-    monkeypatch.setattr(covariance, "_LARGE_SUBGROUP", 0)
+def leverage_loss(informations):
+    """What fitting takes out of the scores' outer products, from each subject's information."""
+    return (informations @ np.linalg.inv(informations.sum(axis=0)) @ informations).sum(axis=0)
 
 
-def test_without_subgroups_it_is_statsmodels_cluster_sandwich(uncorrected):
-    data, _ = small_cohort(n=80)
+def test_without_subgroups_it_is_statsmodels_cluster_sandwich_with_the_leverage_put_back():
+    data, _ = small_cohort(n=20)
     res = samem.from_formula("y ~ u + age", data, groups="id").fit()
     options = {"groups": data["id"], "use_correction": False}
     ols = smf.ols("y ~ u + age", data).fit(cov_type="cluster", cov_kwds=options)
     assert_allclose(res.params, ols.params)
-    assert_allclose(res.cov_params(), ols.cov_params(), rtol=1e-4)
+    rows = [ols.model.exog[data["id"] == subject] for subject in range(20)]
+    bread = ols.normalized_cov_params.to_numpy()
+    lost = bread @ leverage_loss(np.array([x.T @ x for x in rows])) @ bread * ols.ssr / ols.nobs
+    assert (np.diag(lost) > 0.05 * np.diag(ols.cov_params())).all()
+    assert_allclose(res.cov_params(), ols.cov_params() + lost, rtol=1e-4)
 
 
-def test_with_uncertain_labels_it_is_the_dense_mixtures_sandwich(uncorrected):
+def test_with_uncertain_labels_it_is_the_dense_mixtures_sandwich():
     data, _ = small_cohort(n=150, noise=1.5, terms=1, visits=(4, 4))
     options = {"time": "time", "cov_struct": "ar1", "membership": "age"}
     res = fitted("y ~ u + s(x1, df=4) + (1|id)", data, options=options)
@@ -35,8 +38,11 @@ def test_with_uncertain_labels_it_is_the_dense_mixtures_sandwich(uncorrected):
     basis = np.asarray(patsy.dmatrix("0 + bs(x1, df=4, include_intercept=True)", data))
     lags, age = np.abs(np.arange(4)[:, None] - np.arange(4)), data["age"].to_numpy()[::4]
 
+    def covariance(p):
+        return p[11] + p[12] * p[13] ** lags
+
     def by_subject(p):
-        cov = p[11] + p[12] * p[13] ** lags
+        cov = covariance(p)
         means = p[0] * data["u"].to_numpy() + p[1:9].reshape(2, 4) @ basis.T
         residuals = (data["y"].to_numpy() - means).reshape(2, -1, 4)
         density = -0.5 * (residuals @ np.linalg.inv(cov) * residuals).sum(axis=2)
@@ -49,14 +55,20 @@ def test_with_uncertain_labels_it_is_the_dense_mixtures_sandwich(uncorrected):
         res.params["u"], curves, logit["coef"], res.cov_re.iloc[0, 0], res.scale, res.dep_params
     ]
     scores = approx_fprime(point, by_subject, centered=True)
-    half = np.linalg.solve(approx_hess(point, lambda p: by_subject(p).sum()), scores.T)
-    expected = np.linalg.norm(half, axis=1)
+    bread = np.linalg.inv(approx_hess(point, lambda p: by_subject(p).sum()))
+    designs = [np.column_stack([data["u"], np.kron(own, basis)]) for own in np.eye(2)]
+    x, precision = np.reshape(designs, (2, 150, 4, 9)), np.linalg.inv(covariance(point))
+    meat = scores.T @ scores
+    meat[:9, :9] += leverage_loss(
+        np.einsum("ng,gnia,ij,gnjb->nab", res.posterior(), x, precision, x)
+    )
+    expected = np.sqrt(np.diag(bread @ meat @ bread))
 
-    assert np.abs(half.sum(axis=1) / expected).max() < 0.02  # it is the maximum, too
-    assert res.bse["u"] == pytest.approx(expected[0], rel=0.01)
+    assert np.abs(bread @ scores.sum(axis=0) / expected).max() < 0.02  # it is the maximum, too
+    assert res.bse["u"] == pytest.approx(expected[0], rel=0.002)
     assert_allclose(logit["se"], expected[9:11], rtol=0.01)
     with_intercept = np.eye(10)[2:] + np.eye(10)[0]
-    assert_allclose(res.t_test(with_intercept).sd, expected[1:9], rtol=0.01)
+    assert_allclose(res.t_test(with_intercept).sd, expected[1:9], rtol=0.003)
 
 
 def test_a_subgroup_of_one_does_not_get_a_band_of_zero():
