@@ -84,7 +84,8 @@ def compare(
     -------
     DataFrame
         A row per variable, or a level of one. Its columns are ``mean_1..``, the Holm-adjusted
-        ``p_12..`` (``p_1_2..`` if a label is longer than a character), ``se_1..``, ``p_overall``
+        ``p_12..`` (``p_1_2..`` if a label is longer than a character, and with the labels in
+        quotes if two pairs would share a name), ``se_1..``, ``p_overall``
         (over all the levels of a categorical) and ``n_subjects``. A subgroup in which the
         variable was never seen has NaN, as do the tests of a constant.
     """
@@ -330,9 +331,12 @@ def _describe(means: _Means, seen: np.ndarray, n_subgroups: int) -> np.ndarray:
 def _headings(labels: list[Any]) -> list[str]:
     names = [str(label) for label in labels]
     joint = "" if all(len(name) == 1 for name in names) else "_"
+    pairs = [f"p_{first}{joint}{second}" for first, second in combinations(names, 2)]
+    if len(set(pairs)) < len(pairs):  # as "a" with "b_c", and "a_b" with "c"
+        pairs = [f"p_{first!r}_{second!r}" for first, second in combinations(names, 2)]
     return [
         *(f"mean_{name}" for name in names),
-        *(f"p_{first}{joint}{second}" for first, second in combinations(names, 2)),
+        *pairs,
         *(f"se_{name}" for name in names),
         "p_overall",
         "n_subjects",

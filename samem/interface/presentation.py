@@ -62,7 +62,8 @@ class Presentation:
         Returns
         -------
         statsmodels.iolib.summary2.Summary
-            Its ``tables`` are the overview and the linear coefficients, as numbers.
+            Its ``tables`` are the overview and the linear coefficients, as numbers. Those of
+            `recommended` come last, if it is another model.
 
         Examples
         --------
@@ -84,7 +85,7 @@ class Presentation:
         Parameters
         ----------
         path : str or path
-            An existing file is replaced.
+            An existing file is replaced only once the new one is whole.
         alpha : float
             Intervals and bands cover ``1 - alpha``.
 

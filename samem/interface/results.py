@@ -168,7 +168,8 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
             An existing file is replaced only once the new one is whole.
         remove_data : bool
             Leave out the subjects' ids and measurements, and any list of ids that the formula
-            names. The results in memory keep them.
+            names. The results in memory keep them. The covariates' ranges stay, as does the part
+            of a surface's map where subjects lie close together.
 
         Examples
         --------

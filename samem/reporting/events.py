@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from samem.evidence.separation import LEVEL
 from samem.fitted import events
 from samem.fitted.outcome import Outcome
+from samem.fitted.tables import wald
+from samem.inference.wald import exponentiated
 from samem.reporting.blocks import Table
-from samem.reporting.markup import number, percent, pvalue
+from samem.reporting.markup import number, percent, pvalue, statistic_name
 from samem.support.messages import count
 
 if TYPE_CHECKING:
@@ -34,22 +34,21 @@ def describe_event(outcome: Outcome) -> Iterator[tuple[str, str]]:
         )
 
 
-def ratio_table(
-    outcome: Outcome, table: pd.DataFrame, alpha: float, test: str = "z"
-) -> Iterator[Table]:
-    """Yield a table of hazard ratios, from their logs with ``lower`` and ``upper`` limits."""
-    rows = []
-    for row in table.itertuples():
-        ratio, low, high = map(number, np.exp(np.clip([row.coef, row.lower, row.upper], -700, 700)))
-        rows.append((row.cause, row.predictor, ratio, pvalue(row.pvalue), f"{low} to {high}"))
+def ratio_table(outcome: Outcome, table: pd.DataFrame, alpha: float) -> Iterator[Table]:
+    """Yield a table of hazard ratios, from the Wald table of their logarithms."""
+    rows = [
+        (
+            r.cause,
+            r.predictor,
+            number(r.ratio),
+            pvalue(r.pvalue),
+            f"{number(r.lower)} to {number(r.upper)}",
+        )
+        for r in exponentiated(table).itertuples()
+    ]
     if rows:
-        headers = [
-            "cause",
-            "predictor",
-            "hazard ratio",
-            f"P>|{test}|",
-            f"{percent(1 - alpha)} interval",
-        ]
+        test, interval = f"P>|{statistic_name(table)}|", f"{percent(1 - alpha)} interval"
+        headers = ["cause", "predictor", "hazard ratio", test, interval]
         note = "Cause-specific hazards, for one unit of a covariate or against the first subgroup."
         if max(outcome.estimate.fit.sizes, default=1) > 1 and events.event_of(outcome).coding.names:
             note += (
@@ -63,11 +62,7 @@ def hazard_ratios(outcome: Outcome, alpha: float) -> Iterator[Table]:
     """Yield the hazard ratios, and the test of the assumption behind them."""
     if outcome.blueprint.event is None:
         return
-    table = events.event_params(outcome)
-    half = table["se"] * ndtri(1 - alpha / 2)
-    yield from ratio_table(
-        outcome, table.assign(lower=table["coef"] - half, upper=table["coef"] + half), alpha
-    )
+    yield from ratio_table(outcome, wald(outcome, events.event_params(outcome), alpha), alpha)
     if test := events.independence(outcome):
         note = "Given the subgroups, the model takes the event to be unrelated to the measurements."
         if test[2] < LEVEL:

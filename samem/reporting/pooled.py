@@ -69,4 +69,4 @@ def summarise_pooled(
         ]
         headers = ["term", "subgroup", "predictor", "log odds", "std err", "P>|t|"]
         tables.append(Table("Predictors of subgroup", headers, odds, "lllrrr"))
-    return SAMEMSummary([*tables, *ratio_table(first, ratios, alpha, "t")])
+    return SAMEMSummary([*tables, *ratio_table(first, ratios, alpha)])

@@ -75,7 +75,7 @@ def advice(outcome: Outcome, strict: Outcome) -> Iterator[tuple[str, ...]]:
         change = f"adds {joined(added)}" if added else change
         model = (
             f"res.recommended, and not the fit as written. It {change}. Its coefficients are "
-            "below, beside those of the fit as written."
+            "tabulated with those of the fit as written."
         )
     yield "The model", model
     yield "For a paper", " ".join(_sentences(outcome, strict))

@@ -7,7 +7,7 @@ import pytest
 import samem
 from samem.formula.parser import smooth_call
 from samem.formula.writing import smooth_text
-from samem.reporting.calls import direct_call, repeating_call
+from samem.reporting.calls import repeating_call
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def slopes():
 
 
 def run(code, data, **names):
-    return eval(code.removeprefix("res = "), {"samem": samem, "data": data, **names})
+    return eval(code, {"samem": samem, "data": data, **names})
 
 
 @pytest.mark.parametrize(
@@ -32,14 +32,14 @@ def test_added_random_terms_quote_any_column(slopes, subject, clock):
     data = slopes.rename(columns={"id": subject, "when": clock})
     model = samem.from_formula("y ~ s(x, df=4)", data, groups=subject, time=clock)
     best = model.fit(n_subgroups=1).recommended
-    again = run(direct_call(best._outcome), data)
+    again = run(repeating_call(best._outcome), data)
     assert again.model.formula == f"y ~ s(x, df=4) + (1 + Q({clock!r})|Q({subject!r}))"
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
 
 
 def test_a_random_slope_on_a_switch_names_the_variable_and_not_its_column(slopes):
     best = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1).recommended
-    again = run(direct_call(best._outcome), slopes)
+    again = run(repeating_call(best._outcome), slopes)
     assert again.model.formula == "z ~ on + s(x, df=4) + (1 + on|id)"
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
 
@@ -51,7 +51,7 @@ def test_options_given_as_values_are_printed_as_variables(slopes):
     code = repeating_call(res._outcome)
     assert "    weights=weights,  # the values that were given\n" in code
     assert run(code, data, **given).llf == pytest.approx(res.llf)
-    again = run(direct_call(res.recommended._outcome), data, **given)
+    again = run(repeating_call(res.recommended._outcome), data, **given)
     assert again.llf == pytest.approx(res.recommended.llf, abs=1e-3)
 
 
@@ -65,3 +65,10 @@ def test_a_logical_or_is_no_random_term_and_limits_may_be_values(slopes):
 def test_a_rewritten_term_keeps_its_name():
     call = smooth_call('s(log( µ ), by=C(arm, Treatment("b")), df=4)')
     assert smooth_call(smooth_text(call, variances="scaled")).name == call.name
+
+
+def test_summary2_ends_with_the_coefficients_to_report(slopes):
+    res = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1)
+    _, written, reported = res.summary2().tables
+    assert written["Std.Err."].tolist() == res.bse.iloc[:2].tolist()
+    assert reported["Std.Err."].tolist() == res.recommended.bse.iloc[:2].tolist()

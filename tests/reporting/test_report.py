@@ -58,8 +58,8 @@ def test_a_model_with_no_smooth_terms(plain, tmp_path):
 
 def test_the_call_repeats_the_fit(fitted, cohort):
     names = {"samem": samem, "data": cohort}
-    exec(repeating_call(fitted._outcome), names)
-    assert names["res"].params.equals(fitted.params)
+    again = eval(repeating_call(fitted._outcome), names)
+    assert again.params.equals(fitted.params)
 
 
 def test_visit_times_and_distributions_match_pandas(fitted, cohort):
