@@ -245,6 +245,7 @@ class SAMEM(Model):
         criterion: str = "bic",
         min_size: int | None = None,
         n_starts: int | None = None,
+        path: str = "auto",
         memberships: pd.DataFrame | None = None,
         select: bool = False,
         seed: int | None = 0,
@@ -272,6 +273,9 @@ class SAMEM(Model):
         n_starts : int, optional
             Starts at the chosen numbers of subgroups. By default EM takes 10, and more (up to
             100) until a third have reached the best fit; the backfit takes its best k-means run.
+        path : {"auto", "full"}
+            ``"full"`` fits every row of `SAMEMResults.bic_path` as ``n_subgroups`` would. By
+            default those up to one past the chosen number are, in up to 1,000 subjects.
         memberships : DataFrame, optional
             Like `SAMEMResults.memberships`, for some or all terms. Those partitions are held
             fixed and keep their labels.
@@ -325,6 +329,7 @@ class SAMEM(Model):
             max_subgroups=max_subgroups,
             min_size=min_size,
             n_starts=None if n_starts is None else options.whole_number("n_starts", n_starts),
+            path=options.one_of("path", path, ("auto", "full")),
             seed=options.check_seed(seed),
             versions=_versions(),
             **self._options,

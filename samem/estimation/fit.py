@@ -29,7 +29,9 @@ class Fit:
     n_informed : for each partition, the effective number of subjects that those two go by.
     edf : for each partition, (m, blocks) each curve's effective degrees of freedom.
     status : "converged", "stopped" (early), or "at min_size" (a subgroup got too small).
+        A row of a path is "finished" if it also had the starts that a chosen fit has.
     trace : the penalised objective after each step.
+    ranges : of a row of a path, for each term, (m, 2) where each subgroup's members were seen.
     """
 
     structure: Structure
@@ -43,6 +45,7 @@ class Fit:
     edf: tuple[np.ndarray, ...]
     status: str
     trace: tuple[float, ...] = ()
+    ranges: tuple[np.ndarray, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, ...]:

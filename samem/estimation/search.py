@@ -24,7 +24,8 @@ class Plan:
 
     ``min_size`` binds searched partitions, and ``least_sizes`` those that it names in any case.
     A rough search takes no random starts, and leaves its fits a little short of convergence.
-    A near one fits only the numbers next to the present ones.
+    A near one fits only the numbers next to the present ones, and a full one finishes every row
+    of its paths. A held one keeps its numbers, whatever the paths show.
     """
 
     allowed: tuple[tuple[int, ...], ...]
@@ -35,6 +36,12 @@ class Plan:
     least_sizes: dict[int, int] = field(default_factory=dict)
     is_rough: bool = False
     is_near: bool = False
+    is_full: bool = False
+    is_held: bool = False
+
+    def holding(self, sizes: tuple[int, ...]) -> Plan:
+        """Return the plan of a fit with these numbers of subgroups."""
+        return replace(self, allowed=tuple((size,) for size in sizes))
 
     @property
     def effort(self) -> Effort:
@@ -59,6 +66,7 @@ class Selection:
     start_scores : the criterion that each start of the chosen model ended at.
     settled : whether a last sweep changed nothing.
     n_searched : the number of subjects that the starts were run on.
+    examined : the paths that the evidence went by, if the fit is not the one that they chose.
     pending : for each partition, a sample's candidates that have yet to be scored on everyone.
     """
 
@@ -68,6 +76,7 @@ class Selection:
     settled: bool
     n_searched: int
     pending: tuple[dict[int, Fit], ...] = ()
+    examined: tuple[dict[int, Fit], ...] = ()
 
 
 def search(
@@ -84,7 +93,7 @@ def search(
         if searcher.fit.sizes == restarted:
             break
         before, restarted = searcher.vicinity.score, searcher.fit.sizes
-        scores = searcher.restart()
+        scores = searcher.restart(1 if plan.is_rough else plan.n_starts)
         if searcher.vicinity.score > before - SAME_FIT:
             break
         paths = None
@@ -119,7 +128,8 @@ class Searcher:
             Candidates(self.vicinity, j, allowed) for j, allowed in enumerate(self.plan.allowed)
         ]
 
-    def _converge(self) -> None:
+    def converge(self) -> None:
+        """Carry the best fit on, if it was stopped early."""
         if self.fit.status != "converged":
             fit, effort = self.fit, self.plan.effort
             self.adopt(maximise(self.cohort, fit.structure, fit.parameters, effort))
@@ -137,12 +147,11 @@ class Searcher:
                 unchanged = 0
             if unchanged >= len(partitions):
                 break
-        self._converge()
+        self.converge()
 
-    def restart(self) -> list[float]:
+    def restart(self, n_starts: int | None) -> list[float]:
         """Look for a better fit with the present numbers; return where each start ended."""
         plan = self.plan
-        n_starts = 1 if plan.is_rough else plan.n_starts
         best, scores = restart(
             self.cohort, self.fit, plan.effort, self.rng, n_starts, plan.n_jobs, self.tick
         )
@@ -181,7 +190,7 @@ class Searcher:
 
     def sweep(self) -> tuple[dict[int, Fit], ...] | None:
         """Fit every candidate; or adopt the first that is better and return None."""
-        self._converge()
+        self.converge()
         sizes = self.fit.sizes
         paths = tuple({size: self.fit} for size in sizes)
         moves = [(j, m) for j, allowed in enumerate(self.plan.allowed) for m in allowed]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from samem.estimation.candidates import CLOSE, Candidates, Vicinity
 from samem.estimation.em import Effort, evaluate, maximise
 from samem.estimation.fit import Fit
+from samem.estimation.paths import finish_paths, rising
 from samem.estimation.search import Plan, Searcher, Selection, search
 from samem.estimation.starts import drawn_in
 from samem.likelihoods.cohort import Cohort
@@ -30,6 +32,23 @@ def select(
     tick: Tick = silent,
 ) -> Selection:
     """Search a cohort of any size, from parameters with one curve per partition."""
+    unused = deepcopy(rng)  # so that a row has the very starts that n_subgroups would give it
+
+    def afresh(sizes: tuple[int, ...]) -> Selection:
+        return _select(cohort, structure, pooled, plan.holding(sizes), deepcopy(unused), tick)
+
+    selection = _select(cohort, structure, pooled, plan, rng, tick)
+    return finish_paths(cohort, selection, plan, rng, tick, afresh)
+
+
+def _select(
+    cohort: Cohort,
+    structure: Structure,
+    pooled: Parameters,
+    plan: Plan,
+    rng: np.random.Generator,
+    tick: Tick,
+) -> Selection:
     structure, pooled = with_known(cohort, structure, pooled)
     sample = cohort.sample(rng)
     # Unsplit subgroups pass for correlation, so the errors wait for the first splits.
@@ -85,6 +104,7 @@ def lift(
         if plan.effort.admits(fit):
             candidates.insert(0, fit)
         best = min(candidates, key=lambda other: other.score(plan.criterion), default=fit)
+        best = fit if plan.is_held else best
         if best is fit or sweep == _MOST_SWEEPS - 1:
             break
         fit = best
@@ -125,7 +145,7 @@ def with_far_rows(cohort: Cohort, selection: Selection, min_size: int) -> Select
             if fit.counts[partition].min() >= min_size:
                 rows[size] = fit
         paths.append(dict(sorted(rows.items())))
-    return replace(selection, paths=tuple(paths), pending=())
+    return rising(replace(selection, paths=tuple(paths), pending=()))
 
 
 def polish_whole(cohort: Cohort, fit: Fit, effort: Effort) -> Fit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -96,10 +97,15 @@ def restart(
             scores.append(other.score(effort.criterion) if usable else np.inf)
             if scores[-1] < fit.score(effort.criterion) - SAME_FIT / 4:
                 fit = other
-        agreeing = sum(score < min(scores) + SAME_FIT for score in scores)
-        if agreeing >= max(_CONFIRMATIONS, len(scores) / 3):
+        if is_confirmed(scores):
             break
     return fit, scores
+
+
+def is_confirmed(scores: Sequence[float]) -> bool:
+    """Say whether so many starts ended at the best score that more would be wasted."""
+    agreeing = sum(score < min(scores) + SAME_FIT for score in scores)
+    return agreeing >= max(_CONFIRMATIONS, len(scores) / 3)
 
 
 def _draw_starts(

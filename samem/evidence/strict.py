@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from samem.estimation.em import Effort, maximise
+from samem.estimation.paths import finish_paths
 from samem.estimation.search import Plan, Searcher, Selection, search
-from samem.estimation.selection import lift
-from samem.estimation.starts import from_labels
+from samem.estimation.selection import for_sample, lift
+from samem.estimation.starts import SAME_FIT, from_labels
 from samem.evidence.separation import kinds
 from samem.evidence.settling import pooled, settle
 from samem.evidence.variation import BREAKDOWN, Menu, Model, Variation, Workshop
@@ -78,31 +79,30 @@ def keep_distinct(
             model = _merged(model, j, kind) if sizes[j] > 1 else pooled(workshop, model, j)
     if model.variation.refined:
         model = workshop.refit(model, replace(model.variation, refined=()))
-    held = replace(plan, allowed=tuple((size,) for size in sizes))
+    held = plan.holding(tuple(sizes))
     if model.fit.sizes != tuple(sizes):
         model = replace(model, fit=search(model.cohort, model.fit, held, rng, tick).fit)
     # The variation was settled for the examined subgroups, and was never cut back after them.
     stages = ["drop", "variances"] if model is first else ["add", "drop", "variances"]
     model = settle(workshop, model, tick, *stages)
-    if (
-        model is first
-        and model.variation == Variation()
-        and examination.selection is examination.written
-    ):
-        return examined.cohort, examination.selection
-
-    fewer = tuple(
-        tuple(m for m in allowed if m <= size)
-        for allowed, size in zip(plan.allowed, sizes, strict=True)
-    )
     fit = maximise(model.cohort, model.fit.structure, model.fit.parameters, Effort().polished())
-    plan = replace(plan, allowed=fewer, min_size=1, is_rough=True)
-    paths = Searcher(model.cohort, fit, plan, rng, tick).paths()
+    written = examination.written
+    if model.variation == Variation() and fit.sizes == written.fit.sizes:
+        again = maximise(model.cohort, written.fit.structure, written.fit.parameters, Effort())
+        if abs(again.score() - fit.score()) < SAME_FIT:
+            return cohort, written
+
+    # With other numbers than BIC's, the path to show is the one that was examined.
+    plan = replace(plan if fit.sizes == examined.fit.sizes else held, is_rough=True, is_held=True)
+    if is_whole and model is first and not examined.variation.refined:
+        paths = examination.selection.paths
+        paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
+        return model.cohort, replace(examination.selection, fit=fit, paths=paths, start_scores=())
+    whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
+    paths = Searcher(model.cohort, fit, for_sample(plan, model.cohort, whole), rng, tick).paths()
     selection = replace(examination.selection, fit=fit, paths=paths, start_scores=(), pending=())
-    if is_whole:
-        return model.cohort, selection
-    whole = cohort.with_columns(model.cohort.columns)
-    return whole, lift(whole, model.cohort, selection, plan, rng, tick)
+    selection = lift(whole, model.cohort, selection, plan, rng, tick)
+    return whole, finish_paths(whole, selection, plan, rng, tick)
 
 
 def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from samem.estimation.em import Effort, maximise
+from samem.estimation.paths import finish_paths
 from samem.estimation.residuals import PartialResiduals
 from samem.estimation.search import Plan, Selection, search
 from samem.estimation.selection import for_sample, lift
@@ -153,6 +154,8 @@ def examine(
         whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
         if selection is not written:
             selection = lift(whole, model.cohort, selection, wide, rng, tick)
+    if selection is not written:
+        selection = finish_paths(whole, selection, wide, rng, tick)
     model = Model(model.variation, whole, selection.fit)
 
     divided = [j for j in free if model.fit.sizes[j] > 1]

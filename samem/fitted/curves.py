@@ -31,6 +31,7 @@ def curves(
     partition, width = outcome.blueprint.partition_of[term], smooth.expansion.width
     given = None if at is None else _given(smooth, at)
     is_chosen, pieces = size is None or size == estimate.fit.sizes[partition], []
+    ranges = estimate.ranges[term]
     if is_chosen:
         labels, coefficients = (
             outcome.labels[partition],
@@ -41,6 +42,11 @@ def curves(
             pd.RangeIndex(1, size + 1),
             estimate.candidate_curves(path[size], term),
         )
+        ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (size, 1))
+        if path[size].ranges:  # an older file without its data has none
+            ranges = path[size].ranges[term][
+                np.argsort(-path[size].counts[partition], kind="stable")
+            ]
     else:
         raise OptionError(
             f"{smooth.name} has no candidate with n_subgroups={size!r}: its path holds "
@@ -49,7 +55,8 @@ def curves(
     if is_chosen and given is not None:
         warn_past_follow_up(outcome, term, given[:, 0] if smooth.across else given, "at=")
     for g, values in enumerate(coefficients):
-        points = _default(outcome, term, g if is_chosen else None) if given is None else given
+        own = g if is_chosen else None
+        points = _default(outcome, term, own, ranges[g]) if given is None else given
         x = points[:, 0] if smooth.across else points
         if is_chosen:
             basis, drift = basis_of(estimate, term, g, x)
@@ -97,8 +104,8 @@ def warn_past_follow_up(outcome: Outcome, term: int, x: np.ndarray, option: str)
         )
 
 
-def _default(outcome: Outcome, term: int, subgroup: int | None) -> np.ndarray:
-    """Return points where a subgroup was seen, or anyone: (N,), or for a surface (N, 2)."""
+def _default(outcome: Outcome, term: int, subgroup: int | None, seen: np.ndarray) -> np.ndarray:
+    """Return (N,) points over ``seen``, or (N, 2) where a subgroup, or anyone, is on a surface."""
     estimate, smooth = outcome.estimate, outcome.blueprint.smooths[term]
     basis, cover = smooth.basis, estimate.covers[term]
     if smooth.across and cover is not None:
@@ -109,10 +116,7 @@ def _default(outcome: Outcome, term: int, subgroup: int | None) -> np.ndarray:
             [[basis.lower, smooth.across.lower], [basis.upper, smooth.across.upper]]
         )
         return lower + cells * (upper - lower)
-    lowest, highest = (
-        (basis.lower, basis.upper) if subgroup is None else estimate.ranges[term][subgroup]
-    )
-    return np.linspace(lowest, highest, GRID)
+    return np.linspace(seen[0], seen[1], GRID)
 
 
 def _layout(

@@ -13,6 +13,7 @@ from samem.design.censoring import heaped_limits
 from samem.design.dataset import Dataset
 from samem.estimation.em import Effort, maximise
 from samem.estimation.initial import initial_problem, starting_parameters
+from samem.estimation.paths import rising
 from samem.estimation.search import Selection
 from samem.estimation.selection import select
 from samem.estimation.starts import SAME_FIT
@@ -23,6 +24,7 @@ from samem.exceptions import DataError
 from samem.fitted.menu import menu_of
 from samem.fitted.notes import remarks
 from samem.fitted.outcome import Outcome, initial_gee
+from samem.fitted.paths import examined_paths
 from samem.fitted.preparing import plan_of, prepare, with_enough_nodes, with_event
 from samem.fitted.records import Settings, Sharpness, Tally
 from samem.fitted.relabelling import named_like
@@ -84,7 +86,7 @@ def _outcome(
     sizes, weights = estimate.fit.sizes, cohort.design.weights
     outcome = Outcome(
         estimate=estimate,
-        selection=replace(selection, fit=estimate.fit),
+        selection=rising(replace(selection, fit=estimate.fit)),
         labels=tuple(labels.get(j, pd.Index(np.arange(m) + 1)) for j, m in enumerate(sizes)),
         tally=Tally.of(fields["dataset"]),
         sharpness=tuple(
@@ -199,8 +201,17 @@ def _weigh_evidence(
     examination, cohort, selection, notes = weigh(cohort, written.selection, plan, menu, rng, tick)
     found = examination.verdicts
     if blueprint.event is not None:
-        cohort, selection = _joined_by_event(blueprint, cohort, selection)
+        cohort, fit = with_event(blueprint, cohort), selection.fit
+        fit = maximise(cohort, fit.structure, fit.parameters, Effort().polished())
+        selection = replace(selection, fit=fit, start_scores=())
         found = tuple(map(_as_chosen, found, asking.estimate.fit.sizes))
+    if blueprint.event is not None or selection.fit.sizes != examination.model.fit.sizes:
+        selection = replace(
+            selection,
+            paths=tuple({size: selection.fit} for size in selection.fit.sizes),
+            pending=(),
+            examined=examined_paths(examination, selection.fit, settings.min_size),
+        )
     shared = {
         k: v for k, v in written.computed.items() if k in ("initial_fit", "cohort", "subjects")
     }
@@ -208,7 +219,7 @@ def _weigh_evidence(
     model = restate(blueprint, written.data, settings, cohort.columns, selection.fit.structure)
     fields = model.fields
     if selection.fit is written.estimate.fit:
-        strict = replace(written, computed=shared, **fields)
+        strict = replace(written, selection=selection, computed=shared, **fields)
     else:
         fields |= {"initial": written.initial, "selected": written.selected}
         cohort = Cohort(fields["dataset"].design, model.columns, cohort.known, cohort.subjects)
@@ -225,23 +236,6 @@ def _weigh_evidence(
             strict.computed["pairs"] if is_shared else _pairs(examination, outcome)
         )
     return strict
-
-
-def _joined_by_event(
-    blueprint: Blueprint, cohort: Cohort, selection: Selection
-) -> tuple[Cohort, Selection]:
-    """Refit a selection's models with the event."""
-    cohort, chosen = with_event(blueprint, cohort), selection.fit
-    fit = maximise(cohort, chosen.structure, chosen.parameters, Effort().polished())
-    paths = tuple(
-        {
-            m: fit if m == size else maximise(cohort, row.structure, row.parameters, Effort())
-            for m, row in path.items()
-            if m <= size
-        }
-        for path, size in zip(selection.paths, fit.sizes, strict=True)
-    )
-    return cohort, replace(selection, fit=fit, paths=paths, pending=(), start_scores=())
 
 
 def _as_chosen(verdict: Verdict, size: int) -> Verdict:

@@ -95,6 +95,10 @@ def _from_2(old: State) -> State:
     content["tally"]["n_clusters"] = 0
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
+        answer["settings"]["path"], answer["selection"]["examined"] = "auto", []
+        rows = [row for path in answer["selection"]["paths"] for row in path.values()]
+        for fit in (answer["estimate"]["fit"], *rows):
+            fit["ranges"] = ()
         if answer is not content:
             answer["dataset"] = {"design": {}}
         if hazard := answer["estimate"]["columns"]["hazard"]:

@@ -57,10 +57,11 @@ def passed_over(outcome: Outcome, partition: int) -> dict[int, float]:
     if outcome.settings.criterion not in ("bic", "strict"):
         return {}
     fit, path = outcome.estimate.fit, outcome.selection.paths[partition]
-    leads = {
-        m: fit.score() - other.score() for m, other in path.items() if m > fit.sizes[partition]
+    return {
+        size: fit.score() - other.score()
+        for size, other in path.items()
+        if other.score() < fit.score() and other.score("guarded") >= fit.score("guarded")
     }
-    return {size: lead for size, lead in leads.items() if lead > 0}
 
 
 def _convergence(outcome: Outcome) -> Iterator[Remark]:

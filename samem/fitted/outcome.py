@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from samem.exceptions import ConvergenceWarning, DataError, OptionError
 from samem.fitted.records import Addition, Settings, Sharpness, Tally
 from samem.frames.subjects import match_ids
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
-from samem.inference.estimate import Estimate, Subjects, classify
+from samem.inference.estimate import Estimate, Subjects, classify, with_ranges
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.effects import Power
 from samem.likelihoods.gaussian.errors import errors_of
@@ -94,11 +94,21 @@ class Outcome:
 
     @property
     def paths(self) -> tuple[dict[int, Fit], ...]:
-        """Each partition's candidates; a large cohort scores the far ones on first use."""
-        if self.selection.pending:
-            with one_blas_thread():
+        """Each partition's candidates. Their ranges and any far rows are found on first use."""
+        if self.selection.examined or self.dataset is None:
+            return self.selection.examined or self.selection.paths
+        with one_blas_thread():
+            if self.selection.pending:
                 self.selection = with_far_rows(self.cohort, self.selection, self.settings.min_size)
-        return self.selection.paths
+            paths = tuple(
+                {
+                    m: row if row.ranges or m == size else with_ranges(self.cohort, row)
+                    for m, row in path.items()
+                }
+                for path, size in zip(self.selection.paths, self.estimate.fit.sizes, strict=True)
+            )
+        self.selection = replace(self.selection, paths=paths)
+        return paths
 
     @property
     def held_cohort(self) -> Cohort:

@@ -97,7 +97,15 @@ def plan_of(settings: Settings, cohort: Cohort, structure: Structure, n_jobs: in
         for j in structure.variances
         if cohort.known[j] is None
     }
-    return Plan(settings.allowed, criterion, settings.min_size, settings.n_starts, n_jobs, least)
+    return Plan(
+        settings.allowed,
+        criterion,
+        settings.min_size,
+        settings.n_starts,
+        n_jobs,
+        least,
+        is_full=settings.path == "full",
+    )
 
 
 def _penalty(given: float | str | None, cohort: Cohort) -> float | str | None:
@@ -143,13 +151,14 @@ def with_enough_nodes(cohort: Cohort, selection: Selection) -> tuple[Cohort, Sel
         )
     if nodes == first:
         return precise, selection
+
+    def again(row: Fit) -> Fit:
+        if row.status == "finished":  # its maximum moves with the nodes, as the chosen one's did
+            return replace(polish_whole(precise, row, Effort()), status=row.status)
+        return replace(evaluate(precise, row.structure, row.parameters), status=row.status)
+
     paths = tuple(
-        {
-            m: fit
-            if m == size
-            else replace(evaluate(precise, row.structure, row.parameters), status=row.status)
-            for m, row in path.items()
-        }
+        {m: fit if m == size else again(row) for m, row in path.items()}
         for path, size in zip(selection.paths, fit.sizes, strict=True)
     )
     return precise, replace(selection, fit=fit, paths=paths)

@@ -36,6 +36,7 @@ class Settings:
     family: str = "gaussian"
     link: str = "identity"
     limits: tuple[float, float] | None = None
+    path: str = "auto"
 
     @property
     def of_model(self) -> tuple[str, float | None, dict[str, Any]]:

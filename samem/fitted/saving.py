@@ -49,7 +49,7 @@ State = dict[str, Any]
 
 _KEYS: dict[type, str] = {
     Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
-    "min_size n_starts seed versions nugget tails family link limits",
+    "min_size n_starts seed versions nugget tails family link limits path",
     Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
     "n_events last_exit n_clusters",
     Strata: "centres units of_linear of_terms",
@@ -63,7 +63,7 @@ _KEYS: dict[type, str] = {
     Structure: "sizes forms penalties heavy_tails variances",
     Variance: "scale root dependence tail",
     Parameters: "linear curves logits smoothing extras",
-    Fit: "llf df n counts entropies n_informed edf status",
+    Fit: "llf df n counts entropies n_informed edf status ranges",
     Estimate: "constant centring ranges cores covers linear_means log_jacobian",
     Selection: "start_scores settled n_searched",
 }
@@ -186,14 +186,21 @@ def _dump_answer(outcome: Outcome) -> State:
         strata=_dump(estimate.columns.strata),
         hazard=_dump(estimate.columns.hazard),
     )
-    paths = [{size: _dump_fit(fit) for size, fit in p.items()} for p in outcome.paths]
+    shown, examined = outcome.paths, outcome.selection.examined
+    paths = {
+        name: [{size: _dump_fit(fit) for size, fit in path.items()} for path in each]
+        for name, each in (
+            ("paths", outcome.selection.paths if examined else shown),
+            ("examined", examined),
+        )
+    }
     verdicts = computed.get("verdicts")
     return {
         "blueprint": outcome.blueprint.to_state(),
         "additions": [tuple(addition) for addition in outcome.additions],
         "settings": _dump(outcome.settings),
         "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
-        "selection": _dump(outcome.selection, paths=paths),
+        "selection": _dump(outcome.selection, **paths),
         "labels": [encode(labels) for labels in outcome.labels],
         "sharpness": [_dump(entry) for entry in outcome.sharpness],
         "notes": outcome.notes,
@@ -267,10 +274,12 @@ def _build_outcome(answer: State, eval_env: Any, written: State | None = None) -
         added=tuple(map(_build_effect, saved["columns"]["added"])),
     )
     estimate = _build(Estimate, saved, columns=columns, fit=_build_fit(saved["fit"]))
-    paths = tuple(
-        {size: _build_fit(entry) for size, entry in path.items()}
-        for path in answer["selection"]["paths"]
-    )
+    paths = {
+        name: tuple(
+            {m: _build_fit(row) for m, row in path.items()} for path in answer["selection"][name]
+        )
+        for name in ("paths", "examined")
+    }
     errors, verdicts = _build(Uncertainty, answer["uncertainty"]), answer["verdicts"]
     if errors is not None and errors.params is None:
         width = estimate.slots.n_coefficients
@@ -294,7 +303,7 @@ def _build_outcome(answer: State, eval_env: Any, written: State | None = None) -
         additions=tuple(Addition(*entry) for entry in answer["additions"] or ()),
         settings=_build(Settings, answer["settings"]),
         estimate=estimate,
-        selection=_build(Selection, answer["selection"], fit=estimate.fit, paths=paths),
+        selection=_build(Selection, answer["selection"], fit=estimate.fit, **paths),
         labels=tuple(decode(labels) for labels in answer["labels"]),
         sharpness=tuple(_build(Sharpness, entry) for entry in answer["sharpness"]),
         notes=answer["notes"],

@@ -7,8 +7,6 @@ import pandas as pd
 from scipy import linalg, stats
 
 from samem.design.arrays import Design
-from samem.estimation.selection import is_near
-from samem.fitted.notes import passed_over
 from samem.fitted.outcome import Outcome
 from samem.inference.comparison import compare
 from samem.inference.estimate import Subjects
@@ -64,43 +62,6 @@ def posterior(outcome: Outcome, partition: int, values: np.ndarray, ids: pd.Inde
     """Label one partition's (n, m) probabilities."""
     columns = outcome.labels[partition].rename("subgroup")
     return pd.DataFrame(values, index=ids.copy(), columns=columns, copy=True)
-
-
-def bic_path(outcome: Outcome, only_near: bool = False) -> pd.DataFrame:
-    """Tabulate every candidate of every partition, or those near the chosen one."""
-    shift, chosen = outcome.estimate.log_jacobian, outcome.estimate.fit
-    rows = []
-    for partition, (name, path) in enumerate(
-        zip(
-            outcome.partition_names,
-            outcome.selection.paths if only_near else outcome.paths,
-            strict=True,
-        )
-    ):
-        for size, fit in path.items():
-            near = is_near(size, chosen.sizes[partition])
-            if size in passed_over(outcome, partition) or (only_near and not near):
-                continue
-            selected = size == chosen.sizes[partition]
-            sizes = chosen.counts[partition] if selected else np.sort(fit.counts[partition])[::-1]
-            is_bound = not selected and not (near and fit.status == "converged")
-            criteria = [fit.score(criterion) - 2 * shift for criterion in ("aic", "bic", "icl")]
-            figures = fit.llf + shift, fit.df, *criteria, fit.relative_entropy(partition)
-            rows.append((name, size, *figures, tuple(sizes.tolist()), selected, is_bound))
-    names = [
-        "term",
-        "n_subgroups",
-        "llf",
-        "df",
-        "aic",
-        "bic",
-        "icl",
-        "entropy",
-        "sizes",
-        "selected",
-        "bound",
-    ]
-    return pd.DataFrame(rows, columns=names).astype({"selected": bool, "bound": bool})
 
 
 def classification(outcome: Outcome) -> pd.DataFrame:

@@ -250,6 +250,12 @@ def _centring(cohort: Cohort, fit: Fit, subjects: Subjects, term: int) -> np.nda
     return weighting
 
 
+def with_ranges(cohort: Cohort, fit: Fit) -> Fit:
+    """Return a row of a path with where its subgroups were seen, so that it is drawn only there."""
+    subjects, terms = classify(cohort, fit), range(len(cohort.columns.blocks))
+    return replace(fit, ranges=tuple(_reach(cohort, subjects, j, 1) for j in terms))
+
+
 def _reach(cohort: Cohort, subjects: Subjects, term: int, members: int) -> np.ndarray:
     """Return, (m, 2), how far down and up so many of each subgroup's members were seen."""
     block, design = cohort.columns.blocks[term], cohort.design

@@ -10,6 +10,7 @@ import pandas as pd
 from samem.design.auxiliary import evaluate_variables
 from samem.fitted import curves, relabelling, tables
 from samem.fitted.outcome import Outcome
+from samem.fitted.paths import bic_path
 from samem.fitted.trajectories import trajectories
 from samem.formula.environment import capture_environment
 from samem.support import options
@@ -36,9 +37,10 @@ class Subgroups:
     def bic_path(self) -> pd.DataFrame:
         """Each term's candidates, given the other terms' final numbers of subgroups.
 
-        A row with ``bound`` was not fitted to the end, so its criteria may be too high.
+        A row with ``bound`` was not fitted in full: its criteria may be too high, and it has no
+        ``entropy`` or ``sizes``. The path of `recommended` also marks BIC's choice, ``by_bic``.
         """
-        return tables.bic_path(self._outcome)
+        return bic_path(self._outcome)
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -98,7 +100,7 @@ class Subgroups:
         simultaneous : bool
             Whether a band covers its whole curve at once, rather than point by point.
         n_subgroups : int, optional
-            Another candidate from `bic_path`, over the whole range and without bands.
+            Another candidate from `bic_path`, without bands.
 
         Returns
         -------

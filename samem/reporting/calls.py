@@ -21,7 +21,7 @@ def repeating_call(outcome: Outcome) -> str:
     fit: dict[str, Any] = {
         "n_subgroups": {name: m[0] for name, m, given in sizes if len(m) == 1 and not given} or None
     }
-    searched = ("method", "max_subgroups", "criterion", "min_size", "n_starts", "seed")
+    searched = ("method", "max_subgroups", "criterion", "min_size", "n_starts", "path", "seed")
     fit |= {name: getattr(settings, name) for name in searched if not is_strict}
     formulas = [part.formula for part in outcome.blueprint.parts]
     return _code(outcome, formulas, _model_options(outcome), fit)

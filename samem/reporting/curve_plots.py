@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from samem.design.terms import SmoothTerm
-from samem.fitted import tables
+from samem.estimation.starts import SAME_FIT
 from samem.fitted.curves import curves as curve_table
 from samem.fitted.outcome import Outcome
+from samem.fitted.paths import bic_path
 from samem.reporting.canvas import (
+    COLOURS,
     LEGEND,
     NEUTRAL,
     CovariateAxis,
@@ -54,7 +57,11 @@ def plot_curves(
         detail = f"{percent(1 - alpha)} {'simultaneous' if simultaneous else 'pointwise'} bands"
         if size not in (None, len(sizes)):
             sizes = np.sort(outcome.paths[partition][size].counts[partition])[::-1]
-            detail = f"candidate with {size}, not chosen"
+            path = bic_path(outcome).set_index(["term", "n_subgroups"])
+            is_bound = path["bound"].get((outcome.partition_names[partition], size), False)
+            detail = f"candidate with {size}, {'not fitted in full' if is_bound else 'not chosen'}"
+        elif size is not None:
+            detail = f"{size} chosen, {detail}"
         effect = f"Effect on {outcome.linked(j)}"
         if smooth.across:
             draw_surfaces([next(remaining) for _ in sizes], smooth, table, sizes, effect)
@@ -131,36 +138,93 @@ def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
         axes.set_ylim(max(bottom, lowest - margin), min(top, highest + margin))
 
 
+def plot_candidates(outcome: Outcome, term: int, alpha: float, fig: Figure) -> Figure:
+    """Draw a term's curves under every number of subgroups on its path, on one scale."""
+    smooth, path = (
+        outcome.blueprint.smooths[term],
+        outcome.paths[outcome.blueprint.partition_of[term]],
+    )
+    counts = [curve_panels(outcome, term, size) for size in path]
+    figure, axes = panels(sum(counts), None, fig, share=not smooth.across)
+    for size, end, count in zip(path, accumulate(counts), counts, strict=True):
+        plot_curves(outcome, smooth.name, size, alpha, False, axes[end - count : end], None)
+    if not smooth.across:  # the curves set the scale, so that a flaring band runs off
+        heights = np.concatenate([line.get_ydata() for panel in axes for line in panel.lines])
+        margin = 0.1 * np.ptp(heights) or 1.0
+        axes[0].set_ylim(heights.min() - margin, heights.max() + margin)
+        _make_room_for_legend(axes[0], 1 + math.ceil(max(path) / 2))
+    return figure
+
+
 def plot_bic(
     outcome: Outcome, term: str | None, criterion: str | None, ax: Any, fig: Any
 ) -> Figure:
-    """Draw each term's path, with its choice ringed."""
-    table = tables.bic_path(outcome)
+    """Draw each term's path on one scale, with its choice ringed and its bounds hollow."""
+    table = bic_path(outcome)
     terms = (
         list(dict.fromkeys(outcome.blueprint.partition_of[j] for j in _terms(outcome, term)))
         if term is None
         else [outcome.partition(term)]
     )
     criterion = criterion or criterion_in_use(outcome)
-    figure, axes = panels(len(terms), ax, fig)
+    figure, axes = panels(len(terms), ax, fig, share=True)
+    level = _recommended_score(outcome, criterion)
     for panel, j in zip(axes, terms, strict=True):
         path = table[table["term"] == outcome.partition_names[j]]
-        sizes, scores, chosen = (path[c].to_numpy() for c in ("n_subgroups", criterion, "selected"))
-        panel.plot(sizes, scores, "o-", color=NEUTRAL, markersize=4)
-        panel.plot(sizes[chosen], scores[chosen], "ko", markersize=12, fillstyle="none")
-        # One poor candidate can flatten the rest of the path, so the differences are written out.
-        for size, score in zip(sizes[~chosen], scores[~chosen], strict=True):
-            panel.annotate(
-                f"{score - scores[chosen][0]:+,.0f}",
-                (size, score),
-                (0, 6),
-                ha="right" if size > sizes[chosen][0] else "left",
-                textcoords="offset points",
-                fontsize="x-small",
-            )
-        panel.set_xticks(sizes)
+        detail = _draw_path(panel, path, criterion)
+        if level is not None:
+            name = f"recommended model: {level:,.0f}"
+            panel.axhline(level, color=COLOURS[0], linestyle="--", linewidth=1, label=name)
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend(loc="upper right", **LEGEND)
+        panel.set_xticks(table["n_subgroups"].unique())
         panel.margins(0.12)
         panel.ticklabel_format(axis="y", useOffset=False)
-        title = outcome.partition_names[j], f"{sizes[chosen][0]} chosen"
-        label(panel, "Number of subgroups", f"{criterion.upper()} (lower is better)", *title)
+        y_name = f"{criterion.upper()} (lower is better)"
+        label(panel, "Number of subgroups", y_name, outcome.partition_names[j], detail)
+    ends = [end for panel in axes for end in panel.get_ylim()]
+    for panel in axes:  # the caller's axes may not be shared
+        panel.set_ylim(min(ends), max(ends))
     return figure
+
+
+def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
+    """Draw one path, and say what was chosen on it."""
+    sizes, scores, chosen, bound = (
+        path[column].to_numpy() for column in ("n_subgroups", criterion, "selected", "bound")
+    )
+    best = path.get("by_bic", path["selected"]).to_numpy()
+    style: dict[str, Any] = {"color": NEUTRAL, "markersize": 5}
+    ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none"}
+    axes.plot(sizes, scores, ":", linewidth=1, **style)
+    (marked,) = axes.plot(sizes[chosen], scores[chosen], "ko", **ring)
+    axes.plot(sizes, np.where(bound, np.nan, scores), "o-", **style)
+    if bound.any():
+        name = "bound: a fit may be lower"
+        axes.plot(sizes[bound], scores[bound], "o", markerfacecolor="white", label=name, **style)
+    # One poor candidate can flatten the rest of the path, so the differences are written out.
+    for size, score in zip(sizes[~best & ~bound], scores[~best & ~bound], strict=True):
+        axes.annotate(
+            f"{score - scores[best][0]:+,.0f}",
+            (size, score),
+            (0, 8),
+            ha="center" if size > sizes[best][0] else "left",
+            textcoords="offset points",
+            fontsize="x-small",
+        )
+    if (best == chosen).all():
+        return f"{sizes[chosen][0]} chosen"
+    axes.plot(sizes[best], scores[best], "s", color=COLOURS[1], label="BIC's choice", **ring)
+    marked.set_label("number reported")
+    return f"{sizes[best][0]} by BIC, {sizes[chosen][0]} reported"
+
+
+def _recommended_score(outcome: Outcome, criterion: str) -> float | None:
+    """Return the recommended model's criterion if it is known, comparable, and not on the path."""
+    if outcome.selection.examined:  # those paths leave out any event
+        return None if outcome.blueprint.event else outcome.criterion(criterion)
+    other = outcome.computed.get("recommended")
+    if other is None or other.settings.limits != outcome.settings.limits:
+        return None
+    score = other.criterion(criterion)
+    return score if abs(score - outcome.criterion(criterion)) > SAME_FIT else None

@@ -7,7 +7,6 @@ import html
 import io
 import os
 from collections.abc import Iterable, Iterator
-from itertools import accumulate
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -19,9 +18,9 @@ from samem.fitted.outcome import Outcome
 from samem.reporting import checklist, estimates, summary
 from samem.reporting.blocks import Block, Code
 from samem.reporting.calls import repeating_call
-from samem.reporting.canvas import figure_size, panels
+from samem.reporting.canvas import figure_size
 from samem.reporting.check_plots import diagnostic_panels, plot_diagnostics
-from samem.reporting.curve_plots import curve_panels, plot_bic, plot_curves
+from samem.reporting.curve_plots import curve_panels, plot_bic, plot_candidates, plot_curves
 from samem.reporting.events import plot_survival
 from samem.reporting.markup import to_html, visible
 from samem.reporting.path_plots import plot_spread, plot_trajectories, shown_axes
@@ -208,21 +207,19 @@ def _candidates(outcome: Outcome, alpha: float) -> Iterator[str]:
     if any(len(path) > 1 for path in paths):
         yield _picture(
             plot_bic(outcome, None, None, None, _blank(len(paths))),
-            "Each term's candidates, with their differences from the chosen one (ringed).",
+            "Each term's candidates, with their differences from the best. A ring marks this "
+            "model's number. A hollow point is a bound, which a full fit may undercut.",
         )
     listed = summary.paths(outcome, every_criterion=True)
     for j, (path, table) in enumerate(zip(paths, listed, strict=True)):
         name = outcome.term_names[outcome.estimate.columns.terms_of(j)[0]]
         yield table.as_html()
         if len(path) > 1:
-            counts = [curve_panels(outcome, outcome.term(name), size) for size in path]
-            figure, axes = panels(sum(counts), None, _blank(sum(counts)))
-            for size, end, count in zip(path, accumulate(counts), counts, strict=True):
-                plot_curves(outcome, name, size, alpha, False, axes[end - count : end], None)
+            term = outcome.term(name)
+            count = sum(curve_panels(outcome, term, size) for size in path)
             yield _picture(
-                figure,
-                f"The curves of every candidate for {name}. Those not chosen are drawn over the "
-                "whole range, even where a subgroup has no visits.",
+                plot_candidates(outcome, term, alpha, _blank(count)),
+                f"The curves of every candidate for {name}, where each subgroup has visits.",
             )
 
 

@@ -11,6 +11,7 @@ from samem.fitted.fitting import is_as_written, recommended
 from samem.fitted.keeping import to_report
 from samem.fitted.notes import starts_at_best
 from samem.fitted.outcome import INDEFINITE, Outcome
+from samem.fitted.paths import bic_path
 from samem.reporting.blocks import Block, Code, Passage, SAMEMSummary, Table
 from samem.reporting.calls import repeating_call
 from samem.reporting.estimates import estimates, evidence, side_by_side, variation
@@ -208,30 +209,55 @@ def describe_losses(outcome: Outcome) -> str:
 
 def paths(outcome: Outcome, every_criterion: bool = False) -> Iterator[Table]:
     """Yield each term's candidates; by default only for terms that had more than one."""
-    is_large = outcome.selection.n_searched < outcome.tally.n_subjects
-    table = tables.bic_path(outcome, only_near=is_large and not every_criterion)
-    used = criterion_in_use(outcome)
+    selection, used = outcome.selection, criterion_in_use(outcome)
+    is_large = selection.n_searched < outcome.tally.n_subjects
+    is_whole = every_criterion or selection.examined or outcome.settings.path == "full"
+    table = bic_path(outcome, only_near=is_large and not is_whole)
     criteria = ["aic", "bic", "icl"] if every_criterion else list(dict.fromkeys([used, "bic"]))
-    headers = ["", "subgroups", "log-lik", "df", *map(str.upper, criteria), "entropy", "sizes"]
-    note = (
-        "* chosen. < only a bound: a full fit at that number may do better. Other terms are at "
-        "their final numbers of subgroups."
-    )
-    if outcome.settings.criterion == "strict":
-        note += " Where the strict criterion dropped subgroups, paths stop at the number kept."
+    headers = [
+        "",
+        "subgroups",
+        "log-lik",
+        "df",
+        *map(str.upper, criteria),
+        "diff.",
+        "entropy",
+        "sizes",
+        "",
+    ]
+    note = "Other terms are at their chosen numbers of subgroups."
+    if selection.examined:
+        note = (
+            "This is the search that the verdict rests on, with other terms at BIC's numbers"
+            f"{' and without the event' * bool(outcome.blueprint.event)}. The reported model was "
+            "then refitted, so its own BIC can differ."
+        )
+    if table["bound"].any():
+        note += " A bound was not fitted in full, or did better with a subgroup under min_size."
     for name in outcome.partition_names:
-        rows = [
-            (
-                "*" * row.selected + "<" * row.bound,
-                row.n_subgroups,
-                fixed(row.llf, 1),
-                f"{round(row.df, 1):g}",
-                *(fixed(getattr(row, criterion), 1) for criterion in criteria),
-                fixed(row.entropy, 3) if row.n_subgroups > 1 else "-",
-                " ".join(map(str, row.sizes)),
+        path = table[table["term"] == name]
+        best = path.get("by_bic", path["selected"])
+        is_agreed, rows = best.equals(path["selected"]), []
+        for row, is_best in zip(path.itertuples(), best, strict=True):
+            marks = {
+                "chosen" if is_agreed else "reported": row.selected,
+                "BIC's choice": is_best and not is_agreed,
+                "bound": row.bound,
+            }
+            behind = getattr(row, used) - path.loc[best, used].item()
+            rows.append(
+                (
+                    "*" * row.selected,
+                    row.n_subgroups,
+                    fixed(row.llf, 1),
+                    f"{round(row.df, 1):g}",
+                    *(fixed(getattr(row, criterion), 1) for criterion in criteria),
+                    "" if row.bound or is_best else f"{behind:+.1f}",
+                    "" if row.bound or row.n_subgroups == 1 else fixed(row.entropy, 2),
+                    "" if row.bound else ", ".join(map(str, row.sizes)),
+                    ", ".join(mark for mark, applies in marks.items() if applies),
+                )
             )
-            for row in table[table["term"] == name].itertuples()
-        ]
         if len(rows) > 1 or every_criterion:
-            align = "l" + "r" * (len(headers) - 2) + "l"
+            align = "r" * (len(headers) - 2) + "ll"
             yield Table(f"{used.upper()} path of {name}", headers, rows, align, note)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from samem.exceptions import SubgroupWarning
+from samem.exceptions import ExtrapolationWarning, SubgroupWarning
 from samem.likelihoods import cohort as cohort_module
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
@@ -45,19 +45,26 @@ def test_the_selected_row_is_the_minimum_of_each_path(criterion):
     for _, rows in path.groupby("term"):
         assert rows.loc[rows[criterion].idxmin(), "selected"]
         assert_allclose(rows.loc[rows["selected"], criterion], getattr(res, criterion))
-        assert all(sum(sizes) == 80 and min(sizes) >= 3 for sizes in rows["sizes"])
+        assert all(sum(sizes) == 80 and min(sizes) >= 3 for sizes in rows["sizes"].dropna())
 
 
+@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
 def test_a_lead_that_chance_can_give_is_passed_over_and_reported():
     """Splitting one population by a little can win on BIC when there are few subjects."""
-    passed = 0
-    for seed in range(40):
+    leads = 0
+    for seed in range(12):
         data, formula = populations.one_population("nothing awkward", 12, seed)
-        res = samem.from_formula(formula, data).fit(max_subgroups=3)
+        model = samem.from_formula(formula, data)
+        res, split = model.fit(max_subgroups=2), model.fit(n_subgroups=2)
         assert res.n_subgroups.tolist() == [1]
-        assert res.bic_path["bic"].min() == pytest.approx(res.bic)
-        passed += any("chance can give" in note for note in res._outcome.notes)
-    assert passed
+        if split.bic < res.bic and split.memberships.value_counts().min() >= 3:
+            leads += 1
+            note = (
+                f"2 subgroups on s(x) have a BIC lower by {res.bic - split.bic:.1f}, which chance"
+            )
+            assert any(text.startswith(note) for text in res._outcome.notes)
+            assert res.bic_path["n_subgroups"].tolist() == [1]
+    assert leads
 
 
 def test_the_largest_number_tried_brings_a_warning():
@@ -71,7 +78,7 @@ def test_min_size_rules_out_a_small_subgroup():
     data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 120, [0.5, 0.45, 0.05])])
     model = samem.from_formula("y ~ s(x1) + (1|id)", data)
     assert model.fit().bic_path.query("selected")["sizes"].item() == (60, 54, 6)
-    assert min(map(min, model.fit(min_size=10).bic_path["sizes"])) >= 10
+    assert min(map(min, model.fit(min_size=10).bic_path["sizes"].dropna())) >= 10
 
 
 def test_fixed_partitions_keep_their_labels_and_other_terms_are_searched():
@@ -124,7 +131,8 @@ def test_a_subgroup_without_visits_in_part_of_the_range_keeps_a_tame_curve():
     res = samem.from_formula(cohorts.CASE_FORMULAS[1], data).fit(n_subgroups=2)
     assert samem.metrics.accuracy(truth, res.memberships) == 1
     assert res.curves("x1").groupby("subgroup")["x"].max().min() < 0.4
-    far = res.curves("x1", at=[0.95])
+    with pytest.warns(ExtrapolationWarning, match="follow-up of subgroup 2"):
+        far = res.curves("x1", at=[0.95])
     assert far["fit"].abs().max() < 10
     assert far["se"].max() > 20 * far["se"].min()
 
