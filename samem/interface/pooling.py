@@ -109,6 +109,7 @@ def _assumptions(outcome: Outcome) -> dict[str, object]:
         "shape_only": [term.shape_only for term in blueprint.smooths],
         "time": blueprint.time,
         "weights": blueprint.weights,
+        "cluster": blueprint.cluster,
         "hazard": blueprint.event and blueprint.event.hazard,
         "method": outcome.settings.method,
         "fixed memberships": outcome.settings.fixed_labels,
@@ -190,7 +191,8 @@ class PooledResults:
 
     def __init__(self, outcomes: list[Outcome]) -> None:
         self._outcomes, self._first, self.n_imputations = outcomes, outcomes[0], len(outcomes)
-        first, self._df = self._first, outcomes[0].tally.n_subjects - 1.0
+        first = self._first
+        self._df = min(first.tally.n_subjects - 1.0, first.error_df)
         names = first.param_names[first.shown]
         for j, term in enumerate(first.blueprint.smooths):
             if any(other.blueprint.smooths[j].expansion != term.expansion for other in outcomes):

@@ -17,12 +17,14 @@ from samem.fitted.new_data import diagnostic_residuals, fitted_values
 from samem.fitted.outcome import Outcome
 from samem.fitted.tables import comparison
 from samem.reporting.canvas import LEGEND, NEUTRAL, fill_style, label, literal, panels
+from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import pvalue
 
 _MOST_POINTS = 5000
 _DOTS: dict[str, Any] = {"color": NEUTRAL, "markersize": 5, "markeredgewidth": 0}
 
 
+@with_fonts
 def plot_comparison(
     outcome: Outcome,
     variables: Any,
@@ -133,6 +135,7 @@ def diagnostic_panels(outcome: Outcome) -> int:
     )
 
 
+@with_fonts
 def plot_diagnostics(outcome: Outcome, ax: Any, fig: Any) -> Figure:
     """Draw the residuals, each random effect, and each term's posterior probabilities."""
     fitted, residuals = (

@@ -26,6 +26,7 @@ from samem.reporting.canvas import (
     literal,
     panels,
 )
+from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import percent
 from samem.reporting.summary import criterion_in_use
 from samem.reporting.surface_plots import draw_surfaces
@@ -37,6 +38,7 @@ def _terms(outcome: Outcome, term: str | None) -> list[int]:
     return everything if term is None and everything else [outcome.term(term)]
 
 
+@with_fonts
 def plot_curves(
     outcome: Outcome,
     term: str | None,
@@ -138,6 +140,7 @@ def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
         axes.set_ylim(max(bottom, lowest - margin), min(top, highest + margin))
 
 
+@with_fonts
 def plot_candidates(outcome: Outcome, term: int, alpha: float, fig: Figure) -> Figure:
     """Draw a term's curves under every number of subgroups on its path, on one scale."""
     smooth, path = (
@@ -156,6 +159,7 @@ def plot_candidates(outcome: Outcome, term: int, alpha: float, fig: Figure) -> F
     return figure
 
 
+@with_fonts
 def plot_bic(
     outcome: Outcome, term: str | None, criterion: str | None, ax: Any, fig: Any
 ) -> Figure:

@@ -13,6 +13,7 @@ from samem.fitted.outcome import Outcome
 from samem.fitted.tables import wald
 from samem.inference.wald import exponentiated
 from samem.reporting.blocks import Table
+from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import number, percent, pvalue, statistic_name
 from samem.support.messages import count
 
@@ -75,6 +76,7 @@ def hazard_ratios(outcome: Outcome, alpha: float) -> Iterator[Table]:
         yield Table("Score test of independence", ["", "chi2", "df", "p"], [row], "lrrr", note)
 
 
+@with_fonts
 def plot_survival(outcome: Outcome, partition: int, alpha: float, ax: Any, fig: Any) -> Figure:
     """Draw each subgroup's fitted curve and band, beside its observed steps."""
     from samem.reporting.canvas import LEGEND, label, line_style, literal, panels

@@ -28,12 +28,14 @@ from samem.reporting.canvas import (
     literal,
     panels,
 )
+from samem.reporting.fonts import with_fonts
 
 _COUNTS = 5  # places along the axis at which the number still followed is written
 _MOST_AXES, _LEAST_SHARE = 3, 0.01  # that plot_spread draws
 _QUANTILES = {0.1: ":", 0.5: "-", 0.9: "--"}
 
 
+@with_fonts
 def plot_trajectories(
     outcome: Outcome, term: str | None, most: int, seed: int, scale: str, ax: Any, fig: Any
 ) -> Figure:
@@ -146,6 +148,7 @@ def _room(axes: list[Axes], values: np.ndarray) -> None:
         panel.set_ylim(*(np.exp(ends) if is_log else ends))
 
 
+@with_fonts
 def plot_spread(outcome: Outcome, position: int, ax: Any, fig: Any) -> Figure:
     """Draw the percentile curves along each main axis, and the scores on the first."""
     found, smooth = spread(outcome, position), axis_of(outcome, position)

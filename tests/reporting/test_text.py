@@ -3,8 +3,10 @@
 import csv
 import io
 import os
+import warnings
 
 import pytest
+from matplotlib.text import Text
 
 import samem
 from samem.reporting.blocks import Table
@@ -52,3 +54,14 @@ def test_each_pair_of_subgroups_has_a_column_of_its_own(cohort):
     columns = res.compare(["w"]).columns
     assert columns.is_unique
     assert {"p_'a'_'b_c'", "p_'a_b'_'c'"} <= set(columns)
+
+
+def test_a_plot_finds_a_font_for_a_letter_that_its_own_lacks(fitted):
+    """Of the fonts that come with matplotlib, only STIX has this kana."""
+    figure = fitted.relabel({1: "の"}, "$cost$").plot_diagnostics()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(io.BytesIO(), format="png")
+    assert [str(warning.message) for warning in caught] == []
+    (shown,) = (text for text in figure.findobj(Text) if text.get_text() == "の")
+    assert len(shown.get_fontfamily()) == 2
