@@ -180,7 +180,7 @@ def plot_bic(
             name = f"recommended model: {level:,.0f}"
             panel.axhline(level, color=COLOURS[0], linestyle="--", linewidth=1, label=name)
         if panel.get_legend_handles_labels()[0]:
-            panel.legend(loc="upper right", **LEGEND)
+            panel.legend(markerscale=0.7, **LEGEND)
         panel.set_xticks(table["n_subgroups"].unique())
         panel.margins(0.12)
         panel.ticklabel_format(axis="y", useOffset=False)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from samem.fitted import tables
 from samem.fitted.fitting import is_as_written, recommended
@@ -232,9 +234,7 @@ def paths(outcome: Outcome, every_criterion: bool = False) -> Iterator[Table]:
             f"{' and without the event' * bool(outcome.blueprint.event)}. The reported model was "
             "then refitted, so its own BIC can differ."
         )
-    if table["bound"].any():
-        note += " A bound was not fitted in full, or did better with a subgroup under min_size."
-    for name in outcome.partition_names:
+    for j, name in enumerate(outcome.partition_names):
         path = table[table["term"] == name]
         best = path.get("by_bic", path["selected"])
         is_agreed, rows = best.equals(path["selected"]), []
@@ -254,10 +254,26 @@ def paths(outcome: Outcome, every_criterion: bool = False) -> Iterator[Table]:
                     *(fixed(getattr(row, criterion), 1) for criterion in criteria),
                     "" if row.bound or is_best else f"{behind:+.1f}",
                     "" if row.bound or row.n_subgroups == 1 else fixed(row.entropy, 2),
-                    "" if row.bound else ", ".join(map(str, row.sizes)),
+                    "" if row.bound else "/".join(map(str, row.sizes)),
                     ", ".join(mark for mark, applies in marks.items() if applies),
                 )
             )
         if len(rows) > 1 or every_criterion:
             align = "r" * (len(headers) - 2) + "ll"
-            yield Table(f"{used.upper()} path of {name}", headers, rows, align, note)
+            title = f"{used.upper()} path of {name}"
+            yield Table(title, headers, rows, align, note + _path_remarks(outcome, j, path))
+
+
+def _path_remarks(outcome: Outcome, partition: int, path: pd.DataFrame) -> str:
+    """Explain a path's bounds, and a gain over one curve that is not the evidence's."""
+    text = " A bound was not fitted in full, or did better with a subgroup under min_size."
+    text *= bool(path["bound"].any())
+    verdicts, bic = outcome.computed.get("verdicts"), path.set_index("n_subgroups")["bic"]
+    if verdicts and (verdict := verdicts[partition]).verdict == "distinct":
+        gain = bic.get(1, math.nan) - bic.min()
+        if abs(gain - verdict.survivors) > 2:
+            text += (
+                f" The evidence's BIC gain, {verdict.survivors:,.1f}, is over a stronger rival: "
+                "one curve with the random effects and errors that best replace the subgroups."
+            )
+    return text
