@@ -229,12 +229,21 @@ ENTRIES = {
         ],
         event="Surv(exit, cause == 'death')",
     ),
+    "cluster-membership-event": entry(
+        "sloped ~ arm + age + s(time, df=3) + (1|id)",
+        cluster="site",
+        membership="smoker",
+        event="Surv(exit, died) ~ arm",
+    ),
     "no-smooth": entry("sloped ~ arm * time + (1 + time|id)", {"n_subgroups": None}),
     "binary-membership": entry(
         "yes ~ arm + s(time, df=2) + (1|id)", family="binomial", membership="smoker"
     ),
-    "trials-probit-weights": entry(
-        "successes + failures ~ age + s(time, df=3) + (1|id)", family=PROBIT, weights="w"
+    "trials-weights-cluster": entry(
+        "successes + failures ~ age + s(time, df=3) + (1|id)",
+        family=PROBIT,
+        weights="w",
+        cluster="site",
     ),
     "poisson-exposure-event": entry(
         "count ~ arm + s(time, df=3) + (1|id)",
@@ -353,6 +362,9 @@ def everything(entry, res, data):
     variables = [f"Q({entry.column(name)!r})" for name in ("age", "stage")]
     if terms_of(res):
         found["evidence"] = res.evidence
+    found["tests of terms"] = res.wald_test_terms().table.astype(float)
+    if set(res.fe_params.index) - {"Intercept"}:
+        found["marginal effects"] = res.get_margeff().summary_frame()
     for k, partition in enumerate(res.n_subgroups.index[res.n_subgroups > 1]):
         found[f"separation {k}"] = res.separation(partition)[["distance", "pvalue"]]
         found[f"comparison {k}"] = res.compare(variables, partition, used)

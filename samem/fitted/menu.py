@@ -39,9 +39,17 @@ def menu_of(blueprint: Blueprint, design: Design) -> Menu:
             covariate = Covariate(source, j)
             scales[covariate], largest[covariate] = scale, basis.df
             names[covariate] = term.name if source == "product" else code
-    is_stacked = len(blueprint.parts) > 1
-    if blueprint.time is not None and blueprint.time not in names.values() and not is_stacked:
-        scales[TIME], names[TIME] = blueprint.time_scale or Scale(), blueprint.time
+    is_stacked, time = len(blueprint.parts) > 1, None
+    if blueprint.time is not None and not is_stacked:
+        # A formula may spell the column otherwise, as Q('years in study'), and it is offered once.
+        spellings = (
+            code
+            for code, variable in (blueprint.quantities | blueprint.variables).items()
+            if variable.expression.is_column and variable.expression.columns == (blueprint.time,)
+        )
+        time = next(spellings, blueprint.time)
+    if time is not None and time not in names.values():
+        scales[TIME], names[TIME] = blueprint.time_scale or Scale(), time
         largest[TIME] = min(_LARGEST_CURVE, len(np.unique(TIME.values(some))))
     for name, (start, stop) in blueprint.linear.terms.items():
         if stop - start == 1 and name in blueprint.variables and name not in names.values():
