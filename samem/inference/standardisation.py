@@ -143,6 +143,7 @@ class Standardisation:
             membership=tuple(None if x is None else x[owner] for x in design.membership),
             weights=None,
             events=None,
+            clusters=None,
         )
 
     def distinct_rows(self) -> tuple[np.ndarray, np.ndarray]:

@@ -74,13 +74,15 @@ def _code(outcome: Outcome, formulas: list[str], model: dict[str, Any], fit: dic
     written = [line for formula in formulas for line in _literal(formula)]
     if len(formulas) > 1:
         written = [f"{_INDENT}[", *(" " + line for line in written), f"{_INDENT}],"]
+    blueprint, supplied = outcome.blueprint, outcome.blueprint.supplied
     # Terms that a selection left out still had a say in which rows were complete.
-    unused = [c for c in outcome.tally.missing_by_column if c not in outcome.blueprint.columns]
+    used = {*blueprint.mean_columns, *supplied}
+    used |= {name for part in blueprint.parts for name in part.columns_of(part.response)}
+    unused = [name for name in outcome.tally.missing_by_column if name not in used]
     data = f"data.dropna(subset={unused!r})" if outcome.selected and unused else "data"
-    supplied = outcome.blueprint.supplied
     for role in ("groups", "time"):
         # A random term that was added can name these only as columns.
-        name = model[role] or outcome.blueprint.subject_columns[0] * (role == "groups")
+        name = model[role] or blueprint.subject_columns[0] * (role == "groups")
         if name in supplied and outcome.additions:
             data, model = f"{data}.assign(**{{{name!r}: {role}}})", model | {role: name}
             supplied = tuple(other for other in supplied if other != name)
