@@ -339,7 +339,11 @@ def _approximations(outcome: Outcome) -> Iterator[Remark]:
     if outcome.settings.cov_struct == "exchangeable" and outcome.settings.fixed_correlation is None:
         yield (
             "An estimated exchangeable correlation is a random intercept, and is fitted as one: "
-            "dep_params is the correlation that it implies, not a further parameter.",
+            + (
+                "its variance is in cov_re."
+                if outcome.dep_params is None
+                else "dep_params is the correlation that it implies, not a further parameter."
+            ),
             None,
         )
     if outcome.settings.method == "backfit" and max(outcome.estimate.fit.sizes, default=1) > 1:

@@ -16,7 +16,7 @@ from samem.inference.wald import wald_table
 def wald(outcome: Outcome, table: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
     """Add tests and intervals to a table of some of a fit's estimates, ``coef`` and ``se``."""
     return table.assign(
-        **wald_table(table["coef"], table["se"], np.inf, alpha).set_axis(table.index)
+        **wald_table(table["coef"], table["se"], outcome.error_df, alpha).set_axis(table.index)
     )
 
 

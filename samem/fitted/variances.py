@@ -12,7 +12,6 @@ from samem.fitted.outcome import Outcome
 from samem.inference.components import Component, components
 from samem.inference.covariance import uncertainty
 from samem.inference.spread import shape_of
-from samem.likelihoods.effects import Power, RandomCurve
 from samem.mixture.structure import Parameters
 
 _AT_ZERO = 1e-4  # of the noise, per row: a variance this small has no standard error to speak of
@@ -82,14 +81,7 @@ def _effects(outcome: Outcome) -> Iterator[tuple[int, bool]]:
     """Yield each random effect's response, and whether it is a spline's coefficient."""
     for k, part in enumerate(outcome.blueprint.parts):
         yield from [(k, False)] * len(part.random.names) + [(k, True)] * len(part.curves.names)
-    for added in outcome.estimate.columns.added:
-        of_term = added.covariate.is_of_term and outcome.blueprint.smooths[added.covariate.position]
-        k = (of_term and of_term.response) or 0
-        yield from (
-            [(k, False)]
-            if isinstance(added, Power)
-            else [(k, added.basis.df > 1)] * len(added.kept)
-        )
+    yield from [(0, False)] * len(outcome.estimate.columns.added)
 
 
 def _curve_columns(outcome: Outcome) -> list[bool]:
@@ -112,18 +104,9 @@ def curve_axes(outcome: Outcome, members: np.ndarray) -> list[Axis]:
     spreads = lengths**2 * variance.scale * columns.unit**2
     names, is_curve = outcome.effect_names, _curve_columns(outcome)
     written = outcome.blueprint.curves
-    bases = [
-        (term.basis, kept, bool(term.partner))
-        for term, kept in zip(written.terms, written.kept, strict=True)
-    ]
-    bases += [
-        (added.basis, added.kept, added.covariate.source == "product")
-        for added in columns.added
-        if isinstance(added, RandomCurve)
-    ]
-    shapes, (basis, kept, has_partner) = [""] * len(spreads), bases[0]
+    basis, kept, shapes = written.terms[0].basis, written.kept[0], [""] * len(spreads)
     is_whole = names[members[0]] == "Intercept" and len(members) == 1 + len(kept)
-    if len(bases) == 1 and is_whole and not has_partner:
+    if is_whole and len(written.terms) == 1 and not written.terms[0].partner:
         along = basis(np.linspace(basis.lower, basis.upper, 50))[:, kept]
         along = np.insert(along, 0, 1.0, axis=1) @ columns.random_map[np.ix_(members, members)]
         shapes = [shape_of(column) for column in (along @ vectors).T]

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from samem.design.blueprint import Blueprint
 from samem.design.response import ResponseSpec
@@ -13,6 +14,7 @@ from samem.exceptions import OptionError, SAMEMWarning
 from samem.support.messages import warn
 from samem.support.options import one_of
 
+_PROBES = np.array([-2.0, 0.5])  # two values tell a shift, a scale or other tails
 #: By name: how the response is read, and the links, the default first.
 _FAMILIES = {
     "gaussian": ("real", ("identity",)),
@@ -87,6 +89,11 @@ def _name_and_link(family: Any) -> tuple[str, str]:
             if link not in links:
                 raise OptionError(
                     f"A {name} response takes the link {' or '.join(links)}, not {link}."
+                )
+            if link == "probit" and not np.allclose(family.link.inverse(_PROBES), ndtr(_PROBES)):
+                raise OptionError(
+                    "The probit link is that of the standard normal, and this one has another "
+                    "dbn. Leave dbn out, or use the link logit or cloglog."
                 )
             if getattr(family, "alpha", 1.0) != 1.0:  # 1 is statsmodels' default
                 warn(
