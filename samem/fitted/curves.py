@@ -69,6 +69,7 @@ def curves(
                 block_diag(outcome.cov_params[np.ix_(span, span)], 1.0),
                 alpha,
                 simultaneous,
+                outcome.error_df,
             )
         else:
             where, rows = _layout(smooth, points, smooth.basis(x))

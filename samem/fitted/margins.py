@@ -30,10 +30,11 @@ class MarginalEffects:
 
     margeff: pd.Series
     margeff_se: pd.Series
+    _df: float = np.inf
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects with their tests and confidence intervals."""
-        table = wald_table(self.margeff, self.margeff_se, alpha=probability("alpha", alpha))
+        table = wald_table(self.margeff, self.margeff_se, self._df, probability("alpha", alpha))
         # The last is spelled as statsmodels spells it.
         names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         return pd.DataFrame(table.drop(columns="df").to_numpy(), self.margeff.index, names)
@@ -80,4 +81,6 @@ def marginal_effects(outcome: Outcome, dummy: bool) -> MarginalEffects:
         )
     values = np.array(list(found.values())).T
     se = np.sqrt(delta_variance(values[1:], outcome.uncertainty.engine))
-    return MarginalEffects(pd.Series(values[0], list(found)), pd.Series(se, list(found)))
+    return MarginalEffects(
+        pd.Series(values[0], list(found)), pd.Series(se, list(found)), outcome.error_df
+    )

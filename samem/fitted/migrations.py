@@ -92,7 +92,7 @@ def _with_named_effects(answer: State, blueprint: State) -> State:
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
-    content["tally"]["n_clusters"] = 0
+    content["tally"] |= {"n_clusters": 0, "n_independent": np.inf}
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
         answer["settings"]["path"], answer["selection"]["examined"] = "auto", []

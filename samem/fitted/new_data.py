@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from samem.design.arrays import Design
 from samem.design.dataset import Dataset
@@ -19,6 +18,7 @@ from samem.fitted.trajectories import categories
 from samem.frames.subjects import match_ids
 from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
 from samem.inference.prediction import Predicted, Predictor, Quantity, delta_variance, prior_shares
+from samem.inference.wald import critical_value
 from samem.likelihoods.cohort import Cohort
 from samem.likelihoods.effects import TIME
 from samem.likelihoods.gaussian.errors import errors_of
@@ -49,10 +49,13 @@ class PredictionResults:
     se_obs: np.ndarray
     row_labels: pd.Index
     _support: tuple[ArrayLike, ArrayLike] = field(default=(-np.inf, np.inf), repr=False)
+    _df: float = field(default=np.inf, repr=False)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
         """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
-        half = ndtri(1 - probability("alpha", alpha) / 2) * (self.se_obs if obs else self.se_mean)
+        half = critical_value(probability("alpha", alpha), self._df) * (
+            self.se_obs if obs else self.se_mean
+        )
         return np.clip(self.predicted_mean + np.outer([-1, 1], half), *self._support).T
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -144,7 +147,7 @@ def predict(
     if len(names) > 1:
         labels = pd.concat(dict.fromkeys(names, pd.Series(0, labels)), names=["response"]).index
     mean, se_mean, se_obs, lower, upper = table.reshape(5, -1)
-    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper))
+    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper), outcome.error_df)
 
 
 def probabilities(

@@ -137,7 +137,7 @@ class Outcome:
     @property
     def error_df(self) -> float:
         """The degrees of freedom of the t that tests and intervals use; infinite is the normal."""
-        return self.tally.n_clusters - 1 if self.tally.n_clusters else np.inf
+        return self.tally.n_independent - 1
 
     @property
     def cov_params(self) -> np.ndarray:
@@ -227,10 +227,6 @@ class Outcome:
         """The random effects' names."""
         added = (effect.name for effect in self.estimate.columns.added if isinstance(effect, Power))
         return [*self.blueprint.random_names, *added]
-
-    def covariate_name(self, covariate: object) -> str:
-        """Return the column that serial errors run along."""
-        return str(self.blueprint.time)
 
     @property
     def llf(self) -> float:

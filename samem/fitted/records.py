@@ -9,6 +9,7 @@ import numpy as np
 
 from samem.design.dataset import Dataset
 from samem.design.events import CAUSE, EXIT
+from samem.inference.clusters import effective_clusters
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ class Addition(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """Counts of the data used and lost; ``visits`` is the least, median and most per subject."""
+    """Counts of the data used and lost; ``visits`` is the least, median and most per subject.
+
+    ``n_independent`` is the effective number of clusters, or infinite if there are none.
+    """
 
     n_rows: int
     n_subjects: int
@@ -74,6 +78,7 @@ class Tally:
     n_events: tuple[int, ...] = ()
     last_exit: float = 0.0
     n_clusters: int = 0
+    n_independent: float = np.inf
 
     @classmethod
     def of(cls, dataset: Dataset) -> Tally:
@@ -95,6 +100,9 @@ class Tally:
             tuple(np.bincount(events[:, CAUSE].astype(int))[1:].tolist()),
             float(events[:, EXIT].max(initial=0.0)),
             0 if design.clusters is None else int(design.clusters.max()) + 1,
+            np.inf
+            if design.clusters is None
+            else effective_clusters(design.clusters, design.weights),
         )
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg
 
 from samem.design.arrays import Design
 from samem.fitted.outcome import Outcome
 from samem.inference.comparison import compare
 from samem.inference.estimate import Subjects
-from samem.inference.wald import wald_table
+from samem.inference.wald import hotelling, wald_table
 
 
 def wald(outcome: Outcome, table: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
@@ -138,11 +138,7 @@ def smooth_test(outcome: Outcome, term: int) -> tuple[float, float, float]:
 
 
 def joint_test(outcome: Outcome, terms: list[int], linear: list[int]) -> tuple[float, float, float]:
-    """Test that some terms' curves and some linear coefficients are all zero.
-
-    The reference is Hotelling's, because a sandwich of many coefficients from few subjects makes
-    chi-squared reject far too often. With no more subjects than coefficients there is no test.
-    """
+    """Test that some terms' curves and some linear coefficients are all zero."""
     estimate, fit = outcome.estimate, outcome.estimate.fit
     free = estimate.columns.constraints(fit.structure).free
     identity, spans = np.eye(len(estimate.params)), map(estimate.span, terms)
@@ -155,7 +151,7 @@ def joint_test(outcome: Outcome, terms: list[int], linear: list[int]) -> tuple[f
     blocks = [estimate.columns.blocks[j] for j in terms]
     lost = sum((b.width - fit.edf[b.partition][:, b.position]).sum() for b in blocks)
     df = max(1.0, directions.shape[1] - lost)
-    pvalue = stats.f.sf(statistic * (fit.n - df) / (fit.n - 1) / df, df, fit.n - df)
+    pvalue = hotelling(statistic, df, min(fit.n, outcome.tally.n_independent))
     return float(statistic), float(pvalue), df
 
 
@@ -187,5 +183,15 @@ def comparison(
     )
     is_needed = method == "subject" and posterior.max(axis=1).min() < 1
     mixture = outcome.sensitivity(partition) if is_needed else None
-    labels, weights = outcome.labels[partition].tolist(), outcome.data.design.weights
-    return compare(values, subject, posterior, assigned, labels, weights, method, mixture)
+    labels, design = outcome.labels[partition].tolist(), outcome.data.design
+    return compare(
+        values,
+        subject,
+        posterior,
+        assigned,
+        labels,
+        design.weights,
+        method,
+        mixture,
+        design.clusters,
+    )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from samem.design.terms import SmoothTerm
 from samem.exceptions import ExtrapolationWarning, OptionError
@@ -18,6 +17,7 @@ from samem.inference import standardisation
 from samem.inference.curves import GRID
 from samem.inference.prediction import Quantity, delta_variance
 from samem.inference.standardisation import DRIFT, GRADIENT, LIMITS, MEAN, Standardisation
+from samem.inference.wald import critical_value
 from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread
 
@@ -175,7 +175,7 @@ def _band(
     se = np.full(len(fit), np.nan)
     if alpha is not None:
         se = np.sqrt(delta_variance(gradient, outcome.uncertainty.engine) + found[:, DRIFT])
-    half = se * ndtri(1 - (alpha or 1) / 2)
+    half = se * critical_value(alpha or 1, outcome.error_df)
     lower, upper = (fit - half, fit + half) if is_linear else _interval(fit, half, *limits)
     if inverse:
         points = np.array([fit, lower, upper, fit + _NUDGE * se, fit - _NUDGE * se])

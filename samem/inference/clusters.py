@@ -1,9 +1,8 @@
 """Standard errors for subjects who come in clusters, such as the sites of a trial.
 
 The plain sandwich is too small with few clusters, since each pulls the fit towards itself. So each
-cluster's score is enlarged to the step that leaving it out would take: a one-step jackknife, known
-as CR3 or Mancl and DeRouen's correction. Its reference is a t with one fewer degrees of freedom
-than there are clusters.
+cluster's score is enlarged by its leverage, which is Bell and McCaffrey's correction (CR2). The
+reference is a t with one fewer degrees of freedom than the effective number of clusters.
 """
 
 from __future__ import annotations
@@ -25,25 +24,34 @@ def cluster_sums(values: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     return sums
 
 
-def jackknife_meat(surface: Surface, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+def effective_clusters(clusters: np.ndarray, weights: np.ndarray | None) -> float:
+    """Return Kish's effective number of clusters, which is smaller if their sizes differ."""
+    sizes = np.bincount(clusters, weights)
+    return max(float(sizes.sum() ** 2 / (sizes @ sizes)), 2.0)
+
+
+def clustered_meat(surface: Surface, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """Return the sandwich's meat, given each subject's cluster in the cohort's order."""
     cohort = surface.cohort
     scores = cluster_sums(surface.subject_scores().T, clusters)
     shares = np.bincount(clusters, cohort.weights) / cohort.effective_size
-    values, vectors = np.linalg.eigh(information)
+    # A cluster that lies far out ties the mean to the variances, but on average nothing does.
+    is_mean = np.arange(surface.size) < surface.n_mean
+    within = is_mean[:, None] == is_mean
+    values, vectors = np.linalg.eigh(information * within)
     lengths = np.sqrt(np.abs(values) + _FLAT)
     root, inverse_root = vectors * lengths, vectors / lengths
-    steps, unseen = scores / (1 - shares[:, None]), np.zeros_like(information)
+    enlarged, unseen = scores / np.sqrt(1 - shares[:, None]), np.zeros_like(information)
     for cluster in np.argsort(-shares, kind="stable")[:_LARGEST]:
         own = Surface(cohort.part(np.flatnonzero(clusters == cluster)), surface.fit)
-        held = own.information(lambda *_: None) - own.prior_information
+        held = (own.information(lambda *_: None) - own.prior_information) * within
         leverages, axes = np.linalg.eigh(inverse_root.T @ held @ inverse_root)
         along = axes.T @ inverse_root.T @ scores[cluster]
-        steps[cluster] = root @ axes @ (along / (1 - leverages.clip(0, MOST_LEVERAGE)))
+        enlarged[cluster] = root @ axes @ (along / np.sqrt(1 - leverages.clip(0, MOST_LEVERAGE)))
         # There its score is near zero whatever the truth, so the model's own variance stands in.
         alone = root @ axes[:, leverages > MOST_LEVERAGE]
         unseen += alone @ alone.T
-    return steps.T @ steps * (1 - 1 / len(steps)) + unseen
+    return enlarged.T @ enlarged + unseen
 
 
 def intraclass_correlation(posterior: np.ndarray, clusters: np.ndarray) -> float:

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from samem.exceptions import DataError, DataWarning, OptionError
-from samem.inference.clusters import MOST_LEVERAGE, cluster_sums
+from samem.inference.clusters import MOST_LEVERAGE, cluster_sums, effective_clusters
 from samem.inference.covariance import Sensitivity
 from samem.inference.two_step import subgroup_means
 from samem.support.multiplicity import holm
@@ -247,13 +247,13 @@ class _Sample:
             parts[s, s, :, s] += (spread[s] + 1e-10 * overall) / self.effective_size[s]
         return _Means(origin + mean, parts, df, pooled=self.posterior is None)
 
-    def _by_cluster(self, influence: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return the jackknife's covariance of the means, and its degrees of freedom."""
+    def _by_cluster(self, influence: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the means' covariance by cluster, and its degrees of freedom."""
         sums, own = cluster_sums(influence, clusters[: len(influence)]), clusters[self.owner]
         leverages = np.zeros(sums.shape[:2])
         np.add.at(leverages, (own, self.group), self.shares)
-        steps, count = sums / (1 - leverages.clip(max=MOST_LEVERAGE))[..., None], len(set(own))
-        return np.tensordot(steps, steps, (0, 0)) * (1 - 1 / count), max(count - 1, 1)
+        sums /= np.sqrt(1 - leverages.clip(max=MOST_LEVERAGE))[..., None]
+        return np.tensordot(sums, sums, (0, 0)), effective_clusters(own, self.weights) - 1
 
     def _two_step(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the means, each unit's influence, and every subject's through the mixture."""

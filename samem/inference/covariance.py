@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samem.inference.clusters import jackknife_meat
+from samem.inference.clusters import clustered_meat
 from samem.inference.estimate import Estimate
 from samem.inference.surface import Surface
 from samem.likelihoods.cohort import Cohort
@@ -72,7 +72,7 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
         meat = scores @ scores.T
         meat[:width, :width] += free.T @ _leverage_loss(surface) @ free
     else:
-        meat = jackknife_meat(surface, information, cohort.clusters)
+        meat = clustered_meat(surface, information, cohort.clusters)
     meat += surface.group_precision
     meat[:width, :width] += free.T @ _shape_precision(surface) @ free
     meat[width : surface.n_mean, width : surface.n_mean] += surface.prior_precision()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr
+
+from samem.inference.wald import critical_value
 
 GRID = 100  # points of a curve
 _DRAWS = 20_000  # settle a simultaneous band's width to about 1%
@@ -15,14 +17,15 @@ def band(
     covariance: np.ndarray,
     alpha: float,
     simultaneous: bool,
+    df: float = np.inf,
 ) -> dict[str, np.ndarray]:
     """Return fit, se, lower and upper at some rows; a simultaneous band covers them all at once."""
     values, vectors = np.linalg.eigh(covariance)
     loadings = rows @ (vectors * np.sqrt(np.maximum(values, 0.0)))
     fit, se = rows @ coefficients, np.linalg.norm(loadings, axis=1)
-    critical = ndtri(1 - alpha / 2)
     if simultaneous:
-        critical = max(critical, _largest_deviation(loadings, se, alpha))
+        alpha = min(alpha, 2 * ndtr(-_largest_deviation(loadings, se, alpha)))
+    critical = critical_value(alpha, df)
     return {"fit": fit, "se": se, "lower": fit - critical * se, "upper": fit + critical * se}
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 
 def critical_value(alpha: float, df: ArrayLike = np.inf) -> np.ndarray:
@@ -37,6 +37,8 @@ def hotelling(statistic: float, df: float, n: float) -> float:
     With many coefficients from few units, chi-squared would reject far too often. With no more
     units than coefficients there is no test, and the result is NaN.
     """
+    if np.isinf(n):
+        return float(chdtrc(df, statistic))
     return float(fdtrc(df, n - df, statistic * (n - df) / (n - 1) / df)) if n > df else np.nan
 
 

@@ -65,8 +65,7 @@ class Hypotheses(LikelihoodModelResults):
         def test(constraint: Any) -> tuple[float, float, float]:
             result = self.wald_test(constraint, use_f=False, scalar=True)
             statistic, df = float(result.statistic), result.df_denom
-            count = outcome.tally.n_clusters
-            return statistic, hotelling(statistic, df, count) if count else float(result.pvalue), df
+            return statistic, hotelling(statistic, df, outcome.tally.n_independent), df
 
         def combined(part: str) -> tuple[float, float, float]:
             linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]

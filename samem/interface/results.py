@@ -71,7 +71,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         self.cov_type, self.use_t = "cluster", bool(outcome.tally.n_clusters)
         self.nobs, self.n_subjects = outcome.tally.n_rows, outcome.tally.n_subjects
         self.df_model, self.df_resid = fit.df, self.nobs - fit.df
-        self.df_resid_inference = (outcome.tally.n_clusters or self.n_subjects) - 1
+        self.df_resid_inference = min(self.n_subjects - 1, outcome.error_df)
         self.aic, self.bic, self.icl = map(outcome.criterion, ("aic", "bic", "icl"))
         self.converged, self.nugget = outcome.converged, estimate.nugget
         self.dispersion = estimate.shape.get("dispersion")

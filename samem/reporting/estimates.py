@@ -102,7 +102,7 @@ def _coefficients(outcome: Outcome, alpha: float) -> Iterator[Table]:
 
 def _on_errors(outcome: Outcome) -> str:
     known = ", and take the numbers of subgroups as known" * bool(outcome.term_names)
-    return f"Standard errors are robust by subject{known}."
+    return f"Standard errors are robust by {outcome.blueprint.cluster or 'subject'}{known}."
 
 
 def _subgroups(outcome: Outcome, alpha: float, least: int) -> Iterator[Table]:
@@ -195,7 +195,7 @@ def _variances(outcome: Outcome) -> Table | None:
         kind = errors.name if errors.is_serial else settings.cov_struct
         lag = {
             "ar1": ", one visit apart",
-            "car1": f", one unit of {outcome.covariate_name(errors.clock)} apart",
+            "car1": f", one unit of {outcome.blueprint.time} apart",
         }
         held = ", fixed" * (settings.fixed_correlation is not None)
         rows.append(

@@ -126,7 +126,10 @@ def _overview(outcome: Outcome) -> Iterator[tuple[str, str]]:
     yield "Visits", f"{spread} for each {blueprint.group}"
     yield "Dropped", describe_losses(outcome)
     if blueprint.cluster is not None:
-        yield "Clusters", f"{tally.n_clusters:,} of {blueprint.cluster}, by which errors go"
+        yield (
+            "Clusters",
+            f"{tally.n_clusters:,} ({blueprint.cluster}); tests use t on {outcome.error_df:.3g} df",
+        )
     if blueprint.weights is not None:
         yield (
             "Weights",
