@@ -1,7 +1,7 @@
 """Find subgroups in longitudinal data with semiparametric additive mixed-effect models.
 
-The names below, and those of ``samem.datasets``, ``samem.metrics`` and ``samem.exceptions``, are
-the whole public interface. Every other module is internal and may change.
+The names below, and those of ``samem.datasets``, ``samem.metrics``, ``samem.exceptions`` and
+``samem.paper``, are the whole public interface. Every other module is internal and may change.
 """
 
 from importlib import import_module as _import_module

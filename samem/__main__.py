@@ -1,10 +1,12 @@
-"""``python -m samem``: analyse the PBC data, and print the summary."""
+"""``python -m samem``: analyse the PBC data, by default or as the paper did."""
 
 from __future__ import annotations
 
 import argparse
+import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import samem
 from samem.exceptions import OptionError, SAMEMWarning
@@ -18,9 +20,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         prog="python -m samem",
         description="Find subgroups of bilirubin trajectories in the Mayo Clinic PBC trial.",
     )
+    parser.add_argument(
+        "--paper",
+        action="store_true",
+        help="run the analysis of Bo and Zhang, and print it beside their published results",
+    )
     parser.add_argument("--report", metavar="FILE", help="also write an HTML report to FILE")
     parser.add_argument("--version", action="version", version=f"samem {samem.__version__}")
-    path = parser.parse_args(arguments).report
+    options = parser.parse_args(arguments)
+    path = options.report
     if path is not None:
         from samem.reporting.report import check_path
 
@@ -29,16 +37,37 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except OptionError as error:
             parser.error(str(error))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SAMEMWarning)  # the summary's notes repeat each one
-        results = samem.from_formula(FORMULA, data=samem.datasets.load_pbc()).fit()
-    print(results.summary())
+    if options.paper:
+        from samem.paper import Reproduction
+
+        print(paper := Reproduction())
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SAMEMWarning)  # the summary's notes repeat each one
+            results = samem.from_formula(FORMULA, data=samem.datasets.load_pbc()).fit()
+        print(results.summary())
     if path is not None:
         try:
-            results.report(path)
+            if options.paper:
+                _write(paper.as_html(), Path(path).expanduser())
+            else:
+                results.report(path)
         except OSError as error:
             parser.exit(1, f"Cannot write the report: {error}\n")
         print(f"\nThe report is in {path}")
+
+
+def _write(page: str, path: Path) -> None:
+    """Replace a file only once the new one is whole. A pipe or a device stays what it is."""
+    if path.exists() and not path.is_file():
+        path.write_text(page, encoding="utf-8")
+        return
+    partial = path.resolve().with_name(f".samem-{os.getpid()}")
+    try:
+        partial.write_text(page, encoding="utf-8")
+        partial.replace(path.resolve())
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The public interface against other software and the paper; see reference/README.md."""
+"""The public interface against other software; see reference/README.md."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from tests.reference import published
 from tests.reference.stored import FOLDER, stored
 
 NLME, MGCV, FLEXMIX = map(stored, ("nlme", "mgcv", "flexmix"))
@@ -34,9 +33,6 @@ STRUCTURES = {
     "fixed_exchangeable": (None, "exchangeable", 0.3),
     "exchangeable": (None, "exchangeable", None),
 }
-PAPER_FORMULA = (
-    "log(bili) ~ gender + drug + older + s(time) + s(log(SGOT)) + s(log(prothrombin)) + (1|id)"
-)
 
 
 @pytest.mark.parametrize(
@@ -99,27 +95,3 @@ def test_membership_model_agrees_with_flexmix():
     coefficients = res.membership_params.query("subgroup == 2").set_index("predictor")["coef"]
     assert coefficients.to_dict() == pytest.approx(FLEXMIX["coef"], abs=0.01)
     assert_allclose(res.posterior("x").sort_index().iloc[:, 1], FLEXMIX["posterior"], atol=0.01)
-
-
-@pytest.fixture(scope="module")
-def paper_fit():
-    model = samem.from_formula(PAPER_FORMULA, samem.datasets.load_pbc(cohort="paper"))
-    return model.fit(
-        memberships=published.pbc_subgroups().to_frame("s(time)"),
-        n_subgroups={"s(log(SGOT))": 1, "s(log(prothrombin))": 1},
-    )
-
-
-def test_initial_fit_gives_the_papers_coefficients(paper_fit):
-    expected = {"gender[T.female]": -0.662, "drug[T.D-penicillamine]": 0.18, "older": -0.177}
-    assert (paper_fit.n_subjects, paper_fit.nobs) == (62, 687)
-    coefficients = paper_fit.initial_fit.params[list(expected)]
-    assert coefficients.to_dict() == pytest.approx(expected, abs=0.01)
-
-
-def test_pooled_comparison_gives_the_papers_table(paper_fit):
-    assert paper_fit.memberships["s(time)"].value_counts().to_dict() == {1: 34, 2: 12, 3: 16}
-    table = paper_fit.compare(list(published.pbc_comparison().index), method="pooled")
-    # The paper prints 2.1e-12 in the one cell that differs.
-    assert published.cells_that_differ(table) == [("log(prothrombin)", "p_12")]
-    assert table.loc["log(prothrombin)", "p_12"] == pytest.approx(6.1e-12, abs=1e-13)

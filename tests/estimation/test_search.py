@@ -8,7 +8,6 @@ from samem.exceptions import ExtrapolationWarning, SubgroupWarning
 from samem.likelihoods import cohort as cohort_module
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
-from tests.reference import published
 
 
 @pytest.mark.parametrize("method", ["em", "backfit"])
@@ -108,7 +107,8 @@ def test_the_backfit_comes_near_the_published_partition():
     )
     model = samem.from_formula(formula, samem.datasets.load_pbc("paper"))
     res = model.fit("backfit", n_subgroups=1)
-    assert samem.metrics.accuracy(published.pbc_subgroups(), res.memberships["s(time)"]) >= 0.75
+    published = samem.datasets.load_pbc_published().memberships["s(time)"]
+    assert samem.metrics.accuracy(published, res.memberships["s(time)"]) >= 0.75
 
 
 def test_a_large_cohort_is_searched_on_a_sample_and_fitted_whole():

@@ -5,10 +5,8 @@ from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.oneway import anova_oneway
 
-from samem.datasets import load_pbc
 from samem.exceptions import DataError, DataWarning, OptionError
 from samem.inference.comparison import compare
-from tests.reference import published
 
 MEANS, PAIRS, ERRORS = (
     ["mean_1", "mean_2", "mean_3"],
@@ -36,16 +34,6 @@ def overlapping(rng, n):
 @pytest.fixture
 def y():
     return np.random.default_rng(0).normal(GROUP / 2, 1 + GROUP)
-
-
-def test_pooled_gives_the_papers_table():
-    pbc, subgroups = load_pbc("paper"), published.pbc_subgroups()
-    values = {name: pbc.eval(name).astype(float) for name in published.pbc_comparison().index}
-    group, subject = subgroups.to_numpy() - 1, subgroups.index.get_indexer(pbc["id"])
-    table = compare(values, subject, np.eye(3)[group], group, [1, 2, 3], None, "pooled")
-    assert list(table) == [*MEANS, *PAIRS, *ERRORS, "p_overall", "n_subjects"]
-    assert published.cells_that_differ(table) == [("log(prothrombin)", "p_12")]
-    assert (table["n_subjects"] == 62).all()
 
 
 def test_pooled_overall_tests_are_anova_and_pearson(y):
