@@ -17,17 +17,18 @@ from samem.design.blueprint import Blueprint
 from samem.design.builder import build
 from samem.design.dataset import Dataset
 from samem.design.stacking import build_stack
+from samem.estimation.settings import Settings
 from samem.exceptions import DataError, OptionError
-from samem.fitted import files, saving
-from samem.fitted.fitting import run
-from samem.fitted.notes import warn_of
-from samem.fitted.outcome import Outcome
-from samem.fitted.records import Settings
-from samem.fitted.selecting import select_terms
 from samem.formula.environment import capture_environment
 from samem.interface import families, model_options
 from samem.interface.keywords import FOREIGN
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
+from samem.persistence import files
+from samem.persistence import format as saving
+from samem.results.fitted import FittedModel
+from samem.results.fitting import run
+from samem.results.notes import warn_of
+from samem.selection.terms import select_terms
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
 from samem.support.parallel import one_blas_thread, progress_bar
@@ -350,16 +351,16 @@ class SAMEM(Model):
                 )
                 known = tuple(known[p] for p in chosen.partitions)
                 labels = {k: labels[p] for k, p in enumerate(chosen.partitions) if p in labels}
-            outcome = run(blueprint, dataset, settings, known, labels, n_jobs, tick, selected)
-        outcome.progress = progress
-        warn_of(outcome)
-        return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(outcome), outcome))
+            fitted = run(blueprint, dataset, settings, known, labels, n_jobs, tick, selected)
+        fitted.progress = progress
+        warn_of(fitted)
+        return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(fitted), fitted))
 
-    def _fitted_as(self, outcome: Outcome) -> SAMEM:
+    def _fitted_as(self, fitted: FittedModel) -> SAMEM:
         """Return the model of a fit, which a search may have changed from this one."""
-        if outcome.blueprint is self._blueprint and not outcome.additions:
+        if fitted.blueprint is self._blueprint and not fitted.additions:
             return self
-        return type(self)(outcome.blueprint, outcome.dataset, *outcome.settings.of_model)
+        return type(self)(fitted.blueprint, fitted.dataset, *fitted.settings.of_model)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Refuse: coefficients alone do not say which subgroups a subject is in."""
@@ -410,10 +411,14 @@ def load(path: str | os.PathLike[str] | Any, *, eval_env: Any = None) -> SAMEMRe
 
 def _restore(state: Any, eval_env: Any = None, wrapped: bool = True) -> Any:
     """Rebuild results from their state. Pickles name this function: keep its name and place."""
-    outcome = saving.from_state(state, eval_env)
-    model = SAMEM(outcome.blueprint, outcome.dataset, *outcome.settings.of_model)
-    results = SAMEMResults(model, outcome)
+    fitted = saving.from_state(state, eval_env)
+    model = SAMEM(fitted.blueprint, fitted.dataset, *fitted.settings.of_model)
+    results = SAMEMResults(model, fitted)
     return SAMEMResultsWrapper(results) if wrapped else results
+
+
+def _unpickle_results(state: Any, wrapped: bool) -> Any:
+    return _restore(state, None, wrapped)
 
 
 SAMEMResults._restore = staticmethod(_restore)

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import samem
 from samem.exceptions import DataError, DataWarning, OptionError
-from samem.likelihoods.glmm.family import RESPONSES
+from samem.families.glmm.family import RESPONSES
 from samem.support.messages import quietly
 from tests import discrete
 from tests.reference.stored import FOLDER, stored

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import DataError, DataWarning, FormulaError, LoadError
-from samem.fitted import files, saving
+from samem.persistence import files
+from samem.persistence import format as saving
 from tests.dense import fitted, small_cohort
 
 DATA = small_cohort()[0].assign(
@@ -124,7 +125,7 @@ def test_the_callers_function_is_asked_for_only_when_needed():
 
 def test_newer_damaged_and_foreign_files_are_refused(res):
     file = saved(res)
-    number = res._outcome.estimate.fit.parameters.linear.tobytes()
+    number = res._fitted.estimate.fit.parameters.linear.tobytes()
     for content, message in [
         (
             pickle.dumps({**files.read(io.BytesIO(file)), "version": saving.VERSION + 1}),

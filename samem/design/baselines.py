@@ -22,7 +22,7 @@ from samem.formula.expressions import resolve
 from samem.formula.habits import advising
 from samem.formula.parser import Terms, parse_predictors
 from samem.formula.variables import Resolved, learn_all
-from samem.frames.selection import Selection, select_rows
+from samem.frames.selection import SelectedRows, select_rows
 from samem.frames.table import Table
 from samem.support.messages import Notes
 
@@ -74,7 +74,7 @@ class Baselines:
         blueprint: Blueprint,
         design: Design,
         formulas: tuple[str | None, ...],
-        selection: Selection,
+        selection: SelectedRows,
         clocks: dict[str, bool],
     ) -> tuple[Blueprint, Design]:
         """Return a model with each partition's predictors, and the event."""

@@ -23,7 +23,7 @@ from samem.formula.variables import Variable
 from samem.frames.codes import check_codes
 from samem.frames.duplicates import check_duplicates
 from samem.frames.scales import Scale
-from samem.frames.selection import Selection, select_rows
+from samem.frames.selection import SelectedRows, select_rows
 from samem.frames.state import decode, encode
 from samem.frames.subjects import match_ids
 from samem.frames.table import Table
@@ -256,7 +256,7 @@ class Blueprint:
         return _columns(self._baseline_variables(membership, event).values(), clock)
 
     def baselines(
-        self, selection: Selection, membership: bool, event: bool, env: Any
+        self, selection: SelectedRows, membership: bool, event: bool, env: Any
     ) -> dict[str, Any]:
         """Return the design's ``membership`` and ``events`` for new rows."""
         variables = self._baseline_variables(membership, event)

@@ -32,7 +32,7 @@ from samem.formula.smooths import read_options
 from samem.formula.variables import learn_all
 from samem.frames.codes import check_codes
 from samem.frames.duplicates import check_duplicates
-from samem.frames.selection import Selection, select_rows
+from samem.frames.selection import SelectedRows, select_rows
 from samem.frames.table import Table
 from samem.support.messages import Notes, count, suggest
 
@@ -272,7 +272,7 @@ def _plain_column(code: str, table: Table, env: Any) -> str:
     return expression.columns[0]
 
 
-def _check_ties(selection: Selection, cov_struct: str, time: str, nugget: bool) -> None:
+def _check_ties(selection: SelectedRows, cov_struct: str, time: str, nugget: bool) -> None:
     if cov_struct == "car1" and not nugget:
         selection.refuse_ties(time)
     if cov_struct == "ar1" and selection.tied.any():

@@ -6,16 +6,16 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.membership import per_subject
-from samem.design.rank import Block, check_columns, collinear, first_dependence
+from samem.design.rank import ColumnGroup, check_columns, collinear, first_dependence
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, FormulaError
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.subjects import varies_within
 from samem.support import limits
 from samem.support.messages import Notes, count
 
 
-def check_rows(selection: Selection, group: str) -> None:
+def check_rows(selection: SelectedRows, group: str) -> None:
     """Require several subjects, some of them with repeated visits."""
     n_rows, n_subjects = len(selection.rows), len(selection.ids)
     gaps = ", ".join(f"{n!r} in {count(k, 'row')}" for n, k in selection.missing_by_column.items())
@@ -95,8 +95,8 @@ def check_mean(
             "A model with smooth terms needs an intercept, because each curve is centred on zero. "
             "Remove the '0 +' or '- 1'."
         )
-    blocks = [Block.of_smooth(term, *design.term(j)) for j, term in enumerate(smooths)]
-    blocks += [linear, Block([response], lambda rows: design.endog[rows, None], [1e-12])]
+    blocks = [ColumnGroup.of_smooth(term, *design.term(j)) for j, term in enumerate(smooths)]
+    blocks += [linear, ColumnGroup([response], lambda rows: design.endog[rows, None], [1e-12])]
     found = first_dependence(blocks, n_rows)
     if found is not None and found.position < sum(len(block.names) for block in blocks) - 1:
         raise collinear(found, "the terms")

@@ -9,13 +9,13 @@ from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.exceptions import DataError
 from samem.formula.writing import as_variable
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.subjects import varies_within
 from samem.support.messages import count, listing
 
 
 def read_clusters(
-    name: str, selection: Selection, blueprint: Blueprint, design: Design
+    name: str, selection: SelectedRows, blueprint: Blueprint, design: Design
 ) -> np.ndarray:
     """Return each subject's cluster, numbered from 0."""
     rows, starts = selection.rows, selection.starts

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from samem.design.arrays import Design
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.state import decode, encode, encode_frame
 
 
@@ -42,7 +42,7 @@ class Dataset:
 
     @classmethod
     def of(
-        cls, selection: Selection, design: Design, source: pd.DataFrame | None = None
+        cls, selection: SelectedRows, design: Design, source: pd.DataFrame | None = None
     ) -> Dataset:
         """Join the design made from the selected rows to their labels."""
         return cls(

@@ -17,7 +17,7 @@ from samem.formula.coding import Coding, choose_coding
 from samem.formula.events import EventFormula
 from samem.formula.variables import Resolved, Variable, learn, learn_all
 from samem.frames.scales import Scale
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.state import decode, encode
 from samem.frames.subjects import varies_within
 from samem.frames.text import spelling
@@ -63,7 +63,7 @@ class EventSpec:
         """The variables that are known when a subject enters."""
         return [*filter(None, [self.entry]), *self.coding.codes]
 
-    def so_far(self, values: dict[str, np.ndarray], selection: Selection) -> np.ndarray:
+    def so_far(self, values: dict[str, np.ndarray], selection: SelectedRows) -> np.ndarray:
         """Return the events of new subjects, who are only known to have reached their visits."""
         starts, ids = selection.starts, selection.ids
         entry = np.zeros(len(ids)) if self.entry is None else values[self.entry][starts[:-1]]
@@ -95,7 +95,7 @@ def learn_event(
     formula: EventFormula,
     hazard: str,
     resolved: Resolved,
-    selection: Selection,
+    selection: SelectedRows,
     clocks: dict[str, bool],
 ) -> tuple[EventSpec, dict[str, Variable], np.ndarray]:
     """Return the event, the variables that new rows need, and ``Design.events``.
@@ -153,7 +153,7 @@ def _require(is_valid: np.ndarray, ids: Any, fault: str, remedy: str) -> None:
 
 
 def _causes(
-    code: str, resolved: Resolved, selection: Selection
+    code: str, resolved: Resolved, selection: SelectedRows
 ) -> tuple[tuple[Hashable, ...], tuple[Hashable, ...], np.ndarray]:
     """Return the labels of censoring and those of the causes, and each subject's cause."""
     (expression, options), rows = resolved[code], selection.rows
@@ -204,7 +204,7 @@ def _causes(
 
 
 def _clock(
-    names: dict[str, bool], selection: Selection, entry: np.ndarray, exit: np.ndarray, code: str
+    names: dict[str, bool], selection: SelectedRows, entry: np.ndarray, exit: np.ndarray, code: str
 ) -> str | None:
     """Return the first of some columns that is on the event's scale, and check the visits."""
     for name, is_known in names.items():

@@ -12,19 +12,19 @@ import numpy as np
 from samem.design.membership import per_subject
 from samem.exceptions import DataError
 from samem.formula.expressions import Expression
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.table import Table
 from samem.support.messages import Notes, count, listing
 
 _MANY = 0.1  # the share of the subjects beyond which blanks are a habit, not lost records
 
 
-def _is_filled(table: Table, name: str, everyone: Selection) -> np.ndarray:
+def _is_filled(table: Table, name: str, everyone: SelectedRows) -> np.ndarray:
     missing, rows = table.column(name).missing, everyone.rows.positions
     return np.ones(len(rows), dtype=bool) if missing is None else ~missing[rows]
 
 
-def check_carried(table: Table, names: Iterable[str], everyone: Selection) -> None:
+def check_carried(table: Table, names: Iterable[str], everyone: SelectedRows) -> None:
     """Refuse a subject's value that is mostly given on one of its rows alone."""
     for name in names:
         filled = np.add.reduceat(_is_filled(table, name, everyone), everyone.starts[:-1])
@@ -37,7 +37,7 @@ def check_carried(table: Table, names: Iterable[str], everyone: Selection) -> No
 
 
 def check_follow_up(
-    table: Table, exit: Expression, status: Expression, everyone: Selection, notes: Notes
+    table: Table, exit: Expression, status: Expression, everyone: SelectedRows, notes: Notes
 ) -> None:
     """Refuse a status that changes, and question blanks in the event's time and status."""
     first, ids = everyone.starts[:-1], everyone.ids
@@ -61,7 +61,7 @@ def check_follow_up(
         notes.add(message, listing(ids[lost][:6]))
 
 
-def _one_status(table: Table, name: str, everyone: Selection) -> np.ndarray:
+def _one_status(table: Table, name: str, everyone: SelectedRows) -> np.ndarray:
     """Return a number for each subject's value of a column, or NaN if it has none."""
     column, first = table.column(name), everyone.starts[:-1]
     is_filled, key = _is_filled(table, name, everyone), np.full(len(everyone.rows), np.nan)

@@ -15,7 +15,7 @@ from samem.formula.coding import choose_coding
 from samem.formula.parser import Formula, SmoothCall
 from samem.formula.smooths import SmoothOptions
 from samem.formula.variables import Variable
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.subjects import varies_within
 
 
@@ -23,7 +23,7 @@ from samem.frames.subjects import varies_within
 class Learned:
     """The formula's variables and quantities, by code, with their values in the selected rows."""
 
-    selection: Selection
+    selection: SelectedRows
     quantities: dict[str, Variable]
     numbers: dict[str, np.ndarray]
     variables: dict[str, Variable]

@@ -11,7 +11,7 @@ import pandas as pd
 from samem.exceptions import DataError, OptionError
 from samem.formula.coding import Coding
 from samem.formula.smooths import find_term
-from samem.frames.selection import Selection
+from samem.frames.selection import SelectedRows
 from samem.frames.subjects import varies_within
 from samem.support.messages import count, listing
 
@@ -85,7 +85,7 @@ def subject_matrix(
 
 
 def membership_matrices(
-    codings: tuple[Coding | None, ...], values: dict[str, np.ndarray], selection: Selection
+    codings: tuple[Coding | None, ...], values: dict[str, np.ndarray], selection: SelectedRows
 ) -> tuple[np.ndarray | None, ...]:
     """Compute each partition's predictors of subgroup, once for terms that share them."""
     matrices = {

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from samem.design.rank import Block, check_columns, factorise
+from samem.design.rank import ColumnGroup, check_columns, factorise
 from samem.design.terms import SmoothTerm
 from samem.formula.coding import Coding
 from samem.support.messages import Notes
@@ -27,7 +27,7 @@ def drop_spanned(
     would give its effect to the other.
     """
     names = list(coding.names)
-    curves = [Block.of_smooth(term, *x) for term, x in zip(smooths, covariates, strict=False)]
+    curves = [ColumnGroup.of_smooth(term, *x) for term, x in zip(smooths, covariates, strict=False)]
     width = sum(len(block.names) for block in curves)
     if not curves or width + len(names) >= len(matrix):
         return coding, matrix

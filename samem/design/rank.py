@@ -28,7 +28,7 @@ MOST_PARTNERS = 8  # named in an error, which must stay readable
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnGroup:
     """Columns to check, computed on demand for some rows.
 
     ``blur`` is the error that the columns inherit from a covariate, in units of its rounding.
@@ -40,14 +40,14 @@ class Block:
     blur: float = 0.0
 
     @classmethod
-    def of(cls, matrix: np.ndarray, names: list[str], keep: list[int] | None = None) -> Block:
+    def of(cls, matrix: np.ndarray, names: list[str], keep: list[int] | None = None) -> ColumnGroup:
         """Wrap a matrix, or the columns ``keep`` of it."""
         keep = list(range(len(names))) if keep is None else keep
         tolerances = [_PRODUCT_TOLERANCE if ":" in names[j] else _TOLERANCE for j in keep]
         return cls([names[j] for j in keep], lambda rows: matrix[rows][:, keep], tolerances)
 
     @classmethod
-    def of_smooth(cls, term: SmoothTerm, x: np.ndarray, partners: np.ndarray | None) -> Block:
+    def of_smooth(cls, term: SmoothTerm, x: np.ndarray, partners: np.ndarray | None) -> ColumnGroup:
         """Wrap a term's columns, less any that the constant makes redundant.
 
         A penalty settles a surface where it has no data, so only its planes must be seen.
@@ -83,7 +83,7 @@ class Factorisation:
 
     triangle: np.ndarray
     origin: np.ndarray
-    blocks: list[Block]
+    blocks: list[ColumnGroup]
 
     def first_dependence(self, columns: list[int] | None = None) -> Dependence | None:
         """Find the first of ``columns``, by default all, that a constant and earlier ones give."""
@@ -99,7 +99,7 @@ class Factorisation:
         )
 
 
-def factorise(blocks: list[Block], n_rows: int) -> Factorisation | None:
+def factorise(blocks: list[ColumnGroup], n_rows: int) -> Factorisation | None:
     """Factorise every row, in chunks; return None if a sample of rows already has full rank."""
     if not any(block.names for block in blocks):
         return None
@@ -122,7 +122,7 @@ def factorise(blocks: list[Block], n_rows: int) -> Factorisation | None:
     return Factorisation(triangle, origin, blocks)
 
 
-def first_dependence(blocks: list[Block], n_rows: int) -> Dependence | None:
+def first_dependence(blocks: list[ColumnGroup], n_rows: int) -> Dependence | None:
     """Find the first column that a constant and the columns before it explain."""
     factors = factorise(blocks, n_rows)
     return None if factors is None else factors.first_dependence()
@@ -164,7 +164,7 @@ def _examine(
 
 def check_columns(
     matrix: np.ndarray, names: list[str], place: str
-) -> tuple[np.ndarray | None, Block]:
+) -> tuple[np.ndarray | None, ColumnGroup]:
     """Refuse collinear columns.
 
     Returns a vector ``a`` with ``matrix @ a == 1`` if there is one, and the columns that have
@@ -175,7 +175,7 @@ def check_columns(
     if "Intercept" in names and (matrix[:, names.index("Intercept")] == 1).all():
         constant = np.eye(len(names))[names.index("Intercept")]
         keep.remove(names.index("Intercept"))
-    while found := first_dependence([Block.of(matrix, names, keep)], len(matrix)):
+    while found := first_dependence([ColumnGroup.of(matrix, names, keep)], len(matrix)):
         if constant is not None or found.offset == 0:
             raise collinear(found, place)
         constant = np.zeros(len(names))
@@ -185,7 +185,7 @@ def check_columns(
         is_whole = np.abs(constant - whole) < _WHOLE_TOLERANCE * np.abs(whole)
         constant = np.where(is_whole, whole, constant) + 0.0
         del keep[found.position]
-    return constant, Block.of(matrix, names, keep)
+    return constant, ColumnGroup.of(matrix, names, keep)
 
 
 def collinear(found: Dependence, place: str) -> DataError:

@@ -23,7 +23,7 @@ from samem.exceptions import FormulaError
 from samem.formula.coding import Coding
 from samem.formula.habits import advising
 from samem.formula.parser import parse
-from samem.frames.selection import Selection, select_rows
+from samem.frames.selection import SelectedRows, select_rows
 from samem.frames.table import Table
 from samem.support.messages import Notes, listing
 
@@ -107,7 +107,7 @@ def build_stack(
         for role in ("time", "weights")
     )
 
-    def select(subset: Any, *more: str) -> Selection:
+    def select(subset: Any, *more: str) -> SelectedRows:
         names = tuple(
             dict.fromkeys(filter(None, [*group, *baselines.columns, time, weights, *more]))
         )
@@ -224,7 +224,7 @@ def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
 
 
 def _joined(
-    stack: Stack, table: Table, selection: Selection, datasets: Any, common: Selection
+    stack: Stack, table: Table, selection: SelectedRows, datasets: Any, common: SelectedRows
 ) -> Dataset:
     """Stack the rows that are in ``selection``; ``common`` accounts for those that all lost."""
     subject = np.full(len(table), -1)

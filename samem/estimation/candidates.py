@@ -16,8 +16,8 @@ from samem.estimation.moves import Moves
 from samem.estimation.pursuit import pursue
 from samem.estimation.residuals import PartialResiduals
 from samem.estimation.starts import SAME_FIT, drawn_in, from_labels, shares_of
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.roots import exposed, loosened
+from samem.families.cohort import Cohort
+from samem.families.roots import exposed, loosened
 from samem.mixture.structure import Parameters
 from samem.support.parallel import Tick
 

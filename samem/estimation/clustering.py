@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from samem.likelihoods.likelihood import SMALLEST_SCALE
+from samem.families.likelihood import SMALLEST_SCALE
 from samem.mixture.structure import Parameters
 
 #: Ridges, in typical subjects' worth of information, that keep a centre and one subject's curve

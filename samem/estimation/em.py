@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 
 from samem.estimation import smoothing
 from samem.estimation.fit import Fit
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, likelihood_of
-from samem.likelihoods.roots import loosened
+from samem.families.cohort import Cohort
+from samem.families.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, likelihood_of
+from samem.families.roots import loosened
 from samem.mixture import membership
 from samem.mixture.structure import Parameters, Structure, Variance
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import Evaluation, Likelihood, likelihood_of
+from samem.families.cohort import Cohort
+from samem.families.likelihood import Evaluation, Likelihood, likelihood_of
 from samem.mixture.structure import Parameters, Structure, put
 
 _CHANCE = 0.001  # how often a search may add a subgroup to one normal population

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from samem.design.arrays import Design
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.columns import Columns
+from samem.families.cohort import Cohort
+from samem.families.columns import Columns
 from samem.mixture.structure import Parameters
 from samem.support.messages import quietly
 

@@ -10,9 +10,9 @@ import numpy as np
 from samem.estimation.candidates import Candidates, Vicinity
 from samem.estimation.em import maximise
 from samem.estimation.fit import Fit
-from samem.estimation.search import Plan, Searcher, Selection
+from samem.estimation.search import Plan, Searcher, SearchResult
 from samem.estimation.starts import SAME_FIT, is_confirmed
-from samem.likelihoods.cohort import Cohort
+from samem.families.cohort import Cohort
 from samem.mixture.structure import put
 from samem.support.parallel import Tick
 
@@ -27,12 +27,12 @@ Sizes = tuple[int, ...]
 
 def finish_paths(
     cohort: Cohort,
-    selection: Selection,
+    selection: SearchResult,
     plan: Plan,
     rng: np.random.Generator,
     tick: Tick,
-    afresh: Callable[[Sizes], Selection] | None = None,
-) -> Selection:
+    afresh: Callable[[Sizes], SearchResult] | None = None,
+) -> SearchResult:
     """Finish the rows up to one past each chosen number, or all; the choice follows a better one.
 
     ``afresh`` fits some numbers of subgroups from the beginning, as ``n_subgroups`` does. Without
@@ -49,7 +49,7 @@ def finish_paths(
     return replace(rows.selection, paths=tuple(map(rows.path, partitions)), pending=())
 
 
-def rising(selection: Selection) -> Selection:
+def rising(selection: SearchResult) -> SearchResult:
     """Bound a row that fits worse than the one above by that one, which it contains."""
     paths = []
     for path, chosen in zip(selection.paths, selection.fit.sizes, strict=True):
@@ -68,11 +68,11 @@ class _Rows:
     def __init__(
         self,
         cohort: Cohort,
-        selection: Selection,
+        selection: SearchResult,
         plan: Plan,
         rng: np.random.Generator,
         tick: Tick,
-        afresh: Callable[[Sizes], Selection] | None,
+        afresh: Callable[[Sizes], SearchResult] | None,
     ) -> None:
         self.cohort, self.selection, self.plan = cohort, selection, plan
         self.rng, self.tick, self.afresh = rng, tick, afresh

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from samem.estimation.clustering import Clustering
 from samem.estimation.fit import Fit, evaluation
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import join
+from samem.families.cohort import Cohort
+from samem.families.likelihood import join
 from samem.support.stacks import sandwich
 
 

@@ -12,7 +12,7 @@ from samem.estimation.candidates import Candidates, Vicinity
 from samem.estimation.em import Effort, maximise
 from samem.estimation.fit import Fit
 from samem.estimation.starts import SAME_FIT, restart
-from samem.likelihoods.cohort import Cohort
+from samem.families.cohort import Cohort
 from samem.support.parallel import Tick, silent
 
 _MOST_SWEEPS = 60  # a search that has not settled by then is going in circles
@@ -55,7 +55,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Selection:
+class SearchResult:
     """The outcome of a search.
 
     Attributes
@@ -81,7 +81,7 @@ class Selection:
 
 def search(
     cohort: Cohort, start: Fit, plan: Plan, rng: np.random.Generator, tick: Tick = silent
-) -> Selection:
+) -> SearchResult:
     """Search a cohort that is small enough to refit many times."""
     searcher = Searcher(cohort, start, plan, rng, tick)
     scores: list[float] = []
@@ -107,7 +107,7 @@ def search(
     paths = tuple(
         {**path, size: fit} for path, size in zip(paths or searcher.paths(), fit.sizes, strict=True)
     )
-    return Selection(fit, paths, tuple(scores), settled, cohort.n_subjects)
+    return SearchResult(fit, paths, tuple(scores), settled, cohort.n_subjects)
 
 
 class Searcher:

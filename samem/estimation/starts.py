@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from samem.estimation.em import Effort, maximise
 from samem.estimation.fit import Fit
 from samem.estimation.residuals import PartialResiduals
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.roots import exposed, loosened
+from samem.families.cohort import Cohort
+from samem.families.roots import exposed, loosened
 from samem.mixture.labels import is_enumerated
 from samem.mixture.membership import log_shares
 from samem.mixture.structure import Parameters, put

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from samem.estimation.fit import chance_surcharge
-from samem.evidence.peaks import Line, second_peak
 from samem.evidence.separation import LEVEL, Separation
+from samem.evidence.unimodality import Line, second_peak
 from samem.support.parallel import Tick
 
 POWER = 0.8

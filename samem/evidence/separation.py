@@ -18,8 +18,8 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree, sh
 
 from samem.estimation.em import Effort, maximise
 from samem.estimation.residuals import PartialResiduals
-from samem.evidence.lines import Placement
-from samem.evidence.peaks import second_peak
+from samem.evidence.projection import Placement
+from samem.evidence.unimodality import second_peak
 from samem.support.multiplicity import holm
 
 LEVEL = 0.05  # of the test of one population

@@ -10,15 +10,15 @@ import numpy as np
 from samem.estimation.em import Effort, maximise
 from samem.estimation.paths import finish_paths
 from samem.estimation.residuals import PartialResiduals
-from samem.estimation.search import Plan, Selection, search
-from samem.estimation.selection import for_sample, lift
+from samem.estimation.sampling import for_sample, lift
+from samem.estimation.search import Plan, SearchResult, search
 from samem.estimation.starts import shares_of
 from samem.evidence.separation import LEVEL, Link, Separation, adjusted, kinds, parting_pvalues
-from samem.evidence.settling import pooled, settle, with_random_curves
-from samem.evidence.variation import Model, Variation, Workshop
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.columns import Columns
+from samem.families.cohort import Cohort
+from samem.families.columns import Columns
 from samem.mixture.structure import Parameters
+from samem.selection.covariance import pooled, select_covariance, with_random_curves
+from samem.selection.refitting import Model, Refitter, Variation
 from samem.support.parallel import Tick
 
 RIVALS = ("continuum", "outliers", "level")
@@ -72,17 +72,17 @@ class Examination:
 
     Attributes
     ----------
-    workshop : fits a sample of the cohort, or all of a small one.
+    refitter : fits a sample of the cohort, or all of a small one.
     model, selection : the subgroups that BIC chose under the settled variation, on everyone.
     written : the search of the model as written.
     separations, links : by partition that has several of those.
     """
 
     verdicts: tuple[Verdict, ...]
-    workshop: Workshop
+    refitter: Refitter
     model: Model
-    selection: Selection
-    written: Selection
+    selection: SearchResult
+    written: SearchResult
     separations: dict[int, Separation]
     links: dict[int, list[Link]]
 
@@ -110,14 +110,14 @@ class Examination:
 
 def examine(
     cohort: Cohort,
-    written: Selection,
+    written: SearchResult,
     plan: Plan,
-    workshop: Workshop,
+    refitter: Refitter,
     rng: np.random.Generator,
     tick: Tick,
 ) -> Examination:
     """Examine a cohort, given BIC's search of the model as it was written."""
-    sample, fit = workshop.plain, written.fit
+    sample, fit = refitter.plain, written.fit
     free = [j for j, sizes in enumerate(plan.allowed) if sizes != (1,) and cohort.known[j] is None]
     most = max(1, cohort.n_subjects // plan.min_size)
     allowed = tuple(
@@ -136,14 +136,14 @@ def examine(
     if sample is not cohort:
         fit = maximise(sample, fit.structure, fit.parameters, Effort(tolerance=0.1))
     first = model = Model(Variation(), sample, fit)
-    rivals = {j: _rivals(workshop, first, j) for j in free if fit.sizes[j] > 1}
+    rivals = {j: _rivals(refitter, first, j) for j in free if fit.sizes[j] > 1}
     for j, explained in rivals.items():
         # Subgroups that a random curve does not come near can stand while the rest is settled.
         if explained["continuum"].score < first.score + _PLAIN * fit.n:
-            model = explained["continuum"] if model is first else pooled(workshop, model, j)
+            model = explained["continuum"] if model is first else pooled(refitter, model, j)
     for done in range(_MOST_PASSES):
         # What subgroups take over stays in the model, or they would be judged by a poorer one.
-        model = settle(workshop, model, tick, "knots", "add", *["drop"] * (done == 0))
+        model = select_covariance(refitter, model, tick, "knots", "add", *["drop"] * (done == 0))
         if model.variation in searches:
             break
         found = search(model.cohort, model.fit, for_sample(wide, sample, cohort), rng, tick)
@@ -169,17 +169,17 @@ def examine(
             behind = {name: other.score - first.score for name, other in rivals.get(j, {}).items()}
             verdict = _grade(replace(verdict, **behind), selection.paths[j], links.get(j, []))  # type: ignore[arg-type]
         verdicts.append(verdict)
-    return Examination(tuple(verdicts), workshop, model, selection, written, separations, links)
+    return Examination(tuple(verdicts), refitter, model, selection, written, separations, links)
 
 
-def _rivals(workshop: Workshop, model: Model, partition: int) -> dict[str, Model]:
+def _rivals(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:
     """Fit the three plainest explanations of a partition's subgroups as they were written."""
-    single, structure = pooled(workshop, model, partition), model.fit.structure
+    single, structure = pooled(refitter, model, partition), model.fit.structure
     rivals: dict[str, Model | None] = {
-        "continuum": with_random_curves(workshop, single, partition, model.score)
+        "continuum": with_random_curves(refitter, single, partition, model.score)
     }
     if model.cohort.columns.family.has_scale:
-        rivals["outliers"] = workshop.attempt(
+        rivals["outliers"] = refitter.attempt(
             single, replace(single.variation, heavy=True), model.score + model.fit.n
         )
     if model.cohort.columns.levels_of(partition).size:
@@ -195,7 +195,7 @@ def _rivals(workshop: Workshop, model: Model, partition: int) -> dict[str, Model
         one_shape = replace(
             model, fit=replace(model.fit, structure=structure, parameters=parameters)
         )
-        rivals["level"] = workshop.attempt(
+        rivals["level"] = refitter.attempt(
             one_shape, model.variation, model.score + model.fit.n, "subgroups of one shape"
         )
     return {name: rival for name, rival in rivals.items() if rival is not None}

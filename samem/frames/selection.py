@@ -24,7 +24,7 @@ from samem.support.messages import Notes, count
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectedRows:
     """The kept rows, sorted by subject and time; ``tied`` marks those that share a time."""
 
     rows: Rows
@@ -60,7 +60,7 @@ def select_rows(
     weights: str | None = None,
     subset: Any = None,
     missing: str = "drop",
-) -> Selection:
+) -> SelectedRows:
     """Keep the rows that are complete in ``names``.
 
     ``group`` holds the columns that name a subject; with none, each row is a subject.
@@ -113,7 +113,7 @@ def select_rows(
     for name in group:
         check_ids(table, name, first, notes)
     lost = np.flatnonzero(chosen & ~keep)
-    return Selection(
+    return SelectedRows(
         rows=rows,
         starts=starts,
         ids=ids,

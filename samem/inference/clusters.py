@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from samem.inference.surface import Surface
+from samem.inference.information import Curvature
 
 _LARGEST = 50  # clusters whose own information is computed; any others are each under 2%
 #: A cluster with more of the information in some direction leaves no others to compare it with.
@@ -30,20 +30,20 @@ def effective_clusters(clusters: np.ndarray, weights: np.ndarray | None) -> floa
     return max(float(sizes.sum() ** 2 / (sizes @ sizes)), 2.0)
 
 
-def clustered_meat(surface: Surface, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+def clustered_meat(local: Curvature, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """Return the sandwich's meat, given each subject's cluster in the cohort's order."""
-    cohort = surface.cohort
-    scores = cluster_sums(surface.subject_scores().T, clusters)
+    cohort = local.cohort
+    scores = cluster_sums(local.subject_scores().T, clusters)
     shares = np.bincount(clusters, cohort.weights) / cohort.effective_size
     # A cluster that lies far out ties the mean to the variances, but on average nothing does.
-    is_mean = np.arange(surface.size) < surface.n_mean
+    is_mean = np.arange(local.size) < local.n_mean
     within = is_mean[:, None] == is_mean
     values, vectors = np.linalg.eigh(information * within)
     lengths = np.sqrt(np.abs(values) + _FLAT)
     root, inverse_root = vectors * lengths, vectors / lengths
     enlarged, unseen = scores / np.sqrt(1 - shares[:, None]), np.zeros_like(information)
     for cluster in np.argsort(-shares, kind="stable")[:_LARGEST]:
-        own = Surface(cohort.part(np.flatnonzero(clusters == cluster)), surface.fit)
+        own = Curvature(cohort.part(np.flatnonzero(clusters == cluster)), local.fit)
         held = (own.information(lambda *_: None) - own.prior_information) * within
         leverages, axes = np.linalg.eigh(inverse_root.T @ held @ inverse_root)
         along = axes.T @ inverse_root.T @ scores[cluster]

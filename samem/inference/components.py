@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from samem.estimation.starts import shares_of
-from samem.likelihoods.columns import Columns
+from samem.families.columns import Columns
 from samem.mixture.structure import Parameters, Structure
 
 

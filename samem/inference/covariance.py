@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from samem.families.cohort import Cohort
 from samem.inference.clusters import clustered_meat
 from samem.inference.estimate import Estimate
-from samem.inference.surface import Surface
-from samem.likelihoods.cohort import Cohort
+from samem.inference.information import Curvature
 from samem.mixture.membership import log_shares
 from samem.mixture.structure import Parameters
 
@@ -63,21 +63,21 @@ class Uncertainty:
 
 def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     """Compute the standard errors."""
-    surface = Surface(cohort, estimate.fit)
-    centring = _Centring(surface)
-    bread, is_definite = invert(information := surface.information(centring.listen))
-    free, width = surface.free, surface.free.shape[1]
+    local = Curvature(cohort, estimate.fit)
+    centring = _Centring(local)
+    bread, is_definite = invert(information := local.information(centring.listen))
+    free, width = local.free, local.free.shape[1]
     if cohort.clusters is None:
-        scores = surface.subject_scores()
+        scores = local.subject_scores()
         meat = scores @ scores.T
-        meat[:width, :width] += free.T @ _leverage_loss(surface) @ free
+        meat[:width, :width] += free.T @ _leverage_loss(local) @ free
     else:
-        meat = clustered_meat(surface, information, cohort.clusters)
-    meat += surface.group_precision
-    meat[:width, :width] += free.T @ _shape_precision(surface) @ free
-    meat[width : surface.n_mean, width : surface.n_mean] += surface.prior_precision()
-    meat += _unseen_events(surface, information, meat)
-    covariance, expansion = bread @ meat @ bread, surface.expansion
+        meat = clustered_meat(local, information, cohort.clusters)
+    meat += local.group_precision
+    meat[:width, :width] += free.T @ _shape_precision(local) @ free
+    meat[width : local.n_mean, width : local.n_mean] += local.prior_precision()
+    meat += _unseen_events(local, information, meat)
+    covariance, expansion = bread @ meat @ bread, local.expansion
 
     shifts = estimate.centring_shifts
     to_params = estimate.to_params @ expansion[: len(free)] + shifts @ centring.slopes
@@ -86,9 +86,9 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     return Uncertainty((engine + engine.T) / 2, (params + params.T) / 2, is_definite)
 
 
-def _unseen_events(surface: Surface, information: np.ndarray, meat: np.ndarray) -> np.ndarray:
+def _unseen_events(local: Curvature, information: np.ndarray, meat: np.ndarray) -> np.ndarray:
     """Return what the meat lacks where under one event is expected, and none may be seen."""
-    axes = np.eye(surface.size)[:, surface.span_of("hazard")]
+    axes = np.eye(local.size)[:, local.span_of("hazard")]
     expected, vectors = np.linalg.eigh(axes.T @ information @ axes)
     axes = axes @ vectors
     lacking = (expected - np.diag(axes.T @ meat @ axes)).clip(0) * (expected < 1)
@@ -118,16 +118,16 @@ class _Centring:
     variances : (terms,) what would be left if the parameters were known.
     """
 
-    def __init__(self, surface: Surface) -> None:
-        cohort, blocks = surface.cohort, surface.cohort.columns.blocks
-        self.slopes, self.variances = np.zeros((len(blocks), surface.size)), np.zeros(len(blocks))
+    def __init__(self, local: Curvature) -> None:
+        cohort, blocks = local.cohort, local.cohort.columns.blocks
+        self.slopes, self.variances = np.zeros((len(blocks), local.size)), np.zeros(len(blocks))
         self._sums: dict[int, tuple[slice, np.ndarray]] = {}
         for j, block in enumerate(blocks):
-            span = surface.likelihood.slots.partitions[block.partition]
-            posterior = surface.state.marginals[span]
+            span = local.likelihood.slots.partitions[block.partition]
+            posterior = local.state.marginals[span]
             if not len(doubted := np.flatnonzero(posterior.max(axis=0) < 1 - _IN_DOUBT)):
                 continue
-            curves = block.to_caller @ surface.parameters.curves[block.partition][:, block.span].T
+            curves = block.to_caller @ local.parameters.curves[block.partition][:, block.span].T
             rows = cohort.design.rows_of(cohort.subjects[doubted])
             values = block.expansion(
                 *cohort.design.term(j, rows), curves * block.expansion.level[:, None]
@@ -142,23 +142,23 @@ class _Centring:
             self.slopes[j, coordinates] += np.einsum("gkn,gn->k", slopes[span], sums[:, subjects])
 
 
-def _leverage_loss(surface: Surface) -> np.ndarray:
+def _leverage_loss(local: Curvature) -> np.ndarray:
     """Return what fitting takes out of the meat: the sum of H_i H^-1 H_i over subjects.
 
     Residuals are smaller than errors, and vanish for a subgroup of one. Putting the
     expected loss back keeps the bands of small subgroups honest.
     """
     cohort, state, free, slots = (
-        surface.cohort,
-        surface.state,
-        surface.free,
-        surface.likelihood.slots,
+        local.cohort,
+        local.state,
+        local.free,
+        local.likelihood.slots,
     )
-    scale = surface.parameters.variance.scale
-    whole = free @ invert(free.T @ (state.gram / scale + surface.precision) @ free)[0] @ free.T
-    small = np.concatenate([[cohort.n_subjects], *surface.fit.counts]) < _LARGE_SUBGROUP
+    scale = local.parameters.variance.scale
+    whole = free @ invert(free.T @ (state.gram / scale + local.precision) @ free)[0] @ free.T
+    small = np.concatenate([[cohort.n_subjects], *local.fit.counts]) < _LARGE_SUBGROUP
     loss = np.zeros_like(whole)
-    grams = surface.likelihood.working_grams(state) if small.any() else ()
+    grams = local.likelihood.working_grams(state) if small.any() else ()
     for gram, batch, expected in zip(grams, cohort.batches, state.batches, strict=False):
         chosen = np.flatnonzero(expected.marginals[small].sum(axis=0) > _MEMBER)
         for part in np.array_split(chosen, 1 + len(chosen) * whole.size // _CELLS):
@@ -169,16 +169,16 @@ def _leverage_loss(surface: Surface) -> np.ndarray:
     return loss
 
 
-def _shape_precision(surface: Surface) -> np.ndarray:
+def _shape_precision(local: Curvature) -> np.ndarray:
     """Return the penalty on the curves' shapes, whose bias the bands should allow for.
 
     Levels are left out: where two partitions coincide, an even split defines them.
     """
-    to_shape = np.eye(len(surface.precision))
-    for block in surface.cohort.columns.blocks:
-        for places in surface.constraints.slots.places(block):
+    to_shape = np.eye(len(local.precision))
+    for block in local.cohort.columns.blocks:
+        for places in local.constraints.slots.places(block):
             to_shape[places[:, None], places] -= np.outer(block.level, block.average)
-    return to_shape.T @ surface.precision @ to_shape
+    return to_shape.T @ local.precision @ to_shape
 
 
 @dataclass(frozen=True)
@@ -200,17 +200,17 @@ class Sensitivity:
 
 def sensitivity(cohort: Cohort, estimate: Estimate, partition: int) -> Sensitivity:
     """Differentiate one partition's posteriors, for a second step that must carry their error."""
-    surface, logits = Surface(cohort, estimate.fit), estimate.fit.parameters.logits
-    span, predictors = surface.likelihood.slots.partitions[partition], cohort.predictors[partition]
-    posterior = surface.state.marginals[span]
-    slopes = np.zeros((len(posterior), surface.size, cohort.n_subjects))
+    local, logits = Curvature(cohort, estimate.fit), estimate.fit.parameters.logits
+    span, predictors = local.likelihood.slots.partitions[partition], cohort.predictors[partition]
+    posterior = local.state.marginals[span]
+    slopes = np.zeros((len(posterior), local.size, cohort.n_subjects))
 
     def listen(subjects: np.ndarray | slice, coordinates: slice, part: np.ndarray) -> None:
         slopes[:, coordinates, subjects] = part[span]
 
-    influence = invert(surface.information(listen))[0] @ surface.subject_scores()
+    influence = invert(local.information(listen))[0] @ local.subject_scores()
     # The prior's part in those slopes is not the likelihood's.
-    start = surface.free.shape[1] + sum(odds[1:].size for odds in logits[:partition])
+    start = local.free.shape[1] + sum(odds[1:].size for odds in logits[:partition])
     width = logits[partition].shape[1]
     for g in range(1, len(posterior)):
         place = slice(start + (g - 1) * width, start + g * width)

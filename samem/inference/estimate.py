@@ -9,10 +9,10 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from samem.estimation.fit import Fit, evaluation
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.columns import Columns, column_means
-from samem.likelihoods.gaussian.errors import errors_of
-from samem.likelihoods.likelihood import likelihood_of
+from samem.families.cohort import Cohort
+from samem.families.columns import Columns, column_means
+from samem.families.gaussian.errors import errors_of
+from samem.families.likelihood import likelihood_of
 from samem.mixture.slots import Slots
 
 #: Where fewer of a subgroup's members than this were seen, a forecast is said to rest on little.

@@ -13,11 +13,11 @@ from math import prod
 import numpy as np
 
 from samem.design.arrays import Design
+from samem.families.cohort import Cohort
+from samem.families.likelihood import likelihood_of
+from samem.families.observations import Latent
 from samem.inference.estimate import Estimate
 from samem.inference.extrapolation import continuation
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import likelihood_of
-from samem.likelihoods.observations import Latent
 from samem.mixture.labels import Labels, all_labels
 from samem.mixture.membership import log_shares
 from samem.mixture.slots import Slots

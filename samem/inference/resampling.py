@@ -12,9 +12,9 @@ from samem.estimation.fit import Fit
 from samem.estimation.pursuit import pursue
 from samem.estimation.residuals import PartialResiduals
 from samem.estimation.starts import from_labels, restart
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import likelihood_of
-from samem.likelihoods.roots import exposed, loosened
+from samem.families.cohort import Cohort
+from samem.families.likelihood import likelihood_of
+from samem.families.roots import exposed, loosened
 from samem.support.parallel import Tick, run_all
 
 _EFFORT = Effort(tolerance=0.02, max_rounds=30)

@@ -10,9 +10,9 @@ from scipy.special import ndtr
 
 from samem.estimation.fit import Fit
 from samem.estimation.residuals import PartialResiduals
+from samem.families.cohort import Cohort
+from samem.families.gaussian.errors import ByTime, errors_of
 from samem.inference.prediction import prior_scales
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.gaussian.errors import ByTime, errors_of
 from samem.mixture.membership import log_shares
 
 _ROWS = 3000  # stand for the covariate's distribution

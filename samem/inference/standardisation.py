@@ -16,10 +16,10 @@ from samem.design.dataset import Dataset
 from samem.design.spline import SplineBasis
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, OptionError
+from samem.families.effects import TIME
 from samem.formula.transforms import inverse_of
 from samem.inference.estimate import Estimate
 from samem.inference.prediction import Predicted, Predictor, Quantity
-from samem.likelihoods.effects import TIME
 from samem.support.messages import listing, quietly, suggest
 
 #: The most rows that are averaged in full, on a linear scale and through a link.

@@ -11,10 +11,10 @@ from scipy.special import chdtrc, softmax
 
 from samem.design.events import CAUSE, ENTRY, EXIT
 from samem.estimation.fit import Fit, evaluation
+from samem.families.cohort import Cohort
+from samem.families.event.baseline import Timeline
+from samem.families.likelihood import join
 from samem.inference.clusters import cluster_sums
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.event.baseline import Timeline
-from samem.likelihoods.likelihood import join
 from samem.mixture.structure import Parameters
 
 _STEPS = 40  # of a period, within each of which the causes keep their proportions

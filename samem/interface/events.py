@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from samem.fitted import events
-from samem.fitted.outcome import Outcome
+from samem.results import events
+from samem.results.fitted import FittedModel
 from samem.support import options
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Events:
     """The methods of `SAMEMResults` for a model with ``event=``."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
 
     @property
     def event_params(self) -> pd.DataFrame:
@@ -25,7 +25,7 @@ class Events:
 
         A subgroup's, such as ``s(time)[2]``, is against the first subgroup.
         """
-        return events.event_params(self._outcome)
+        return events.event_params(self._fitted)
 
     @property
     def event_test(self) -> pd.Series | None:
@@ -33,7 +33,7 @@ class Events:
 
         It holds ``statistic, df, pvalue``, and is None without an event or random effects.
         """
-        found = events.independence(self._outcome)
+        found = events.independence(self._fitted)
         return found and pd.Series(found, ["statistic", "df", "pvalue"])
 
     def survival(
@@ -59,9 +59,9 @@ class Events:
         >>> joint.survival(at=[6])["fit"].is_monotonic_decreasing
         True
         """
-        outcome, alpha = self._outcome, options.probability("alpha", alpha)
-        events.event_of(outcome)
-        return events.curves(outcome, outcome.partition(term), at, alpha)
+        fitted, alpha = self._fitted, options.probability("alpha", alpha)
+        events.event_of(fitted)
+        return events.curves(fitted, fitted.partition(term), at, alpha)
 
     def plot_survival(
         self,
@@ -79,9 +79,9 @@ class Events:
         """
         from samem.reporting.events import plot_survival
 
-        outcome, alpha = self._outcome, options.probability("alpha", alpha)
-        events.event_of(outcome)
-        return plot_survival(outcome, outcome.partition(term), alpha, ax, fig)
+        fitted, alpha = self._fitted, options.probability("alpha", alpha)
+        events.event_of(fitted)
+        return plot_survival(fitted, fitted.partition(term), alpha, ax, fig)
 
     def predict_survival(self, history: Any, horizon: float) -> pd.DataFrame:
         """Return each subject's risk of each cause within ``horizon`` of its last visit.
@@ -103,4 +103,4 @@ class Events:
         >>> joint.predict_survival(data.query("id < 3 and time < 4"), horizon=4).shape
         (3, 1)
         """
-        return events.risks(self._outcome, history, horizon)
+        return events.risks(self._fitted, history, horizon)

@@ -9,32 +9,34 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import OptionError
-from samem.fitted import continuum, findings, fitting
-from samem.fitted.outcome import Outcome
+from samem.results import evidence as findings
+from samem.results import fitting
+from samem.results import spread as continuum
+from samem.results.fitted import FittedModel
 from samem.support import options
 
 
 class Evidence:
     """The methods of `SAMEMResults` that weigh the subgroups. The first use of any computes all."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
     _wrapped: Callable[..., Any]
     _recommended: Any = None
 
     @property
     def recommended(self) -> Any:
         """The results to report: those of ``fit(criterion="strict")``, which gives itself."""
-        strict = fitting.recommended(self._outcome)
-        if strict is self._outcome:
+        strict = fitting.recommended(self._fitted)
+        if strict is self._fitted:
             return self
-        if self._recommended is None or self._recommended._outcome is not strict:
+        if self._recommended is None or self._recommended._fitted is not strict:
             self._recommended = self._wrapped(strict)
         return self._recommended
 
     @property
     def evidence(self) -> pd.DataFrame:
         """By term, the verdict on its subgroups and the figures behind it."""
-        return findings.evidence(self._outcome)
+        return findings.evidence(self._fitted)
 
     def separation(self, term: str | None = None) -> pd.DataFrame:
         """Return the evidence that each pair of a term's subgroups is apart.
@@ -50,7 +52,7 @@ class Evidence:
         >>> res.separation()["distinct"].tolist()
         [True]
         """
-        return findings.separation(self._outcome, self._outcome.partition(term))
+        return findings.separation(self._fitted, self._fitted.partition(term))
 
     def spread(self, term: str | None = None) -> continuum.Spread:
         """Describe how subjects' curves vary where there are no subgroups, or within them.
@@ -66,7 +68,7 @@ class Evidence:
         >>> res.spread().shapes.tolist()
         ['overall level']
         """
-        return continuum.spread(fitting.recommended(self._outcome), self._outcome.term(term))
+        return continuum.spread(fitting.recommended(self._fitted), self._fitted.term(term))
 
     def detectable(
         self,
@@ -106,5 +108,5 @@ class Evidence:
         if not wanted:
             raise OptionError("shares is empty. Give one or more, such as (0.1, 0.25).")
         draws = options.whole_number("n_sim", n_sim), options.check_seed(seed)
-        strict, position = fitting.recommended(self._outcome), self._outcome.term(term)
+        strict, position = fitting.recommended(self._fitted), self._fitted.term(term)
         return continuum.detectable(strict, position, wanted, *draws, progress)

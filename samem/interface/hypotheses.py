@@ -10,9 +10,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from samem.exceptions import OptionError
-from samem.fitted import checks, tables
-from samem.fitted.outcome import Outcome
 from samem.inference.wald import hotelling
+from samem.results import resampling as checks
+from samem.results import tables
+from samem.results.fitted import FittedModel
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
 from samem.support.messages import MANY, listing
@@ -21,7 +22,7 @@ from samem.support.messages import MANY, listing
 class Hypotheses(LikelihoodModelResults):
     """The methods of `SAMEMResults` that test things."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Return the coefficients' confidence intervals.
@@ -58,23 +59,23 @@ class Hypotheses(LikelihoodModelResults):
         >>> res.wald_test_terms().table.index.tolist()
         ['Intercept', 'age', 's(time)']
         """
-        outcome = self._outcome
-        identity = np.eye(len(outcome.param_names))[:, outcome.shown]
-        spans = {n: s for n, s in outcome.blueprint.linear_terms.items() if identity[s].any()}
+        fitted = self._fitted
+        identity = np.eye(len(fitted.param_names))[:, fitted.shown]
+        spans = {n: s for n, s in fitted.blueprint.linear_terms.items() if identity[s].any()}
 
         def test(constraint: Any) -> tuple[float, float, float]:
             result = self.wald_test(constraint, use_f=False, scalar=True)
             statistic, df = float(result.statistic), result.df_denom
-            return statistic, hotelling(statistic, df, outcome.tally.n_independent), df
+            return statistic, hotelling(statistic, df, fitted.tally.n_independent), df
 
         def combined(part: str) -> tuple[float, float, float]:
             linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]
-            if smooth := [j for j, name in enumerate(outcome.term_names) if part in name]:
-                return tables.joint_test(outcome, smooth, linear)
+            if smooth := [j for j, name in enumerate(fitted.term_names) if part in name]:
+                return tables.joint_test(fitted, smooth, linear)
             if not linear:
                 raise OptionError(
                     f"combine_terms has {part!r}, which is in no term's name. Use part of "
-                    f"{listing([*spans, *outcome.term_names], MANY)}."
+                    f"{listing([*spans, *fitted.term_names], MANY)}."
                 )
             return test(identity[linear])
 
@@ -84,7 +85,7 @@ class Hypotheses(LikelihoodModelResults):
             for name, span in spans.items()
             if span.stop - span.start > 1 or not skip_single
         ]
-        rows += [(n, tables.smooth_test(outcome, j)) for j, n in enumerate(outcome.term_names)]
+        rows += [(n, tables.smooth_test(fitted, j)) for j, n in enumerate(fitted.term_names)]
         rows += [(part, combined(part)) for part in parts]
         rows += [(name, test(constraint)) for name, constraint in extra_constraints or []]
         table = pd.DataFrame(
@@ -128,14 +129,14 @@ class Hypotheses(LikelihoodModelResults):
         >>> res.bootstrap_lrt(n_boot=19).pvalue
         0.05
         """
-        outcome = self._outcome
-        position = outcome.partition(term)
-        size = outcome.estimate.fit.sizes[position]
+        fitted = self._fitted
+        position = fitted.partition(term)
+        size = fitted.estimate.fit.sizes[position]
         if n_subgroups is not None:
             most = min(MAX_SUBGROUPS, self.n_subjects)
             size = options.whole_number("n_subgroups", n_subgroups, 2, most)
         draws = options.resampling(n_boot, seed, n_jobs)
-        return checks.bootstrap_lrt(outcome, position, size, *draws, progress)
+        return checks.bootstrap_lrt(fitted, position, size, *draws, progress)
 
     def stability(
         self,
@@ -162,4 +163,4 @@ class Hypotheses(LikelihoodModelResults):
         >>> res.stability(n_boot=5).subgroups["jaccard"].tolist()
         [1.0, 1.0]
         """
-        return checks.stability(self._outcome, *options.resampling(n_boot, seed, n_jobs), progress)
+        return checks.stability(self._fitted, *options.resampling(n_boot, seed, n_jobs), progress)

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError, OptionError, SAMEMWarning, SubgroupWarning
-from samem.fitted import curves, tables
-from samem.fitted.events import event_params
-from samem.fitted.outcome import Outcome
-from samem.fitted.relabelling import matching, relabelled
+from samem.families.gaussian.errors import errors_of
 from samem.frames.subjects import match_ids
 from samem.inference.curves import GRID
 from samem.inference.wald import wald_table
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
-from samem.likelihoods.gaussian.errors import errors_of
+from samem.results import curves, tables
+from samem.results.events import event_params
+from samem.results.fitted import FittedModel
+from samem.results.relabelling import matching, relabelled
 from samem.support import options
 from samem.support.messages import quietly, warn
 
@@ -49,11 +49,11 @@ def pool(fits: Iterable[Any]) -> PooledResults:
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(given) < 2 or not all(isinstance(f, SAMEMResults | SAMEMResultsWrapper) for f in given):
         raise OptionError("pool() needs a list of two or more fits, one for each imputed frame.")
-    first, *others = (fit._outcome for fit in given)
+    first, *others = (fit._fitted for fit in given)
     _check_alike([first, *others])
-    sizes = {outcome.estimate.fit.sizes for outcome in (first, *others)}
+    sizes = {fitted.estimate.fit.sizes for fitted in (first, *others)}
     if len(sizes) > 1:
-        found = [outcome.estimate.fit.sizes for outcome in (first, *others)]
+        found = [fitted.estimate.fit.sizes for fitted in (first, *others)]
         usual = dict(zip(first.partition_names, max(found, key=found.count), strict=True))
         raise OptionError(
             "The fits disagree on the numbers of subgroups "
@@ -69,16 +69,16 @@ def pool(fits: Iterable[Any]) -> PooledResults:
     return PooledResults([first, *(_aligned(other, first) for other in others)])
 
 
-def _meaning(outcome: Outcome) -> dict[str, object]:
+def _meaning(fitted: FittedModel) -> dict[str, object]:
     """Return all that decides what a fit's coefficients mean."""
-    blueprint, event = outcome.blueprint, outcome.blueprint.event
+    blueprint, event = fitted.blueprint, fitted.blueprint.event
     variables = blueprint.variables | blueprint.quantities
     return {
         "response": blueprint.response,
-        "family": (outcome.settings.family, outcome.settings.link),
+        "family": (fitted.settings.family, fitted.settings.link),
         "offset, exposure, trials or limits": blueprint.spec.codes,
         "categories of the response": blueprint.spec.values,
-        "linear terms": outcome.linear_names,
+        "linear terms": fitted.linear_names,
         "smooth terms": [(term.name, term.partner_names) for term in blueprint.smooths],
         "partitions": blueprint.partition_of,
         "predictors of subgroup": blueprint.membership_names,
@@ -93,26 +93,26 @@ def _meaning(outcome: Outcome) -> dict[str, object]:
     }
 
 
-def _assumptions(outcome: Outcome) -> dict[str, object]:
+def _assumptions(fitted: FittedModel) -> dict[str, object]:
     """Return the rest of a fit's model, as fitted, which leaves the coefficients' meaning."""
-    blueprint, columns, fit = outcome.blueprint, outcome.estimate.columns, outcome.estimate.fit
-    _, dep_params, given = outcome.settings.of_model
+    blueprint, columns, fit = fitted.blueprint, fitted.estimate.columns, fitted.estimate.fit
+    _, dep_params, given = fitted.settings.of_model
     return given | {
-        "random effects": (outcome.effect_names, [rank for _, rank in columns.effect_blocks]),
+        "random effects": (fitted.effect_names, [rank for _, rank in columns.effect_blocks]),
         "cov_struct": errors_of(columns).name,
         "dep_params": dep_params,
         "nugget": errors_of(columns).has_nugget,
         "tails": "t" if fit.structure.heavy_tails else "normal",
         "variances": dict(fit.structure.variances),
-        "distribution": outcome.response and outcome.response.name,
+        "distribution": fitted.response and fitted.response.name,
         "splines": [(t.expansion.width, t.basis.degree, t.penalty) for t in blueprint.smooths],
         "shape_only": [term.shape_only for term in blueprint.smooths],
         "time": blueprint.time,
         "weights": blueprint.weights,
         "cluster": blueprint.cluster,
         "hazard": blueprint.event and blueprint.event.hazard,
-        "method": outcome.settings.method,
-        "fixed memberships": outcome.settings.fixed_labels,
+        "method": fitted.settings.method,
+        "fixed memberships": fitted.settings.fixed_labels,
     }
 
 
@@ -120,9 +120,11 @@ def _squeezed(code: str) -> str:
     return "".join(code.split()).replace('"', "'")
 
 
-def _difference(outcomes: list[Outcome], describe: Callable[[Outcome], dict[str, object]]) -> str:
+def _difference(
+    fits: list[FittedModel], describe: Callable[[FittedModel], dict[str, object]]
+) -> str:
     """Say where a fit first departs from the first fit; nothing if none does."""
-    first, *others = map(describe, outcomes)
+    first, *others = map(describe, fits)
     for number, other in enumerate(others, 2):
         for name in first | other:
             if first.get(name) != other.get(name):
@@ -133,26 +135,26 @@ def _difference(outcomes: list[Outcome], describe: Callable[[Outcome], dict[str,
     return ""
 
 
-def _check_alike(outcomes: list[Outcome]) -> None:
-    if difference := _difference(outcomes, _meaning):
+def _check_alike(fits: list[FittedModel]) -> None:
+    if difference := _difference(fits, _meaning):
         raise OptionError(
             f"The fits have different terms, levels or families, so they cannot be pooled. "
             f"{difference} Fit one model to every frame, with the same levels in the same order."
         )
-    ids = outcomes[0].data.ids
-    for other in outcomes[1:]:
+    ids = fits[0].data.ids
+    for other in fits[1:]:
         if len(ids) != len(other.data.ids) or (match_ids(other.data.ids, ids) < 0).any():
             raise DataError("The fits are of different subjects. Pool imputations of one cohort.")
 
 
-def _posterior(outcome: Outcome, partition: int, ids: pd.Index) -> np.ndarray:
-    return outcome.subjects.posteriors[partition][match_ids(outcome.data.ids, ids)]
+def _posterior(fitted: FittedModel, partition: int, ids: pd.Index) -> np.ndarray:
+    return fitted.subjects.posteriors[partition][match_ids(fitted.data.ids, ids)]
 
 
-def _aligned(outcome: Outcome, first: Outcome) -> Outcome:
+def _aligned(fitted: FittedModel, first: FittedModel) -> FittedModel:
     for j, labels in enumerate(first.labels):
         order, agreement = matching(
-            first.subjects.posteriors[j], _posterior(outcome, j, first.data.ids)
+            first.subjects.posteriors[j], _posterior(fitted, j, first.data.ids)
         )
         if agreement < _SAME_SUBGROUPS:
             warn(
@@ -161,8 +163,8 @@ def _aligned(outcome: Outcome, first: Outcome) -> Outcome:
                 "evidence.",
                 SubgroupWarning,
             )
-        outcome = relabelled(outcome, j, order, labels)
-    return outcome
+        fitted = relabelled(fitted, j, order, labels)
+    return fitted
 
 
 def _rubin(values: Any, errors: Any, df_complete: float, alpha: float = 0.05) -> pd.DataFrame:
@@ -189,16 +191,16 @@ class PooledResults:
     n_imputations : int
     """
 
-    def __init__(self, outcomes: list[Outcome]) -> None:
-        self._outcomes, self._first, self.n_imputations = outcomes, outcomes[0], len(outcomes)
+    def __init__(self, fits: list[FittedModel]) -> None:
+        self._outcomes, self._first, self.n_imputations = fits, fits[0], len(fits)
         first = self._first
         self._df = min(first.tally.n_subjects - 1.0, first.error_df)
         names = first.param_names[first.shown]
         for j, term in enumerate(first.blueprint.smooths):
-            if any(other.blueprint.smooths[j].expansion != term.expansion for other in outcomes):
+            if any(other.blueprint.smooths[j].expansion != term.expansion for other in fits):
                 names = [n for n in names if n not in first.param_names[first.estimate.span(j)]]
-        values = [pd.Series(o.estimate.params, o.param_names)[names] for o in outcomes]
-        errors = [pd.Series(np.sqrt(np.diag(o.cov_params)), o.param_names)[names] for o in outcomes]
+        values = [pd.Series(o.estimate.params, o.param_names)[names] for o in fits]
+        errors = [pd.Series(np.sqrt(np.diag(o.cov_params)), o.param_names)[names] for o in fits]
         self._table = _rubin(values, errors, self._df).set_axis(names)
         self.params, self.bse, self.pvalues, self.frac_miss_info = (
             self._table[column].rename(None) for column in ("coef", "se", "pvalue", "missing")
@@ -230,7 +232,7 @@ class PooledResults:
             elif smooth.across and at is None:
                 x = shown.loc[shown["subgroup"] == label, ["x", "z"]]
             with quietly():
-                each = [curves.curves(outcome, position, x) for outcome in self._outcomes]
+                each = [curves.curves(fitted, position, x) for fitted in self._outcomes]
             each = [table[table["subgroup"] == label].reset_index(drop=True) for table in each]
             pooled = _rubin([t["fit"] for t in each], [t["se"] for t in each], self._df, alpha)
             pieces.append(each[0].assign(fit=pooled["coef"], **pooled[["se", "lower", "upper"]]))
@@ -239,12 +241,12 @@ class PooledResults:
     @property
     def membership_params(self) -> pd.DataFrame:
         """The pooled log odds of each subgroup against the first."""
-        return self._pooled([tables.membership_params(outcome) for outcome in self._outcomes])
+        return self._pooled([tables.membership_params(fitted) for fitted in self._outcomes])
 
     @property
     def event_params(self) -> pd.DataFrame:
         """The pooled log hazard ratios."""
-        return self._pooled([event_params(outcome) for outcome in self._outcomes])
+        return self._pooled([event_params(fitted) for fitted in self._outcomes])
 
     def _pooled(self, each: list[pd.DataFrame], alpha: float | None = None) -> pd.DataFrame:
         pooled = _rubin(
@@ -284,7 +286,7 @@ class PooledResults:
                 zip(self._first.partition_names, self._first.labels, strict=True)
             )
         }
-        ratios = self._pooled([event_params(outcome) for outcome in self._outcomes], alpha)
+        ratios = self._pooled([event_params(fitted) for fitted in self._outcomes], alpha)
         return summarise_pooled(
             self._outcomes, table, shares, self.memberships, self.membership_params, ratios, alpha
         )

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError, OptionError
-from samem.fitted import new_data, tables
-from samem.fitted.margins import MarginalEffects, marginal_effects
-from samem.fitted.outcome import Outcome
+from samem.results import predictions as new_data
+from samem.results import tables
+from samem.results.fitted import FittedModel
+from samem.results.margins import MarginalEffects, marginal_effects
 from samem.support import options
 from samem.support.messages import listing
 
@@ -19,7 +20,7 @@ from samem.support.messages import listing
 class Predictions:
     """The methods of `SAMEMResults` that take new rows."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
 
     def posterior(self, term: str | None = None, data: Any = None) -> pd.DataFrame:
         """Return the probability of each subgroup of a term, by subject.
@@ -40,13 +41,13 @@ class Predictions:
         >>> res.posterior().shape
         (90, 2)
         """
-        outcome = self._outcome
-        position = outcome.partition(term)
+        fitted = self._fitted
+        position = fitted.partition(term)
         if data is None:
-            subjects, ids = outcome.subjects, outcome.data.ids
+            subjects, ids = fitted.subjects, fitted.data.ids
         else:
-            subjects, ids = new_data.classify_frame(outcome, data)
-        return tables.posterior(outcome, position, subjects.posteriors[position], ids)
+            subjects, ids = new_data.classify_frame(fitted, data)
+        return tables.posterior(fitted, position, subjects.posteriors[position], ids)
 
     def classify(self, data: Any) -> pd.DataFrame:
         """Return a table like `memberships` for new subjects, from whatever visits they have.
@@ -56,14 +57,14 @@ class Predictions:
         >>> res.classify(data.head(6))["s(time)"].tolist()
         [2]
         """
-        subjects, ids = new_data.classify_frame(self._outcome, data)
+        subjects, ids = new_data.classify_frame(self._fitted, data)
         for posterior in subjects.posteriors:
             if (lost := np.isnan(posterior[:, 0])).any():
                 raise DataError(
                     f"Subjects such as {ids[lost].tolist()[:3]} lack a predictor of membership, so "
                     "they have no subgroup. Leave them out; posterior() gives NaN for them."
                 )
-        return tables.memberships(self._outcome, subjects, ids)
+        return tables.memberships(self._fitted, subjects, ids)
 
     def predict(
         self,
@@ -102,11 +103,11 @@ class Predictions:
         (2,)
         """
         level = options.one_of("level", level, new_data.LEVELS)
-        outcome, named = self._outcome, self._named(subgroups)
+        fitted, named = self._fitted, self._named(subgroups)
         if options.one_of("which", which, ("mean", "prob")) == "prob":
-            return new_data.probabilities(outcome, exog, level, history, named)
-        predicted = new_data.predict(outcome, exog, level, history, False, named)
-        return new_data.by_response(outcome, predicted.predicted_mean, predicted.row_labels)
+            return new_data.probabilities(fitted, exog, level, history, named)
+        predicted = new_data.predict(fitted, exog, level, history, False, named)
+        return new_data.by_response(fitted, predicted.predicted_mean, predicted.row_labels)
 
     def get_prediction(
         self, exog: Any = None, level: str = "subject", history: Any = None, subgroups: Any = None
@@ -124,7 +125,7 @@ class Predictions:
         (3, 2)
         """
         level = options.one_of("level", level, new_data.LEVELS)
-        return new_data.predict(self._outcome, exog, level, history, True, self._named(subgroups))
+        return new_data.predict(self._fitted, exog, level, history, True, self._named(subgroups))
 
     def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
         """Return the average effect of each linear column on the mean of the response.
@@ -148,7 +149,7 @@ class Predictions:
         >>> res.get_margeff().summary_frame().index.tolist()
         ['age']
         """
-        return marginal_effects(self._outcome, bool(dummy))
+        return marginal_effects(self._fitted, bool(dummy))
 
     def _named(self, subgroups: Any) -> dict[int, int]:
         """Return the position of each named subgroup, by partition."""
@@ -158,10 +159,10 @@ class Predictions:
             subgroups = {None: subgroups}
         named: dict[int, int] = {}
         for term, label in subgroups.items():
-            partition = self._outcome.partition(term)
+            partition = self._fitted.partition(term)
             name, labels = (
-                self._outcome.partition_names[partition],
-                self._outcome.labels[partition].tolist(),
+                self._fitted.partition_names[partition],
+                self._fitted.labels[partition].tolist(),
             )
             if np.ndim(label) or label not in labels:
                 raise OptionError(

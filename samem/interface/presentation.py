@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any
 
-from samem.fitted.fitting import recommended
-from samem.fitted.outcome import Outcome
 from samem.formula.environment import capture_environment
+from samem.results.fitted import FittedModel
+from samem.results.fitting import recommended
 from samem.support import options
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class Presentation:
     """The methods of `SAMEMResults` that show things."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Say what to report, and summarise the fit.
@@ -44,7 +44,7 @@ class Presentation:
         """
         from samem.reporting.summary import summarise
 
-        return summarise(self._outcome, options.probability("alpha", alpha))
+        return summarise(self._fitted, options.probability("alpha", alpha))
 
     def summary2(
         self, *, title: str | None = None, alpha: float = 0.05, float_format: str = "%.4f"
@@ -73,7 +73,7 @@ class Presentation:
         from samem.reporting.summary2 import summarise_in_frames
 
         alpha = options.probability("alpha", alpha)
-        return summarise_in_frames(self._outcome, title, alpha, float_format)
+        return summarise_in_frames(self._fitted, title, alpha, float_format)
 
     def report(self, path: str | os.PathLike[str], alpha: float = 0.05) -> None:
         """Write one self-contained HTML file that a paper can be written from.
@@ -95,7 +95,7 @@ class Presentation:
         """
         from samem.reporting.report import write_report
 
-        write_report(self._outcome, path, options.probability("alpha", alpha))
+        write_report(self._fitted, path, options.probability("alpha", alpha))
 
     def plot_curves(
         self,
@@ -137,7 +137,7 @@ class Presentation:
         if n_subgroups is not None:
             n_subgroups = options.whole_number("n_subgroups", n_subgroups)
         alpha = options.probability("alpha", alpha)
-        return plot_curves(self._outcome, term, n_subgroups, alpha, simultaneous, ax, fig)
+        return plot_curves(self._fitted, term, n_subgroups, alpha, simultaneous, ax, fig)
 
     def plot_bic(
         self,
@@ -170,7 +170,7 @@ class Presentation:
 
         if criterion is not None:
             options.one_of("criterion", criterion, ("bic", "aic", "icl"))
-        return plot_bic(self._outcome, term, criterion, ax, fig)
+        return plot_bic(self._fitted, term, criterion, ax, fig)
 
     def plot_trajectories(
         self,
@@ -213,9 +213,7 @@ class Presentation:
 
         most = options.whole_number("max_subjects", max_subjects)
         scale = options.one_of("scale", scale, ("response", "linear", "partial"))
-        return plot_trajectories(
-            self._outcome, term, most, options.check_seed(seed), scale, ax, fig
-        )
+        return plot_trajectories(self._fitted, term, most, options.check_seed(seed), scale, ax, fig)
 
     def plot_spread(
         self, term: str | None = None, *, ax: Any = None, fig: Figure | None = None
@@ -238,7 +236,7 @@ class Presentation:
         """
         from samem.reporting.path_plots import plot_spread
 
-        return plot_spread(recommended(self._outcome), self._outcome.term(term), ax, fig)
+        return plot_spread(recommended(self._fitted), self._fitted.term(term), ax, fig)
 
     def plot_comparison(
         self,
@@ -281,7 +279,7 @@ class Presentation:
 
         method = options.one_of("method", method, ("subject", "pooled"))
         env = capture_environment(0, 1)
-        return plot_comparison(self._outcome, variables, term, data, method, env, ax, fig)
+        return plot_comparison(self._fitted, variables, term, data, method, env, ax, fig)
 
     def plot_diagnostics(self, *, ax: Any = None, fig: Figure | None = None) -> Figure:
         """Plot the residuals, the random effects and the posterior probabilities.
@@ -304,4 +302,4 @@ class Presentation:
         """
         from samem.reporting.check_plots import plot_diagnostics
 
-        return plot_diagnostics(self._outcome, ax, fig)
+        return plot_diagnostics(self._fitted, ax, fig)

@@ -13,14 +13,18 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import Model, Results
 
-from samem.fitted import files, findings, keeping, new_data, saving
-from samem.fitted.outcome import Outcome
 from samem.interface.events import Events
 from samem.interface.evidence import Evidence
 from samem.interface.hypotheses import Hypotheses
 from samem.interface.predictions import Predictions
 from samem.interface.presentation import Presentation
 from samem.interface.subgroups import Subgroups
+from samem.persistence import files
+from samem.persistence import format as saving
+from samem.persistence import remove_data as keeping
+from samem.results import evidence as findings
+from samem.results import predictions as new_data
+from samem.results.fitted import FittedModel
 
 
 class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypotheses):
@@ -58,49 +62,49 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
     #: Rebuilds results with their model. The model's module, which imports this one, supplies it.
     _restore: ClassVar[Callable[..., Any]]
 
-    def __init__(self, model: Model, outcome: Outcome) -> None:
+    def __init__(self, model: Model, fitted: FittedModel) -> None:
         # statsmodels reads the parameters' names from the model, and one model may be fitted
         # with several numbers of subgroups, so each fit gets a shallow copy.
         model = copy.copy(model)
         model.data = copy.copy(model.data)
-        model.data.param_names = outcome.param_names[outcome.shown]
-        estimate, fit = outcome.estimate, outcome.estimate.fit
-        Results.__init__(self, model, estimate.params[outcome.shown].copy())
-        self._outcome = outcome
+        model.data.param_names = fitted.param_names[fitted.shown]
+        estimate, fit = fitted.estimate, fitted.estimate.fit
+        Results.__init__(self, model, estimate.params[fitted.shown].copy())
+        self._fitted = fitted
         self.normalized_cov_params = None
-        self.cov_type, self.use_t = "cluster", bool(outcome.tally.n_clusters)
-        self.nobs, self.n_subjects = outcome.tally.n_rows, outcome.tally.n_subjects
+        self.cov_type, self.use_t = "cluster", bool(fitted.tally.n_clusters)
+        self.nobs, self.n_subjects = fitted.tally.n_rows, fitted.tally.n_subjects
         self.df_model, self.df_resid = fit.df, self.nobs - fit.df
-        self.df_resid_inference = min(self.n_subjects - 1, outcome.error_df)
-        self.aic, self.bic, self.icl = map(outcome.criterion, ("aic", "bic", "icl"))
-        self.converged, self.nugget = outcome.converged, estimate.nugget
+        self.df_resid_inference = min(self.n_subjects - 1, fitted.error_df)
+        self.aic, self.bic, self.icl = map(fitted.criterion, ("aic", "bic", "icl"))
+        self.converged, self.nugget = fitted.converged, estimate.nugget
         self.dispersion = estimate.shape.get("dispersion")
         self.scale, self.tail_df = estimate.scale, fit.parameters.variance.tail
 
-    def _wrapped(self, outcome: Outcome) -> SAMEMResultsWrapper:
-        return SAMEMResultsWrapper(SAMEMResults(self.model._fitted_as(outcome), outcome))
+    def _wrapped(self, fitted: FittedModel) -> SAMEMResultsWrapper:
+        return SAMEMResultsWrapper(SAMEMResults(self.model._fitted_as(fitted), fitted))
 
     @property
     def llf(self) -> float:
         """The mixture log-likelihood."""
-        return self._outcome.llf
+        return self._fitted.llf
 
     @property
     def cov_params_default(self) -> np.ndarray:
         """The covariance that ``cov_params`` returns."""
-        return self._outcome.cov_params[self._outcome.shown, self._outcome.shown].copy()
+        return self._fitted.cov_params[self._fitted.shown, self._fitted.shown].copy()
 
     @property
     def fe_params(self) -> pd.Series:
         """The linear coefficients alone."""
-        names = list(self._outcome.linear_names)
+        names = list(self._fitted.linear_names)
         return pd.Series(self.params[: len(names)], index=names, copy=True)
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects."""
-        names = self._outcome.effect_names
-        return pd.DataFrame(self._outcome.estimate.cov_re, index=names, columns=names)
+        names = self._fitted.effect_names
+        return pd.DataFrame(self._fitted.estimate.cov_re, index=names, columns=names)
 
     @property
     def variances(self) -> pd.DataFrame:
@@ -109,7 +113,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         ``term`` and ``subgroup`` are None where all subjects share a component. The errors' is
         ``"error"``. An estimate at the edge of its range has no standard error.
         """
-        return findings.variances(self._outcome)
+        return findings.variances(self._fitted)
 
     @property
     def dep_params(self) -> float | None:
@@ -117,36 +121,36 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
 
         An estimated exchangeable correlation is the one that the random intercept implies.
         """
-        return self._outcome.dep_params
+        return self._fitted.dep_params
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's predicted random effects."""
-        outcome = self._outcome
-        effects, ids = outcome.subjects.effects, outcome.data.ids.copy()
-        return pd.DataFrame(effects, index=ids, columns=outcome.effect_names, copy=True)
+        fitted = self._fitted
+        effects, ids = fitted.subjects.effects, fitted.data.ids.copy()
+        return pd.DataFrame(effects, index=ids, columns=fitted.effect_names, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """Subject-level fitted values of the rows used, in the caller's order and index."""
-        return new_data.fitted_values(self._outcome).copy()
+        return new_data.fitted_values(self._fitted).copy()
 
     @property
     def resid(self) -> pd.Series:
         """The response less ``fittedvalues``."""
-        return new_data.residuals(self._outcome)
+        return new_data.residuals(self._fitted)
 
     @property
     def resid_quantile(self) -> pd.Series:
         """Residuals that are standard normal under the model; randomised if it is discrete."""
-        outcome = self._outcome
-        residuals = new_data.diagnostic_residuals(outcome)
-        return residuals if outcome.response else residuals / residuals.std(ddof=0)
+        fitted = self._fitted
+        residuals = new_data.diagnostic_residuals(fitted)
+        return residuals if fitted.response else residuals / residuals.std(ddof=0)
 
     @property
     def thresholds(self) -> pd.Series | None:
         """An ordinal response's cut points: the logit of P(y <= k) is cut k less the terms."""
-        table = findings.thresholds(self._outcome, with_errors=False)
+        table = findings.thresholds(self._fitted, with_errors=False)
         return None if table is None else table["estimate"].rename(None)
 
     @property
@@ -155,7 +159,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
 
         It was fitted to a design matrix, so its ``predict`` takes such a matrix and not a frame.
         """
-        return self._outcome.initial_fit
+        return self._fitted.initial_fit
 
     def save(self, path: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
         """Write the results to a file that this or any later version opens.
@@ -175,10 +179,8 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         --------
         >>> res.save("fit.samem", remove_data=True)
         """
-        keeping.complete(self._outcome)
-        state = saving.to_state(
-            keeping.without_data(self._outcome) if remove_data else self._outcome
-        )
+        keeping.complete(self._fitted)
+        state = saving.to_state(keeping.without_data(self._fitted) if remove_data else self._fitted)
         files.write(files.Restorable(SAMEMResults._restore, state), path)
 
     @classmethod
@@ -203,17 +205,15 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         >>> shareable = model.fit()
         >>> shareable.remove_data()
         """
-        outcome = keeping.without_data(self._outcome)
-        SAMEMResults.__init__(self, self.model._fitted_as(outcome), outcome)
+        fitted = keeping.without_data(self._fitted)
+        SAMEMResults.__init__(self, self.model._fitted_as(fitted), fitted)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SAMEMResults._restore, (saving.to_state(self._outcome), None, False)
+        return SAMEMResults._restore, (saving.to_state(self._fitted), None, False)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SAMEMResults:
-        # An outcome's contents never change, and sharing them keeps the formula's own functions.
-        return SAMEMResults(
-            self.model, replace(self._outcome, computed=dict(self._outcome.computed))
-        )
+        # A fit's contents never change, and sharing them keeps the formula's own functions.
+        return SAMEMResults(self.model, replace(self._fitted, computed=dict(self._fitted.computed)))
 
 
 class SAMEMResultsWrapper(wrapper.ResultsWrapper):
@@ -250,7 +250,7 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
         return SAMEMResults.load(path, eval_env=eval_env)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return SAMEMResults._restore, (saving.to_state(self._results._outcome),)
+        return SAMEMResults._restore, (saving.to_state(self._results._fitted),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SAMEMResultsWrapper:
         return SAMEMResultsWrapper(copy.deepcopy(self._results, memo))

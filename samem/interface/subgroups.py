@@ -8,30 +8,30 @@ from typing import Any
 import pandas as pd
 
 from samem.design.auxiliary import evaluate_variables
-from samem.fitted import curves, relabelling, tables
-from samem.fitted.outcome import Outcome
-from samem.fitted.paths import bic_path
-from samem.fitted.trajectories import trajectories
 from samem.formula.environment import capture_environment
+from samem.results import curves, relabelling, tables
+from samem.results.fitted import FittedModel
+from samem.results.paths import bic_path
+from samem.results.trajectories import trajectories
 from samem.support import options
 
 
 class Subgroups:
     """The methods of `SAMEMResults` that describe the subgroups."""
 
-    _outcome: Outcome
+    _fitted: FittedModel
     _wrapped: Callable[..., Any]
 
     @property
     def n_subgroups(self) -> pd.Series:
         """The number of subgroups of each term."""
-        index = pd.Index(self._outcome.partition_names, name="term")
-        return pd.Series(self._outcome.estimate.fit.sizes, index, int, "n_subgroups")
+        index = pd.Index(self._fitted.partition_names, name="term")
+        return pd.Series(self._fitted.estimate.fit.sizes, index, int, "n_subgroups")
 
     @property
     def memberships(self) -> pd.DataFrame:
         """Each subject's subgroup on each term, numbered from the largest (by any weights)."""
-        return tables.memberships(self._outcome, self._outcome.subjects, self._outcome.data.ids)
+        return tables.memberships(self._fitted, self._fitted.subjects, self._fitted.data.ids)
 
     @property
     def bic_path(self) -> pd.DataFrame:
@@ -40,7 +40,7 @@ class Subgroups:
         A row with ``bound`` was not fitted in full: its criteria may be too high, and it has no
         ``entropy`` or ``sizes``. The path of `recommended` also marks BIC's choice, ``by_bic``.
         """
-        return bic_path(self._outcome)
+        return bic_path(self._fitted)
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -49,7 +49,7 @@ class Subgroups:
         The form is ``"absent"``, ``"linear"``, ``"smooth"`` or ``"subgroups"``. The gain is in
         the extended BIC, over leaving the term out; it is NaN if the form has changed since.
         """
-        return tables.selection(self._outcome)
+        return tables.selection(self._fitted)
 
     @property
     def classification(self) -> pd.DataFrame:
@@ -57,12 +57,12 @@ class Subgroups:
 
         ``entropy`` is the term's relative entropy: 1 when every label is certain.
         """
-        return tables.classification(self._outcome)
+        return tables.classification(self._fitted)
 
     @property
     def membership_params(self) -> pd.DataFrame:
         """The log odds of each subgroup against the first, for terms with ``membership=``."""
-        return tables.membership_params(self._outcome)
+        return tables.membership_params(self._fitted)
 
     def crosstab(self, first: str, second: str) -> pd.DataFrame:
         """Count the subjects in each pair of subgroups of two terms.
@@ -74,7 +74,7 @@ class Subgroups:
         """
         labels = self.memberships
         return pd.crosstab(
-            *(labels.iloc[:, self._outcome.partition(name)] for name in (first, second))
+            *(labels.iloc[:, self._fitted.partition(name)] for name in (first, second))
         )
 
     def curves(
@@ -115,14 +115,14 @@ class Subgroups:
         >>> res.curves(at=[1, 4]).shape
         (4, 6)
         """
-        outcome, alpha = self._outcome, options.probability("alpha", alpha)
+        fitted, alpha = self._fitted, options.probability("alpha", alpha)
         return self._by_term(
-            term, lambda j: curves.curves(outcome, j, at, alpha, simultaneous, n_subgroups)
+            term, lambda j: curves.curves(fitted, j, at, alpha, simultaneous, n_subgroups)
         )
 
     def _by_term(self, term: str | None, table_of: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
         """Tabulate a term, or for a partition its first term and that term in other responses."""
-        position, smooths = self._outcome.term(term), self._outcome.blueprint.smooths
+        position, smooths = self._fitted.term(term), self._fitted.blueprint.smooths
         first, members = smooths[position], [t for t in smooths if t.partition == term]
         if term is None or first.partition != term or len(members) == 1:
             return table_of(position)
@@ -171,9 +171,9 @@ class Subgroups:
         >>> res.trajectories(at=[4], given={"age": 50})["fit"].round().tolist()
         [5.0, 9.0]
         """
-        outcome, alpha = self._outcome, options.probability("alpha", alpha)
+        fitted, alpha = self._fitted, options.probability("alpha", alpha)
         scale = options.one_of("scale", scale, ("response", "linear", "prob"))
-        return self._by_term(term, lambda j: trajectories(outcome, j, at, given, scale, alpha))
+        return self._by_term(term, lambda j: trajectories(fitted, j, at, given, scale, alpha))
 
     def relabel(self, labels: dict[Any, Any], term: str | None = None) -> Any:
         """Return new results in which a term's subgroups have other labels, or another order.
@@ -191,10 +191,10 @@ class Subgroups:
         >>> named.memberships["s(time)"].value_counts().to_dict()
         {'stable': 60, 'rising': 30}
         """
-        outcome = self._outcome
-        partition = outcome.partition(term)
-        order, names = relabelling.read_labels(outcome, partition, labels)
-        return self._wrapped(relabelling.relabelled(outcome, partition, order, names))
+        fitted = self._fitted
+        partition = fitted.partition(term)
+        order, names = relabelling.read_labels(fitted, partition, labels)
+        return self._wrapped(relabelling.relabelled(fitted, partition, order, names))
 
     def compare(
         self, variables: Any, term: str | None = None, data: Any = None, method: str = "subject"
@@ -222,10 +222,10 @@ class Subgroups:
         >>> res.compare(["age", "followup"]).index.tolist()
         ['age', 'followup']
         """
-        outcome = self._outcome
-        position, dataset = outcome.partition(term), outcome.data
+        fitted = self._fitted
+        position, dataset = fitted.partition(term), fitted.data
         names = options.variable_names(variables)
         env = capture_environment(0, 1)
-        subject, values = evaluate_variables(names, outcome.blueprint, dataset, data, env)
+        subject, values = evaluate_variables(names, fitted.blueprint, dataset, data, env)
         method = options.one_of("method", method, ("subject", "pooled"))
-        return tables.comparison(outcome, position, values, subject, method)
+        return tables.comparison(fitted, position, values, subject, method)

@@ -190,7 +190,7 @@ class Code(Passage):
         return "\n".join([rf"\subsubsection*{{{to_latex(self.title)}}}", *lines])
 
 
-Block = Table | Passage
+Section = Table | Passage
 
 
 class SAMEMSummary(Summary):
@@ -200,7 +200,7 @@ class SAMEMSummary(Summary):
     what to report, wherever they are shown.
     """
 
-    def __init__(self, blocks: Iterable[Block], added: Iterable[Block] = ()) -> None:
+    def __init__(self, blocks: Iterable[Section], added: Iterable[Section] = ()) -> None:
         super().__init__()
         self._blocks, last = list(blocks), set(map(id, added))
         tables = (block for block in self._blocks if isinstance(block, Table))

@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from samem.fitted.outcome import Outcome
 from samem.formula.parser import parse
 from samem.reporting.markup import WIDTH, width
+from samem.results.fitted import FittedModel
 
 _INDENT = "    "
 
 
-def repeating_call(outcome: Outcome) -> str:
+def repeating_call(fitted: FittedModel) -> str:
     """Write code that repeats the fit from the frame ``data``; a strict fit's needs no search."""
-    settings, is_strict = outcome.settings, outcome.settings.criterion == "strict"
-    allowed = [(size,) for size in outcome.estimate.fit.sizes] if is_strict else settings.allowed
-    sizes = zip(outcome.partition_names, allowed, settings.fixed_labels, strict=True)
+    settings, is_strict = fitted.settings, fitted.settings.criterion == "strict"
+    allowed = [(size,) for size in fitted.estimate.fit.sizes] if is_strict else settings.allowed
+    sizes = zip(fitted.partition_names, allowed, settings.fixed_labels, strict=True)
     fit: dict[str, Any] = {
         "n_subgroups": {name: m[0] for name, m, given in sizes if len(m) == 1 and not given} or None
     }
     searched = ("method", "max_subgroups", "criterion", "min_size", "n_starts", "path", "seed")
     fit |= {name: getattr(settings, name) for name in searched if not is_strict}
-    formulas = [part.formula for part in outcome.blueprint.parts]
-    return _code(outcome, formulas, _model_options(outcome), fit)
+    formulas = [part.formula for part in fitted.blueprint.parts]
+    return _code(fitted, formulas, _model_options(fitted), fit)
 
 
-def _model_options(outcome: Outcome) -> dict[str, Any]:
-    blueprint, settings = outcome.blueprint, outcome.settings
-    predictors = zip(outcome.partition_names, blueprint.membership_formulas, strict=True)
+def _model_options(fitted: FittedModel) -> dict[str, Any]:
+    blueprint, settings = fitted.blueprint, fitted.settings
+    predictors = zip(fitted.partition_names, blueprint.membership_formulas, strict=True)
     subject = blueprint.subject_columns
     column = {role: blueprint.columns_of(code)[0] for role, code in blueprint.spec.codes.items()}
     return {
@@ -70,28 +70,30 @@ def _family(name: str, link: str) -> str | None:
     return None if name in ("gaussian", "censored") else name
 
 
-def _code(outcome: Outcome, formulas: list[str], model: dict[str, Any], fit: dict[str, Any]) -> str:
+def _code(
+    fitted: FittedModel, formulas: list[str], model: dict[str, Any], fit: dict[str, Any]
+) -> str:
     written = [line for formula in formulas for line in _literal(formula)]
     if len(formulas) > 1:
         written = [f"{_INDENT}[", *(" " + line for line in written), f"{_INDENT}],"]
-    blueprint, supplied = outcome.blueprint, outcome.blueprint.supplied
+    blueprint, supplied = fitted.blueprint, fitted.blueprint.supplied
     # Terms that a selection left out still had a say in which rows were complete.
     used = {*blueprint.mean_columns, *supplied}
     used |= {name for part in blueprint.parts for name in part.columns_of(part.response)}
-    unused = [name for name in outcome.tally.missing_by_column if name not in used]
-    data = f"data.dropna(subset={unused!r})" if outcome.selected and unused else "data"
+    unused = [name for name in fitted.tally.missing_by_column if name not in used]
+    data = f"data.dropna(subset={unused!r})" if fitted.selected and unused else "data"
     for role in ("groups", "time"):
         # A random term that was added can name these only as columns.
         name = model[role] or blueprint.subject_columns[0] * (role == "groups")
-        if name in supplied and outcome.additions:
+        if name in supplied and fitted.additions:
             data, model = f"{data}.assign(**{{{name!r}: {role}}})", model | {role: name}
             supplied = tuple(other for other in supplied if other != name)
     model = {role: _as_given(role, value, supplied) for role, value in model.items()}
     lines = ["samem.from_formula(", *written, f"{_INDENT}{data},", *_arguments(model)]
-    if outcome.tally.rows_excluded:
+    if fitted.tally.rows_excluded:
         lines.append(f"{_INDENT}subset=subset,  # the rows that were selected")
     lines += [").fit(", *_arguments(fit)]
-    if any(outcome.settings.fixed_labels):
+    if any(fitted.settings.fixed_labels):
         lines.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
     return "\n".join([*lines, ")"])
 

@@ -13,12 +13,12 @@ from scipy.special import ndtri
 
 from samem.design.auxiliary import evaluate_variables
 from samem.exceptions import OptionError
-from samem.fitted.new_data import diagnostic_residuals, fitted_values
-from samem.fitted.outcome import Outcome
-from samem.fitted.tables import comparison
 from samem.reporting.canvas import LEGEND, NEUTRAL, fill_style, label, literal, panels
 from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import pvalue
+from samem.results.fitted import FittedModel
+from samem.results.predictions import diagnostic_residuals, fitted_values
+from samem.results.tables import comparison
 
 _MOST_POINTS = 5000
 _DOTS: dict[str, Any] = {"color": NEUTRAL, "markersize": 5, "markeredgewidth": 0}
@@ -26,7 +26,7 @@ _DOTS: dict[str, Any] = {"color": NEUTRAL, "markersize": 5, "markeredgewidth": 0
 
 @with_fonts
 def plot_comparison(
-    outcome: Outcome,
+    fitted: FittedModel,
     variables: Any,
     term: str | None,
     data: Any,
@@ -36,16 +36,16 @@ def plot_comparison(
     fig: Any,
 ) -> Figure:
     """Draw a panel per variable: bars for proportions, and box plots for measurements."""
-    dataset, position = outcome.data, outcome.partition(term)
-    subject, values = evaluate_variables(variables, outcome.blueprint, dataset, data, env)
+    dataset, position = fitted.data, fitted.partition(term)
+    subject, values = evaluate_variables(variables, fitted.blueprint, dataset, data, env)
     if not values:
         raise OptionError("There are no variables to plot. Name at least one.")
-    assigned = outcome.subjects.assigned[position]
-    labels = outcome.labels[position].tolist()
-    table = comparison(outcome, position, values, subject, method)
+    assigned = fitted.subjects.assigned[position]
+    labels = fitted.labels[position].tolist()
+    table = comparison(fitted, position, values, subject, method)
 
     figure, axes = panels(len(values), ax, fig)
-    grouping, end = f"Subgroup of {outcome.partition_names[position]}", 0
+    grouping, end = f"Subgroup of {fitted.partition_names[position]}", 0
     for panel, (name, series) in zip(axes, values.items(), strict=True):
         used = (subject >= 0) & (assigned[subject] >= 0) & series.notna().to_numpy()
         series, owner = series[used], subject[used]
@@ -122,30 +122,28 @@ def _boxes(
     _ticks(axes, labels)
 
 
-def estimated_terms(outcome: Outcome) -> list[int]:
+def estimated_terms(fitted: FittedModel) -> list[int]:
     """Return the terms that have subgroups which the caller did not give."""
-    terms = zip(outcome.estimate.fit.sizes, outcome.settings.fixed_labels, strict=True)
+    terms = zip(fitted.estimate.fit.sizes, fitted.settings.fixed_labels, strict=True)
     return [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
 
 
-def diagnostic_panels(outcome: Outcome) -> int:
+def diagnostic_panels(fitted: FittedModel) -> int:
     """Count the panels of `plot_diagnostics`."""
-    return (
-        2 * len(outcome.response_names) + len(outcome.effect_names) + len(estimated_terms(outcome))
-    )
+    return 2 * len(fitted.response_names) + len(fitted.effect_names) + len(estimated_terms(fitted))
 
 
 @with_fonts
-def plot_diagnostics(outcome: Outcome, ax: Any, fig: Any) -> Figure:
+def plot_diagnostics(fitted: FittedModel, ax: Any, fig: Any) -> Figure:
     """Draw the residuals, each random effect, and each term's posterior probabilities."""
-    fitted, residuals = (
+    means, residuals = (
         found.to_numpy().reshape(len(found), -1).T
-        for found in (fitted_values(outcome), diagnostic_residuals(outcome))
+        for found in (fitted_values(fitted), diagnostic_residuals(fitted))
     )
-    kind = "Quantile residual" if outcome.response else "Residual"
-    figure, axes = panels(diagnostic_panels(outcome), ax, fig)
+    kind = "Quantile residual" if fitted.response else "Residual"
+    figure, axes = panels(diagnostic_panels(fitted), ax, fig)
     remaining = iter(axes)
-    for response, x, y in zip(outcome.response_names, fitted, residuals, strict=True):
+    for response, x, y in zip(fitted.response_names, means, residuals, strict=True):
         panel, shown, title = next(remaining), np.flatnonzero(~np.isnan(y)), ["Residuals"]
         if (size := len(shown)) > _MOST_POINTS:
             shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
@@ -153,12 +151,12 @@ def plot_diagnostics(outcome: Outcome, ax: Any, fig: Any) -> Figure:
         panel.plot(x[shown], y[shown], ".", alpha=0.35, **_DOTS)
         panel.axhline(0, color="black", linewidth=0.8)
         label(panel, f"Fitted {response}", kind, *title)
-        name = kind + f" of {response}" * (len(fitted) > 1)
+        name = kind + f" of {response}" * (len(means) > 1)
         _quantiles(next(remaining), y[~np.isnan(y)], name, "Residuals against a normal")
-    for name, values in zip(outcome.effect_names, outcome.subjects.effects.T, strict=True):
+    for name, values in zip(fitted.effect_names, fitted.subjects.effects.T, strict=True):
         _quantiles(next(remaining), values, "Predicted effect", f"Random {name}")
-    for term, panel in zip(estimated_terms(outcome), remaining, strict=True):
-        _posteriors(panel, outcome, term)
+    for term, panel in zip(estimated_terms(fitted), remaining, strict=True):
+        _posteriors(panel, fitted, term)
     return figure
 
 
@@ -178,11 +176,11 @@ def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str) -> None:
     label(axes, "Normal quantile", name, title)
 
 
-def _posteriors(axes: Axes, outcome: Outcome, term: int) -> None:
+def _posteriors(axes: Axes, fitted: FittedModel, term: int) -> None:
     """Stack the subgroups' histograms of each member's probability of being a member."""
-    posterior, assigned = outcome.subjects.posteriors[term], outcome.subjects.assigned[term]
+    posterior, assigned = fitted.subjects.posteriors[term], fitted.subjects.assigned[term]
     edges, below = np.linspace(0, 1, 21), np.zeros(20)
-    for g, name in enumerate(outcome.labels[term]):
+    for g, name in enumerate(fitted.labels[term]):
         counts, _ = np.histogram(posterior[assigned == g, g], edges)
         axes.bar(
             edges[:-1],
@@ -201,5 +199,5 @@ def _posteriors(axes: Axes, outcome: Outcome, term: int) -> None:
         axes,
         "Posterior probability of the assigned subgroup",
         "Subjects",
-        outcome.partition_names[term],
+        fitted.partition_names[term],
     )

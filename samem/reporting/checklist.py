@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from samem.fitted.outcome import Outcome
+from samem.families.gaussian.errors import errors_of
 from samem.frames.scales import Scale
-from samem.likelihoods.gaussian.errors import errors_of
 from samem.reporting.blocks import Table
 from samem.reporting.estimates import describe_basis
 from samem.reporting.markup import number
 from samem.reporting.summary import criterion_in_use, describe_starts
+from samem.results.fitted import FittedModel
 
 _MOST_VISITS = 20
 _MOST_LEVELS = 12
@@ -36,9 +36,9 @@ _FIGURES = ["mean", "std dev", "min", "median", "max"]
 _DAYS = "Durations, and the standard deviations of dates, are in days."
 
 
-def visit_times(outcome: Outcome) -> Iterator[Table]:
+def visit_times(fitted: FittedModel) -> Iterator[Table]:
     """Tabulate when each subject's first, second and later visits took place."""
-    design, blueprint = outcome.data.design, outcome.blueprint
+    design, blueprint = fitted.data.design, fitted.blueprint
     if design.time is not None:
         name, times, scale, notes = blueprint.time, design.time, blueprint.time_scale or Scale(), []
     elif curved := [j for j, term in enumerate(blueprint.smooths) if term.covariate]:
@@ -60,13 +60,13 @@ def visit_times(outcome: Outcome) -> Iterator[Table]:
     yield Table(f"{name} by visit", ["visit", "subjects", *_FIGURES], rows, "r" * 7, note)
 
 
-def distributions(outcome: Outcome) -> Iterator[Table]:
+def distributions(fitted: FittedModel) -> Iterator[Table]:
     """Tabulate the model's variables over the rows used, all but the subject ids."""
-    blueprint, dataset = outcome.blueprint, outcome.data
+    blueprint, dataset = fitted.blueprint, fitted.data
     responses = dataset.design.responses
     measured = {
         name: (dataset.design.endog[responses == k], Scale())
-        for k, name in enumerate(outcome.response_names)
+        for k, name in enumerate(fitted.response_names)
     }
     for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
         if smooth.covariate:
@@ -95,9 +95,9 @@ def distributions(outcome: Outcome) -> Iterator[Table]:
         yield Table("Categorical variables", ["", "level", "rows", "share"], levels, "llrr", note)
 
 
-def missing_data(outcome: Outcome) -> Table:
+def missing_data(fitted: FittedModel) -> Table:
     """Tabulate what was left out."""
-    tally = outcome.tally
+    tally = fitted.tally
     counts = [
         ("Rows used", tally.n_rows),
         ("Rows outside the subset", tally.rows_excluded),
@@ -110,37 +110,35 @@ def missing_data(outcome: Outcome) -> Table:
         "Incomplete rows are dropped and nothing is imputed. Each subject contributes the visits "
         "that it has, which assumes that the others are missing at random."
     )
-    note += " Leaving through the event may depend on the subgroups." * bool(
-        outcome.blueprint.event
-    )
+    note += " Leaving through the event may depend on the subgroups." * bool(fitted.blueprint.event)
     return Table("Missing data", None, [(name, f"{n:,}") for name, n in counts], "lr", note)
 
 
-def specification(outcome: Outcome) -> Table:
+def specification(fitted: FittedModel) -> Table:
     """Tabulate the model's assumptions and how it was searched for."""
-    settings, blueprint = outcome.settings, outcome.blueprint
+    settings, blueprint = fitted.settings, fitted.blueprint
     rows = []
     for term, (name, partition) in enumerate(
-        zip(outcome.term_names, blueprint.partition_of, strict=True)
+        zip(fitted.term_names, blueprint.partition_of, strict=True)
     ):
         allowed = settings.allowed[partition]
         sizes = (
             f"{allowed[0]} to {allowed[-1]}, searched" if allowed[1:] else f"{allowed[0]}, fixed"
         )
-        text = f"{describe_basis(outcome, term)}; number of subgroups {sizes}"
+        text = f"{describe_basis(fitted, term)}; number of subgroups {sizes}"
         if formula := blueprint.membership_formulas[partition]:
             text += f"; predicted by {formula}, fitted jointly"
         rows.append((name, text))
-    models = {fit.sizes for path in outcome.paths for fit in path.values()}
-    selection = f"{criterion_in_use(outcome).upper()}, term by term"
+    models = {fit.sizes for path in fitted.paths for fit in path.values()}
+    selection = f"{criterion_in_use(fitted).upper()}, term by term"
     if settings.criterion == "strict":
         selection += " after the choice of how subjects vary, keeping the distinct subgroups"
-    errors, structure = errors_of(outcome.estimate.columns), outcome.estimate.fit.structure
+    errors, structure = errors_of(fitted.estimate.columns), fitted.estimate.fit.structure
     variances = [
-        f"{structure.variances[j]} by {outcome.partition_names[j]}" for j in structure.scaled
+        f"{structure.variances[j]} by {fitted.partition_names[j]}" for j in structure.scaled
     ]
     rows += [
-        ("Random effects", ", ".join(outcome.effect_names) or "none"),
+        ("Random effects", ", ".join(fitted.effect_names) or "none"),
         (
             "Errors' correlation",
             errors.name + " with a nugget" * errors.has_nugget
@@ -151,9 +149,9 @@ def specification(outcome: Outcome) -> Table:
         ("Selection", selection),
         ("Smallest searched subgroup", f"{settings.min_size:,} subjects"),
         ("Models on the final paths", str(len(models) or 1)),
-        ("Starts", describe_starts(outcome)),
+        ("Starts", describe_starts(fitted)),
     ]
-    if len(scores := outcome.selection.start_scores) > 1:
+    if len(scores := fitted.selection.start_scores) > 1:
         usable = sorted(filter(np.isfinite, scores))
         behind = ", ".join(f"{score - usable[0]:.1f}" for score in usable)
         if lost := len(scores) - len(usable):

@@ -13,9 +13,6 @@ from matplotlib.figure import Figure
 
 from samem.design.terms import SmoothTerm
 from samem.estimation.starts import SAME_FIT
-from samem.fitted.curves import curves as curve_table
-from samem.fitted.outcome import Outcome
-from samem.fitted.paths import bic_path
 from samem.reporting.canvas import (
     COLOURS,
     LEGEND,
@@ -30,17 +27,20 @@ from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import percent
 from samem.reporting.summary import criterion_in_use
 from samem.reporting.surface_plots import draw_surfaces
+from samem.results.curves import curves as curve_table
+from samem.results.fitted import FittedModel
+from samem.results.paths import bic_path
 
 
-def _terms(outcome: Outcome, term: str | None) -> list[int]:
-    """Return the named term, or all of them; with none, `Outcome.term` says what to do."""
-    everything = list(range(len(outcome.term_names)))
-    return everything if term is None and everything else [outcome.term(term)]
+def _terms(fitted: FittedModel, term: str | None) -> list[int]:
+    """Return the named term, or all of them; with none, `FittedModel.term` says what to do."""
+    everything = list(range(len(fitted.term_names)))
+    return everything if term is None and everything else [fitted.term(term)]
 
 
 @with_fonts
 def plot_curves(
-    outcome: Outcome,
+    fitted: FittedModel,
     term: str | None,
     size: int | None,
     alpha: float,
@@ -49,22 +49,22 @@ def plot_curves(
     fig: Any,
 ) -> Figure:
     """Draw a panel per term."""
-    terms = _terms(outcome, term) if size is None else [outcome.term(term)]
-    drawn = [curve_table(outcome, j, None, alpha, simultaneous, size) for j in terms]
-    figure, axes = panels(sum(curve_panels(outcome, j, size) for j in terms), ax, fig)
+    terms = _terms(fitted, term) if size is None else [fitted.term(term)]
+    drawn = [curve_table(fitted, j, None, alpha, simultaneous, size) for j in terms]
+    figure, axes = panels(sum(curve_panels(fitted, j, size) for j in terms), ax, fig)
     remaining = iter(axes)
     for j, table in zip(terms, drawn, strict=True):
-        smooth, partition = outcome.blueprint.smooths[j], outcome.blueprint.partition_of[j]
-        sizes = outcome.estimate.fit.counts[partition]
+        smooth, partition = fitted.blueprint.smooths[j], fitted.blueprint.partition_of[j]
+        sizes = fitted.estimate.fit.counts[partition]
         detail = f"{percent(1 - alpha)} {'simultaneous' if simultaneous else 'pointwise'} bands"
         if size not in (None, len(sizes)):
-            sizes = np.sort(outcome.paths[partition][size].counts[partition])[::-1]
-            path = bic_path(outcome).set_index(["term", "n_subgroups"])
-            is_bound = path["bound"].get((outcome.partition_names[partition], size), False)
+            sizes = np.sort(fitted.paths[partition][size].counts[partition])[::-1]
+            path = bic_path(fitted).set_index(["term", "n_subgroups"])
+            is_bound = path["bound"].get((fitted.partition_names[partition], size), False)
             detail = f"candidate with {size}, {'not fitted in full' if is_bound else 'not chosen'}"
         elif size is not None:
             detail = f"{size} chosen, {detail}"
-        effect = f"Effect on {outcome.linked(j)}"
+        effect = f"Effect on {fitted.linked(j)}"
         if smooth.across:
             draw_surfaces([next(remaining) for _ in sizes], smooth, table, sizes, effect)
         elif smooth.kind == "varying":
@@ -82,11 +82,11 @@ def plot_curves(
     return figure
 
 
-def curve_panels(outcome: Outcome, term: int, size: int | None = None) -> int:
+def curve_panels(fitted: FittedModel, term: int, size: int | None = None) -> int:
     """Count a term's panels: one, or one per level of ``by``, or per subgroup of a surface."""
-    smooth = outcome.blueprint.smooths[term]
+    smooth = fitted.blueprint.smooths[term]
     if smooth.across:
-        return size or len(outcome.labels_of(term))
+        return size or len(fitted.labels_of(term))
     return smooth.expansion.n_factors if smooth.kind == "by" else 1
 
 
@@ -141,16 +141,16 @@ def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
 
 
 @with_fonts
-def plot_candidates(outcome: Outcome, term: int, alpha: float, fig: Figure) -> Figure:
+def plot_candidates(fitted: FittedModel, term: int, alpha: float, fig: Figure) -> Figure:
     """Draw a term's curves under every number of subgroups on its path, on one scale."""
     smooth, path = (
-        outcome.blueprint.smooths[term],
-        outcome.paths[outcome.blueprint.partition_of[term]],
+        fitted.blueprint.smooths[term],
+        fitted.paths[fitted.blueprint.partition_of[term]],
     )
-    counts = [curve_panels(outcome, term, size) for size in path]
+    counts = [curve_panels(fitted, term, size) for size in path]
     figure, axes = panels(sum(counts), None, fig, share=not smooth.across)
     for size, end, count in zip(path, accumulate(counts), counts, strict=True):
-        plot_curves(outcome, smooth.name, size, alpha, False, axes[end - count : end], None)
+        plot_curves(fitted, smooth.name, size, alpha, False, axes[end - count : end], None)
     if not smooth.across:  # the curves set the scale, so that a flaring band runs off
         heights = np.concatenate([line.get_ydata() for panel in axes for line in panel.lines])
         margin = 0.1 * np.ptp(heights) or 1.0
@@ -161,20 +161,20 @@ def plot_candidates(outcome: Outcome, term: int, alpha: float, fig: Figure) -> F
 
 @with_fonts
 def plot_bic(
-    outcome: Outcome, term: str | None, criterion: str | None, ax: Any, fig: Any
+    fitted: FittedModel, term: str | None, criterion: str | None, ax: Any, fig: Any
 ) -> Figure:
     """Draw each term's path on one scale, with its choice ringed and its bounds hollow."""
-    table = bic_path(outcome)
+    table = bic_path(fitted)
     terms = (
-        list(dict.fromkeys(outcome.blueprint.partition_of[j] for j in _terms(outcome, term)))
+        list(dict.fromkeys(fitted.blueprint.partition_of[j] for j in _terms(fitted, term)))
         if term is None
-        else [outcome.partition(term)]
+        else [fitted.partition(term)]
     )
-    criterion = criterion or criterion_in_use(outcome)
+    criterion = criterion or criterion_in_use(fitted)
     figure, axes = panels(len(terms), ax, fig, share=True)
-    level = _recommended_score(outcome, criterion)
+    level = _recommended_score(fitted, criterion)
     for panel, j in zip(axes, terms, strict=True):
-        path = table[table["term"] == outcome.partition_names[j]]
+        path = table[table["term"] == fitted.partition_names[j]]
         detail = _draw_path(panel, path, criterion)
         if level is not None:
             name = f"recommended model: {level:,.0f}"
@@ -185,7 +185,7 @@ def plot_bic(
         panel.margins(0.12)
         panel.ticklabel_format(axis="y", useOffset=False)
         y_name = f"{criterion.upper()} (lower is better)"
-        label(panel, "Number of subgroups", y_name, outcome.partition_names[j], detail)
+        label(panel, "Number of subgroups", y_name, fitted.partition_names[j], detail)
     ends = [end for panel in axes for end in panel.get_ylim()]
     for panel in axes:  # the caller's axes may not be shared
         panel.set_ylim(min(ends), max(ends))
@@ -223,12 +223,12 @@ def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
     return f"{sizes[best][0]} by BIC, {sizes[chosen][0]} reported"
 
 
-def _recommended_score(outcome: Outcome, criterion: str) -> float | None:
+def _recommended_score(fitted: FittedModel, criterion: str) -> float | None:
     """Return the recommended model's criterion if it is known, comparable, and not on the path."""
-    if outcome.selection.examined:  # those paths leave out any event
-        return None if outcome.blueprint.event else outcome.criterion(criterion)
-    other = outcome.computed.get("recommended")
-    if other is None or other.settings.limits != outcome.settings.limits:
+    if fitted.selection.examined:  # those paths leave out any event
+        return None if fitted.blueprint.event else fitted.criterion(criterion)
+    other = fitted.computed.get("recommended")
+    if other is None or other.settings.limits != fitted.settings.limits:
         return None
     score = other.criterion(criterion)
-    return score if abs(score - outcome.criterion(criterion)) > SAME_FIT else None
+    return score if abs(score - fitted.criterion(criterion)) > SAME_FIT else None

@@ -7,45 +7,46 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from samem.fitted import findings, tables, variances
-from samem.fitted.curves import curves
-from samem.fitted.fitting import verdicts
-from samem.fitted.outcome import Outcome
+from samem.families.gaussian.errors import errors_of
 from samem.inference.wald import exponentiated
-from samem.likelihoods.gaussian.errors import errors_of
 from samem.reporting.blocks import Table
 from samem.reporting.events import hazard_ratios
 from samem.reporting.markup import fixed, number, percent, pvalue, statistic_name
+from samem.results import evidence as findings
+from samem.results import tables, variances
+from samem.results.curves import curves
+from samem.results.fitted import FittedModel
+from samem.results.fitting import verdicts
 
 _SHAPES = {"dispersion": "Dispersion (alpha)", "zero_inflation": "Share of excess zeros"}
 _VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%
 
 
-def estimates(outcome: Outcome, alpha: float) -> Iterator[Table]:
+def estimates(fitted: FittedModel, alpha: float) -> Iterator[Table]:
     """Yield the coefficients, the variances and the subgroups."""
-    yield from _coefficients(outcome, alpha)
-    yield from variation(outcome, alpha)
+    yield from _coefficients(fitted, alpha)
+    yield from variation(fitted, alpha)
 
 
-def variation(outcome: Outcome, alpha: float, least: int = 1) -> Iterator[Table]:
+def variation(fitted: FittedModel, alpha: float, least: int = 1) -> Iterator[Table]:
     """Yield the variances, and the subgroups of partitions that have at ``least`` so many."""
-    if (cuts := findings.thresholds(outcome)) is not None:
+    if (cuts := findings.thresholds(fitted)) is not None:
         rows = [(row.Index, number(row.estimate), number(row.se)) for row in cuts.itertuples()]
         note = "A positive coefficient favours the higher categories."
         yield Table("Thresholds", ["", "estimate", "std err"], rows, "lrr", note)
-    if (table := _variances(outcome)) is not None:
+    if (table := _variances(fitted)) is not None:
         yield table
-    yield from _subgroup_variances(outcome)
-    yield from _subgroups(outcome, alpha, least)
-    yield from _varying(outcome, alpha)
-    yield from hazard_ratios(outcome, alpha)
+    yield from _subgroup_variances(fitted)
+    yield from _subgroups(fitted, alpha, least)
+    yield from _varying(fitted, alpha)
+    yield from hazard_ratios(fitted, alpha)
 
 
-def side_by_side(outcome: Outcome, strict: Outcome, alpha: float) -> Iterator[Table]:
+def side_by_side(fitted: FittedModel, strict: FittedModel, alpha: float) -> Iterator[Table]:
     """Yield the coefficients of the model to report, beside those of the fit as written."""
     if not strict.linear_names:
         return
-    table, written = (tables.linear_coefficients(fit, alpha) for fit in (strict, outcome))
+    table, written = (tables.linear_coefficients(fit, alpha) for fit in (strict, fitted))
     rows = [
         (
             r.Index,
@@ -62,9 +63,9 @@ def side_by_side(outcome: Outcome, strict: Outcome, alpha: float) -> Iterator[Ta
     yield Table("Model to report: coefficients", headers, rows, "lrrrrr", _on_errors(strict))
 
 
-def describe_basis(outcome: Outcome, term: int) -> str:
+def describe_basis(fitted: FittedModel, term: int) -> str:
     """Describe a term's splines."""
-    smooth = outcome.blueprint.smooths[term]
+    smooth = fitted.blueprint.smooths[term]
     if smooth.kind == "varying":
         return "linear coefficients by subgroup"
     size = f"{smooth.basis.df} by {smooth.across.df}" if smooth.across else smooth.basis.df
@@ -79,10 +80,10 @@ def interval_headers(alpha: float) -> list[str]:
     return [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]
 
 
-def _coefficients(outcome: Outcome, alpha: float) -> Iterator[Table]:
-    if not outcome.linear_names:
+def _coefficients(fitted: FittedModel, alpha: float) -> Iterator[Table]:
+    if not fitted.linear_names:
         return
-    table = tables.linear_coefficients(outcome, alpha)
+    table = tables.linear_coefficients(fitted, alpha)
     rows = [
         (
             r.Index,
@@ -97,33 +98,33 @@ def _coefficients(outcome: Outcome, alpha: float) -> Iterator[Table]:
     ]
     test = statistic_name(table)
     headers = ["", "coef", "std err", test, f"P>|{test}|", *interval_headers(alpha)]
-    yield Table("Linear coefficients", headers, rows, "lrrrrrr", _on_errors(outcome))
+    yield Table("Linear coefficients", headers, rows, "lrrrrrr", _on_errors(fitted))
 
 
-def _on_errors(outcome: Outcome) -> str:
-    known = ", and take the numbers of subgroups as known" * bool(outcome.term_names)
-    return f"Standard errors are robust by {outcome.blueprint.cluster or 'subject'}{known}."
+def _on_errors(fitted: FittedModel) -> str:
+    known = ", and take the numbers of subgroups as known" * bool(fitted.term_names)
+    return f"Standard errors are robust by {fitted.blueprint.cluster or 'subject'}{known}."
 
 
-def _subgroups(outcome: Outcome, alpha: float, least: int) -> Iterator[Table]:
-    classification = tables.classification(outcome)
-    for term, name in enumerate(outcome.partition_names):
-        if len(outcome.labels[term]) < least:
+def _subgroups(fitted: FittedModel, alpha: float, least: int) -> Iterator[Table]:
+    classification = tables.classification(fitted)
+    for term, name in enumerate(fitted.partition_names):
+        if len(fitted.labels[term]) < least:
             continue
         listed, terms = (
             classification[classification["term"] == name],
-            outcome.estimate.columns.terms_of(term),
+            fitted.estimate.columns.terms_of(term),
         )
         columns = {
-            "subgroup": [str(label) for label in outcome.labels[term]],
+            "subgroup": [str(label) for label in fitted.labels[term]],
             "subjects": [f"{size:,}" for size in listed["size"]],
             "share": [f"{share:.1%}" for share in listed["share"]],
         }
         note = " ".join(
-            f"{outcome.term_names[j] + ': ' if len(terms) > 1 else ''}{describe_basis(outcome, j)}."
+            f"{fitted.term_names[j] + ': ' if len(terms) > 1 else ''}{describe_basis(fitted, j)}."
             for j in terms
         )
-        if len(listed) > 1 and not outcome.settings.fixed_labels[term]:
+        if len(listed) > 1 and not fitted.settings.fixed_labels[term]:
             columns["mean posterior"] = [fixed(mean, 3) for mean in listed["mean_posterior"]]
             columns["odds correct"] = [
                 ">999" if odds > 999 else fixed(odds, 1) for odds in listed["odds_correct"]
@@ -133,17 +134,17 @@ def _subgroups(outcome: Outcome, alpha: float, least: int) -> Iterator[Table]:
                 "Subjects are counted by label, shares by probability. A mean posterior over 0.7 "
                 f"and odds of correct classification over 5 are the usual marks. {note}"
             )
-        if any(outcome.blueprint.smooths[j].penalty for j in terms):
+        if any(fitted.blueprint.smooths[j].penalty for j in terms):
             columns["edf"] = [fixed(edf, 1) for edf in listed["edf"]]
         rows, align = zip(*columns.values(), strict=True), "l" + "r" * (len(columns) - 1)
         yield Table(f"Subgroups of {name}", list(columns), rows, align, note)
-        if outcome.blueprint.membership_formulas[term] and len(listed) > 1:
-            yield from _odds_ratios(outcome, term, alpha)
+        if fitted.blueprint.membership_formulas[term] and len(listed) > 1:
+            yield from _odds_ratios(fitted, term, alpha)
 
 
-def _odds_ratios(outcome: Outcome, term: int, alpha: float) -> Iterator[Table]:
-    name = outcome.partition_names[term]
-    table = exponentiated(tables.wald(outcome, tables.membership_params(outcome), alpha))
+def _odds_ratios(fitted: FittedModel, term: int, alpha: float) -> Iterator[Table]:
+    name = fitted.partition_names[term]
+    table = exponentiated(tables.wald(fitted, tables.membership_params(fitted), alpha))
     rows = [
         (
             r.subgroup,
@@ -159,28 +160,28 @@ def _odds_ratios(outcome: Outcome, term: int, alpha: float) -> Iterator[Table]:
         test = f"P>|{statistic_name(table)}|"
         headers = ["subgroup", "predictor", "odds ratio", test, *interval_headers(alpha)]
         note = (
-            f"Odds of each subgroup against subgroup {outcome.labels[term][0]}, for one unit of "
+            f"Odds of each subgroup against subgroup {fitted.labels[term][0]}, for one unit of "
             f"the predictor, with {percent(1 - alpha)} intervals."
         )
         yield Table(f"Predictors of subgroup on {name}", headers, rows, "llrrrr", note)
 
 
-def _variances(outcome: Outcome) -> Table | None:
-    estimate, names, settings = outcome.estimate, outcome.effect_names, outcome.settings
-    columns, table = estimate.columns, variances.overall_variances(outcome)
+def _variances(fitted: FittedModel) -> Table | None:
+    estimate, names, settings = fitted.estimate, fitted.effect_names, fitted.settings
+    columns, table = estimate.columns, variances.overall_variances(fitted)
     effects, others = table[table["kind"] == "variance"], table.set_index("kind")["estimate"]
     rows, notes, pairs = [], [], []
     for members, _ in columns.effect_blocks:
         has_curve = effects["is_curve"].iloc[members].any()
         if has_curve and not columns.strata:
-            rows += _axes(variances.curve_axes(outcome, members))
+            rows += _axes(variances.curve_axes(fitted, members))
             notes.append(
                 "A random curve is shown by its axes: uncorrelated shapes of mean square 1 over "
                 "the rows, each with its share of the curve's variance."
             )
             continue
         if has_curve:
-            members = np.setdiff1d(members, variances.beside_curves(outcome))
+            members = np.setdiff1d(members, variances.beside_curves(fitted))
             notes.append("Random curves are left out: see spread() and cov_re.")
         rows += _with_deviations(effects.iloc[members])
         pairs += [
@@ -191,15 +192,15 @@ def _variances(outcome: Outcome) -> Table | None:
     rows += _with_deviations(table[table["kind"] == "error"]) + pairs
 
     errors = errors_of(columns)
-    if outcome.dep_params is not None:
+    if fitted.dep_params is not None:
         kind = errors.name if errors.is_serial else settings.cov_struct
         lag = {
             "ar1": ", one visit apart",
-            "car1": f", one unit of {outcome.blueprint.time} apart",
+            "car1": f", one unit of {fitted.blueprint.time} apart",
         }
         held = ", fixed" * (settings.fixed_correlation is not None)
         rows.append(
-            (f"Correlation ({kind}{lag.get(kind, '')}{held})", number(outcome.dep_params), "")
+            (f"Correlation ({kind}{lag.get(kind, '')}{held})", number(fitted.dep_params), "")
         )
     rows += [(label, number(others[name]), "") for name, label in _SHAPES.items() if name in others]
     if estimate.nugget is not None:
@@ -234,10 +235,10 @@ def _axes(axes: list[variances.Axis]) -> list[tuple[str, str, str]]:
     ]
 
 
-def _varying(outcome: Outcome, alpha: float) -> Iterator[Table]:
-    for j, term in enumerate(outcome.blueprint.smooths):
+def _varying(fitted: FittedModel, alpha: float) -> Iterator[Table]:
+    for j, term in enumerate(fitted.blueprint.smooths):
         if term.kind == "varying":
-            table = curves(outcome, j, alpha=alpha)
+            table = curves(fitted, j, alpha=alpha)
             rows = [
                 (r.subgroup, r.x, *map(number, (r.fit, r.se, r.lower, r.upper)))
                 for r in table.itertuples()
@@ -255,10 +256,10 @@ def _varying(outcome: Outcome, alpha: float) -> Iterator[Table]:
             )
 
 
-def _subgroup_variances(outcome: Outcome) -> Iterator[Table]:
-    if not outcome.estimate.fit.structure.scaled:
+def _subgroup_variances(fitted: FittedModel) -> Iterator[Table]:
+    if not fitted.estimate.fit.structure.scaled:
         return
-    table = variances.subgroup_variances(outcome).dropna(subset="term")
+    table = variances.subgroup_variances(fitted).dropna(subset="term")
     table = table[(table["kind"] != "covariance") & ~table["is_curve"]]
     for name, part in table.groupby("term", sort=False):
         rows = [
@@ -275,7 +276,7 @@ def _subgroup_variances(outcome: Outcome) -> Iterator[Table]:
         )
 
 
-def evidence(outcome: Outcome) -> Iterator[Table]:
+def evidence(fitted: FittedModel) -> Iterator[Table]:
     """Yield the figures behind the verdicts."""
     rows = [
         (
@@ -287,7 +288,7 @@ def evidence(outcome: Outcome) -> Iterator[Table]:
             fixed(v.gap, 2),
             pvalue(v.pvalue),
         )
-        for name, v in zip(outcome.partition_names, verdicts(outcome), strict=True)
+        for name, v in zip(fitted.partition_names, verdicts(fitted), strict=True)
         if not (np.isnan(v.survivors) and np.isnan(v.pvalue))
     ]
     if rows:
@@ -298,6 +299,6 @@ def evidence(outcome: Outcome) -> Iterator[Table]:
             "under that variation. p: of one single-peaked population, adjusted for the pairs "
             "tested."
         )
-        if any(v.n_found == 1 and v.survivors > 0 for v in verdicts(outcome)):
+        if any(v.n_found == 1 and v.survivors > 0 for v in verdicts(fitted)):
             note += " In a cohort this small, chance alone can give a gain of this size."
         yield Table("Evidence for subgroups", headers, rows, "l" + "r" * 6, note)

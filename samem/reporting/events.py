@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from samem.evidence.separation import LEVEL
-from samem.fitted import events
-from samem.fitted.outcome import Outcome
-from samem.fitted.tables import wald
 from samem.inference.wald import exponentiated
 from samem.reporting.blocks import Table
 from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import number, percent, pvalue, statistic_name
+from samem.results import events
+from samem.results.fitted import FittedModel
+from samem.results.tables import wald
 from samem.support.messages import count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def describe_event(outcome: Outcome) -> Iterator[tuple[str, str]]:
+def describe_event(fitted: FittedModel) -> Iterator[tuple[str, str]]:
     """Yield the overview's rows on the event, with its counts under the caller's labels."""
-    if event := outcome.blueprint.event:
-        tally = outcome.tally
+    if event := fitted.blueprint.event:
+        tally = fitted.tally
         counts = zip(event.causes, tally.n_events, strict=True)
         seen = [f"{count(n, 'event')} ({cause})" for cause, n in counts]
         labels = f" ({', '.join(map(str, event.censored))})" * bool(event.censored)
@@ -35,7 +35,7 @@ def describe_event(outcome: Outcome) -> Iterator[tuple[str, str]]:
         )
 
 
-def ratio_table(outcome: Outcome, table: pd.DataFrame, alpha: float) -> Iterator[Table]:
+def ratio_table(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> Iterator[Table]:
     """Yield a table of hazard ratios, from the Wald table of their logarithms."""
     rows = [
         (
@@ -51,7 +51,7 @@ def ratio_table(outcome: Outcome, table: pd.DataFrame, alpha: float) -> Iterator
         test, interval = f"P>|{statistic_name(table)}|", f"{percent(1 - alpha)} interval"
         headers = ["cause", "predictor", "hazard ratio", test, interval]
         note = "Cause-specific hazards, for one unit of a covariate or against the first subgroup."
-        if max(outcome.estimate.fit.sizes, default=1) > 1 and events.event_of(outcome).coding.names:
+        if max(fitted.estimate.fit.sizes, default=1) > 1 and events.event_of(fitted).coding.names:
             note += (
                 " A covariate's ratio is within subgroups, so it is not a treatment's overall "
                 "effect: for that, fit n_subgroups=1."
@@ -59,12 +59,12 @@ def ratio_table(outcome: Outcome, table: pd.DataFrame, alpha: float) -> Iterator
         yield Table("Hazard ratios", headers, rows, "llrrr", note)
 
 
-def hazard_ratios(outcome: Outcome, alpha: float) -> Iterator[Table]:
+def hazard_ratios(fitted: FittedModel, alpha: float) -> Iterator[Table]:
     """Yield the hazard ratios, and the test of the assumption behind them."""
-    if outcome.blueprint.event is None:
+    if fitted.blueprint.event is None:
         return
-    yield from ratio_table(outcome, wald(outcome, events.event_params(outcome), alpha), alpha)
-    if test := events.independence(outcome):
+    yield from ratio_table(fitted, wald(fitted, events.event_params(fitted), alpha), alpha)
+    if test := events.independence(fitted):
         note = "Given the subgroups, the model takes the event to be unrelated to the measurements."
         if test[2] < LEVEL:
             note += (
@@ -77,15 +77,15 @@ def hazard_ratios(outcome: Outcome, alpha: float) -> Iterator[Table]:
 
 
 @with_fonts
-def plot_survival(outcome: Outcome, partition: int, alpha: float, ax: Any, fig: Any) -> Figure:
+def plot_survival(fitted: FittedModel, partition: int, alpha: float, ax: Any, fig: Any) -> Figure:
     """Draw each subgroup's fitted curve and band, beside its observed steps."""
     from samem.reporting.canvas import LEGEND, label, line_style, literal, panels
 
-    table, event = events.curves(outcome, partition, None, alpha), events.event_of(outcome)
+    table, event = events.curves(fitted, partition, None, alpha), events.event_of(fitted)
     figure, axes = panels(len(event.causes), ax, fig, share=True)
     steps = "Aalen-Johansen" if event.causes[1:] else "Kaplan-Meier"
     for cause, panel in zip(event.causes, axes, strict=True):
-        for g, name in enumerate(outcome.labels[partition]):
+        for g, name in enumerate(fitted.labels[partition]):
             curve, style = (
                 table[(table["cause"] == cause) & (table["subgroup"] == name)],
                 line_style(g),
@@ -96,7 +96,7 @@ def plot_survival(outcome: Outcome, partition: int, alpha: float, ax: Any, fig: 
             panel.fill_between(x, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
             panel.step(x, seen, where="post", color=style["color"], linewidth=0.8)
             panel.plot(x, fit, linewidth=2, label=literal(name), **style)
-        title = outcome.partition_names[partition] + f", cause {cause}" * bool(event.causes[1:])
+        title = fitted.partition_names[partition] + f", cause {cause}" * bool(event.causes[1:])
         since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
         label(
             panel, event.exit, table.attrs["quantity"].capitalize(), title, f"steps: {steps}{since}"

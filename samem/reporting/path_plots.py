@@ -12,11 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from samem.exceptions import OptionError
-from samem.fitted import tables
-from samem.fitted.continuum import spread
-from samem.fitted.curves import curves as curve_table
-from samem.fitted.outcome import Outcome
-from samem.fitted.trajectories import axis_of, observed, observed_means, trajectories
 from samem.formula.transforms import inverse_of
 from samem.inference import standardisation
 from samem.reporting.canvas import (
@@ -29,6 +24,11 @@ from samem.reporting.canvas import (
     panels,
 )
 from samem.reporting.fonts import with_fonts
+from samem.results import tables
+from samem.results.curves import curves as curve_table
+from samem.results.fitted import FittedModel
+from samem.results.spread import spread
+from samem.results.trajectories import axis_of, observed, observed_means, trajectories
 
 _COUNTS = 5  # places along the axis at which the number still followed is written
 _MOST_AXES, _LEAST_SHARE = 3, 0.01  # that plot_spread draws
@@ -37,28 +37,28 @@ _QUANTILES = {0.1: ":", 0.5: "-", 0.9: "--"}
 
 @with_fonts
 def plot_trajectories(
-    outcome: Outcome, term: str | None, most: int, seed: int, scale: str, ax: Any, fig: Any
+    fitted: FittedModel, term: str | None, most: int, seed: int, scale: str, ax: Any, fig: Any
 ) -> Figure:
     """Draw a panel per subgroup, each with at most ``most`` of its subjects."""
-    design, position = outcome.data.design, outcome.term(term)
-    smooth, x = standardisation.axis_of(outcome.blueprint, outcome.data, position)
-    labels = outcome.labels_of(position)
-    partition, response = outcome.blueprint.partition_of[position], outcome.response_of(position)
-    if scale != "response" and outcome.response is not None:
+    design, position = fitted.data.design, fitted.term(term)
+    smooth, x = standardisation.axis_of(fitted.blueprint, fitted.data, position)
+    labels = fitted.labels_of(position)
+    partition, response = fitted.blueprint.partition_of[position], fitted.response_of(position)
+    if scale != "response" and fitted.response is not None:
         raise OptionError(
-            f"A {outcome.response.name} response is seen only on its own scale. Use plot_curves() "
+            f"A {fitted.response.name} response is seen only on its own scale. Use plot_curves() "
             "for the link's."
         )
     place, rng, inverse = CovariateAxis(smooth), np.random.default_rng(seed), None
     if scale == "partial" and smooth.kind == "varying":
         raise OptionError(f"{smooth.name} has no curve of its own. Use scale='response'.")
     if scale == "partial":
-        curves, y_name = curve_table(outcome, position), f"Partial residual of {response}"
-        values = tables.partial_residuals(outcome, position, design, np.arange(design.n_subjects))
+        curves, y_name = curve_table(fitted, position), f"Partial residual of {response}"
+        values = tables.partial_residuals(fitted, position, design, np.arange(design.n_subjects))
     else:
         curves, values = (
-            trajectories(outcome, position, None, None, scale, 0.05),
-            observed(outcome, position, scale),
+            trajectories(fitted, position, None, None, scale, 0.05),
+            observed(fitted, position, scale),
         )
         inverse = inverse_of(response) if curves.attrs["quantity"].startswith("median") else None
         y_name = inverse.name if inverse else response
@@ -68,7 +68,7 @@ def plot_trajectories(
 
     figure, axes = panels(len(labels), ax, fig, share=True)
     for g, (panel, name) in enumerate(zip(axes, labels, strict=True)):
-        is_member = outcome.subjects.assigned[partition] == g
+        is_member = fitted.subjects.assigned[partition] == g
         members = np.flatnonzero(is_member & np.bincount(owner, seen).astype(bool))
         shown, detail, style = members, f"n = {len(members):,}", line_style(g)
         if len(members) > most:
@@ -88,7 +88,7 @@ def plot_trajectories(
         where, means = observed_means(
             x[seen],
             values[seen],
-            (weights * outcome.subjects.posteriors[partition][:, g])[owner[seen]],
+            (weights * fitted.subjects.posteriors[partition][:, g])[owner[seen]],
         )
         panel.plot(
             place(where), undo(means), "o", color="black", markersize=4, zorder=4, label="observed"
@@ -149,9 +149,9 @@ def _room(axes: list[Axes], values: np.ndarray) -> None:
 
 
 @with_fonts
-def plot_spread(outcome: Outcome, position: int, ax: Any, fig: Any) -> Figure:
+def plot_spread(fitted: FittedModel, position: int, ax: Any, fig: Any) -> Figure:
     """Draw the percentile curves along each main axis, and the scores on the first."""
-    found, smooth = spread(outcome, position), axis_of(outcome, position)
+    found, smooth = spread(fitted, position), axis_of(fitted, position)
     if found.explained.empty:
         raise OptionError(
             f"The model finds no variation between subjects' curves on {smooth.name}."
@@ -174,9 +174,9 @@ def plot_spread(outcome: Outcome, position: int, ax: Any, fig: Any) -> Figure:
             f"Axis {axis}: {found.shapes[axis]}",
             f"{found.explained[axis]:.0%} of the variation",
         )
-        label(panel, place.name, outcome.linked(position), *title)
+        label(panel, place.name, fitted.linked(position), *title)
         place.mark(panel)
-    names = outcome.labels_of(position)
+    names = fitted.labels_of(position)
     for g, name in enumerate(names if len(names) > 1 else ()):
         axes[0].plot(
             [], [], color=line_style(g)["color"], linewidth=4, label=literal(f"subgroup {name}")

@@ -6,15 +6,15 @@ from collections import Counter
 
 import pandas as pd
 
-from samem.fitted.outcome import Outcome
 from samem.reporting.blocks import SAMEMSummary, Table
 from samem.reporting.estimates import interval_headers
 from samem.reporting.events import describe_event, ratio_table
 from samem.reporting.markup import number, pvalue
+from samem.results.fitted import FittedModel
 
 
 def summarise_pooled(
-    outcomes: list[Outcome],
+    fits: list[FittedModel],
     coefficients: pd.DataFrame,
     shares: dict[str, pd.Series],
     memberships: pd.DataFrame,
@@ -23,12 +23,12 @@ def summarise_pooled(
     alpha: float,
 ) -> SAMEMSummary:
     """Lay out what was pooled, the coefficients, the subgroups and any hazard ratios."""
-    first = outcomes[0]
+    first = fits[0]
     overview = [
         ("Formula", " ".join(first.blueprint.formula.split())),
         *describe_event(first),
-        ("Imputations", f"{len(outcomes)}, of {first.tally.n_subjects:,} subjects"),
-        ("Converged", f"{sum(outcome.converged for outcome in outcomes)} of {len(outcomes)}"),
+        ("Imputations", f"{len(fits)}, of {first.tally.n_subjects:,} subjects"),
+        ("Converged", f"{sum(fitted.converged for fitted in fits)} of {len(fits)}"),
     ]
     note = "Pooling does not test whether the subgroups are real: read each fit's evidence."
     rows = [

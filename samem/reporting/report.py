@@ -12,11 +12,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from samem.exceptions import OptionError
-from samem.fitted.curves import curves as curve_table
-from samem.fitted.files import replacing
-from samem.fitted.outcome import Outcome
+from samem.persistence.files import replacing
 from samem.reporting import checklist, estimates, summary
-from samem.reporting.blocks import Block, Code
+from samem.reporting.blocks import Code, Section
 from samem.reporting.calls import repeating_call
 from samem.reporting.canvas import figure_size
 from samem.reporting.check_plots import diagnostic_panels, plot_diagnostics
@@ -24,6 +22,8 @@ from samem.reporting.curve_plots import curve_panels, plot_bic, plot_candidates,
 from samem.reporting.events import plot_survival
 from samem.reporting.markup import to_html, visible
 from samem.reporting.path_plots import plot_spread, plot_trajectories, shown_axes
+from samem.results.curves import curves as curve_table
+from samem.results.fitted import FittedModel
 
 _DPI = 130
 _MOST_SUBJECTS = 50  # drawn in one panel; more would hide the curve
@@ -72,26 +72,26 @@ def check_path(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -> None:
+def write_report(fitted: FittedModel, path: str | os.PathLike[str], alpha: float) -> None:
     """Write the report; an old one stays until the new one is whole."""
     target = check_path(path)
-    strict = summary.differing(outcome)
-    reported = strict or outcome
-    coefficients = estimates.side_by_side(outcome, strict, alpha) if strict else ()
-    code = Code("The call", "res = " + repeating_call(outcome)).as_html()
+    strict = summary.differing(fitted)
+    reported = strict or fitted
+    coefficients = estimates.side_by_side(fitted, strict, alpha) if strict else ()
+    code = Code("The call", "res = " + repeating_call(fitted)).as_html()
     sections = {
         "Findings": _blocks(
-            [*summary.findings(outcome), *coefficients, *summary.evidence_of(outcome)]
+            [*summary.findings(fitted), *coefficients, *summary.evidence_of(fitted)]
         ),
         "Curves": list(_curves(reported, alpha)),
         "Event": list(_event(reported, alpha)),
         "Estimates": list(_estimates(reported, alpha)),
         "Diagnostics": list(_diagnostics(reported)),
-        "Data": list(_data(outcome)),
+        "Data": list(_data(fitted)),
         "Method": [checklist.specification(reported).as_html(), code],
         "Models compared": [
-            *(_as_written(outcome, alpha) if strict else ()),
-            *_candidates(outcome, alpha),
+            *(_as_written(fitted, alpha) if strict else ()),
+            *_candidates(fitted, alpha),
         ],
         "GRoLTS checklist": [checklist.guide().as_html()],
     }
@@ -101,7 +101,7 @@ def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -
         "\n".join([f'<h2 id="part{k}">{title}</h2>', *parts])
         for k, (title, parts) in enumerate(present)
     )
-    title = html.escape(visible(f"Subgroup analysis of {outcome.blueprint.response}"))
+    title = html.escape(visible(f"Subgroup analysis of {fitted.blueprint.response}"))
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -112,7 +112,7 @@ def write_report(outcome: Outcome, path: str | os.PathLike[str], alpha: float) -
         file.write(page.encode("utf-8"))
 
 
-def _blocks(blocks: Iterable[Block]) -> list[str]:
+def _blocks(blocks: Iterable[Section]) -> list[str]:
     return [block.as_html() for block in blocks]
 
 
@@ -136,107 +136,107 @@ def _removed(what: str) -> str:
     return f"<p><em>{what} cannot be shown: the data were removed from these results.</em></p>"
 
 
-def _curves(outcome: Outcome, alpha: float) -> Iterator[str]:
-    sizes = [outcome.estimate.fit.sizes[j] for j in outcome.blueprint.partition_of]
+def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
+    sizes = [fitted.estimate.fit.sizes[j] for j in fitted.blueprint.partition_of]
     if not sizes:
         return
-    if outcome.dataset is None:
+    if fitted.dataset is None:
         yield _removed("Subjects' trajectories")
-    for j, name in enumerate(outcome.term_names if outcome.dataset is not None else []):
-        if outcome.blueprint.smooths[j].kind == "varying":
+    for j, name in enumerate(fitted.term_names if fitted.dataset is not None else []):
+        if fitted.blueprint.smooths[j].kind == "varying":
             continue
         if sizes[j] > 1 or max(sizes) == 1:
             yield _picture(
                 plot_trajectories(
-                    outcome, name, _MOST_SUBJECTS, 0, "response", None, _blank(sizes[j])
+                    fitted, name, _MOST_SUBJECTS, 0, "response", None, _blank(sizes[j])
                 ),
                 f"The path of each subgroup on {name}, averaged over the cohort's covariates, with "
                 "its observed means (dots), its members' data (thin lines), and the number of them "
                 "still followed. The path is that of every member, had none left, so it parts from "
                 "the dots where those who leave are unlike those who stay.",
             )
-        shares = [share for share, _ in outcome.computed.get("axes", [[]] * len(sizes))[j]]
+        shares = [share for share, _ in fitted.computed.get("axes", [[]] * len(sizes))[j]]
         if sizes[j] == 1 and len(shares) > 1:
             yield _picture(
-                plot_spread(outcome, j, None, _blank(shown_axes(shares) + 1)),
+                plot_spread(fitted, j, None, _blank(shown_axes(shares) + 1)),
                 f"The main ways in which subjects' curves on {name} differ.",
             )
     yield _picture(
         plot_curves(
-            outcome,
+            fitted,
             None,
             None,
             alpha,
             False,
             None,
-            _blank(sum(curve_panels(outcome, j) for j in range(len(sizes)))),
+            _blank(sum(curve_panels(fitted, j) for j in range(len(sizes)))),
         ),
         "Each term's part in the response, over the range in which each subgroup's members were "
         "seen. A term without by= averages zero over the fitted rows.",
     )
 
 
-def _event(outcome: Outcome, alpha: float) -> Iterator[str]:
-    if (event := outcome.blueprint.event) is None:
+def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
+    if (event := fitted.blueprint.event) is None:
         return
-    sizes = outcome.estimate.fit.sizes
-    if outcome.dataset is None:
+    sizes = fitted.estimate.fit.sizes
+    if fitted.dataset is None:
         yield _removed("Survival by subgroup")
         return
     for j in [j for j, size in enumerate(sizes) if size > 1] or range(len(sizes))[:1]:
         yield _picture(
-            plot_survival(outcome, j, alpha, None, _blank(len(event.causes))),
-            f"The event in each subgroup on {outcome.partition_names[j]}, averaged over its "
+            plot_survival(fitted, j, alpha, None, _blank(len(event.causes))),
+            f"The event in each subgroup on {fitted.partition_names[j]}, averaged over its "
             "members' covariates. The steps are the data, weighted by the posteriors.",
         )
 
 
-def _as_written(outcome: Outcome, alpha: float) -> list[str]:
-    return _blocks([summary.as_written(outcome), *estimates.estimates(outcome, alpha)])
+def _as_written(fitted: FittedModel, alpha: float) -> list[str]:
+    return _blocks([summary.as_written(fitted), *estimates.estimates(fitted, alpha)])
 
 
-def _estimates(outcome: Outcome, alpha: float) -> Iterator[str]:
-    yield from _blocks(estimates.estimates(outcome, alpha))
-    for j, term in enumerate(outcome.blueprint.smooths):
+def _estimates(fitted: FittedModel, alpha: float) -> Iterator[str]:
+    yield from _blocks(estimates.estimates(fitted, alpha))
+    for j, term in enumerate(fitted.blueprint.smooths):
         if term.kind in ("curve", "by"):
-            yield checklist.curve_values(term.name, curve_table(outcome, j), term.scale).as_html()
+            yield checklist.curve_values(term.name, curve_table(fitted, j), term.scale).as_html()
 
 
-def _candidates(outcome: Outcome, alpha: float) -> Iterator[str]:
-    paths = outcome.paths
+def _candidates(fitted: FittedModel, alpha: float) -> Iterator[str]:
+    paths = fitted.paths
     if any(len(path) > 1 for path in paths):
         yield _picture(
-            plot_bic(outcome, None, None, None, _blank(len(paths))),
+            plot_bic(fitted, None, None, None, _blank(len(paths))),
             "Each term's candidates, with their differences from the best. A ring marks this "
             "model's number. A hollow point is a bound, which a full fit may undercut.",
         )
-    listed = summary.paths(outcome, every_criterion=True)
+    listed = summary.paths(fitted, every_criterion=True)
     for j, (path, table) in enumerate(zip(paths, listed, strict=True)):
-        name = outcome.term_names[outcome.estimate.columns.terms_of(j)[0]]
+        name = fitted.term_names[fitted.estimate.columns.terms_of(j)[0]]
         yield table.as_html()
         if len(path) > 1:
-            term = outcome.term(name)
-            count = sum(curve_panels(outcome, term, size) for size in path)
+            term = fitted.term(name)
+            count = sum(curve_panels(fitted, term, size) for size in path)
             yield _picture(
-                plot_candidates(outcome, term, alpha, _blank(count)),
+                plot_candidates(fitted, term, alpha, _blank(count)),
                 f"The curves of every candidate for {name}, where each subgroup has visits.",
             )
 
 
-def _diagnostics(outcome: Outcome) -> Iterator[str]:
-    if outcome.dataset is None:
+def _diagnostics(fitted: FittedModel) -> Iterator[str]:
+    if fitted.dataset is None:
         yield _removed("Residuals, random effects and posterior probabilities")
         return
     yield _picture(
-        plot_diagnostics(outcome, None, _blank(diagnostic_panels(outcome))),
+        plot_diagnostics(fitted, None, _blank(diagnostic_panels(fitted))),
         "Subject-level residuals, and any random effects and posterior probabilities. Points "
         "that leave a line at its ends show heavy tails or skew.",
     )
 
 
-def _data(outcome: Outcome) -> Iterator[str]:
-    yield checklist.missing_data(outcome).as_html()
-    if outcome.dataset is None:
+def _data(fitted: FittedModel) -> Iterator[str]:
+    yield checklist.missing_data(fitted).as_html()
+    if fitted.dataset is None:
         yield _removed("Visit times and the variables' distributions")
     else:
-        yield from _blocks([*checklist.visit_times(outcome), *checklist.distributions(outcome)])
+        yield from _blocks([*checklist.visit_times(fitted), *checklist.distributions(fitted)])

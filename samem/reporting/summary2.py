@@ -8,12 +8,12 @@ from numbers import Real
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
-from samem.fitted.outcome import Outcome
-from samem.fitted.tables import linear_coefficients
 from samem.reporting.blocks import Code, Passage, Table
 from samem.reporting.estimates import interval_headers
 from samem.reporting.markup import statistic_name, to_html, to_latex, visible
 from samem.reporting.summary import differing, findings
+from samem.results.fitted import FittedModel
+from samem.results.tables import linear_coefficients
 
 
 class EscapedSummary(Summary):
@@ -47,11 +47,11 @@ class EscapedSummary(Summary):
 
 
 def summarise_in_frames(
-    outcome: Outcome, title: str | None, alpha: float, float_format: str
+    fitted: FittedModel, title: str | None, alpha: float, float_format: str
 ) -> Summary:
     """Lay out the overview and the linear coefficients, then the verdicts and the notes."""
     summary = EscapedSummary()
-    for block in findings(outcome):
+    for block in findings(fitted):
         if isinstance(block, Code):
             continue
         if isinstance(block, Passage):
@@ -60,15 +60,15 @@ def summarise_in_frames(
         else:
             summary.add_df(pd.DataFrame(block.body), index=False, header=False, align="l")
             summary.add_title(summary.title or title or block.title)
-    if outcome.linear_names:
-        summary.add_df(_coefficients(outcome, alpha, "Coef."), float_format=float_format)
-        if strict := differing(outcome):
+    if fitted.linear_names:
+        summary.add_df(_coefficients(fitted, alpha, "Coef."), float_format=float_format)
+        if strict := differing(fitted):
             summary.add_df(_coefficients(strict, alpha, "To report"), float_format=float_format)
     return summary
 
 
-def _coefficients(outcome: Outcome, alpha: float, heading: str) -> pd.DataFrame:
-    table = linear_coefficients(outcome, alpha).rename(index=visible)
+def _coefficients(fitted: FittedModel, alpha: float, heading: str) -> pd.DataFrame:
+    table = linear_coefficients(fitted, alpha).rename(index=visible)
     test = statistic_name(table)
     headers = [heading, "Std.Err.", test, f"P>|{test}|", *interval_headers(alpha)]
     return table[["coef", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(headers, axis=1)

@@ -8,9 +8,9 @@ import numpy as np
 
 from samem.design.terms import SmoothTerm
 from samem.evidence.verdicts import Verdict
-from samem.fitted.continuum import main_axes
-from samem.fitted.fitting import verdicts
-from samem.fitted.outcome import Outcome
+from samem.results.fitted import FittedModel
+from samem.results.fitting import verdicts
+from samem.results.spread import main_axes
 
 FAMILY_NAMES = {
     "binomial": "binomial",
@@ -60,15 +60,15 @@ def joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def advice(outcome: Outcome, strict: Outcome) -> Iterator[tuple[str, ...]]:
+def advice(fitted: FittedModel, strict: FittedModel) -> Iterator[tuple[str, ...]]:
     """Yield a headline with its paragraphs for each partition, then for the model and the paper."""
-    for j, verdict in enumerate(verdicts(outcome)):
-        yield _finding(outcome, strict, j, verdict)
+    for j, verdict in enumerate(verdicts(fitted)):
+        yield _finding(fitted, strict, j, verdict)
     added = additions(strict)
-    is_same = outcome.estimate.fit.sizes == strict.estimate.fit.sizes and not added
-    if outcome is strict:
+    is_same = fitted.estimate.fit.sizes == strict.estimate.fit.sizes and not added
+    if fitted is strict:
         model = f"This one. To what you wrote it adds {joined(added)}." if added else "This one."
-    elif is_same and outcome.settings.method == "em":
+    elif is_same and fitted.settings.method == "em":
         model = "This one: res.recommended is the model that you wrote."
     else:
         change = "keeps only the distinct subgroups" if not is_same else "is the likeliest fit"
@@ -78,19 +78,19 @@ def advice(outcome: Outcome, strict: Outcome) -> Iterator[tuple[str, ...]]:
             "tabulated with those of the fit as written."
         )
     yield "The model", model
-    yield "For a paper", " ".join(_sentences(outcome, strict))
+    yield "For a paper", " ".join(_sentences(fitted, strict))
 
 
-def _is_untested(outcome: Outcome, j: int, verdict: Verdict) -> bool:
+def _is_untested(fitted: FittedModel, j: int, verdict: Verdict) -> bool:
     """Say whether a number that the caller left free stands only because its test failed."""
-    is_free = len(outcome.settings.allowed[j]) > 1 and not outcome.settings.fixed_labels[j]
+    is_free = len(fitted.settings.allowed[j]) > 1 and not fitted.settings.fixed_labels[j]
     return is_free and verdict.verdict == "fixed"
 
 
-def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tuple[str, ...]:
-    name, size, kept = outcome.partition_names[j], outcome.estimate.fit.sizes[j], verdict.n_distinct
-    allowed, reported = outcome.settings.allowed[j], strict.estimate.fit.sizes[j]
-    if _is_untested(outcome, j, verdict):
+def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict) -> tuple[str, ...]:
+    name, size, kept = fitted.partition_names[j], fitted.estimate.fit.sizes[j], verdict.n_distinct
+    allowed, reported = fitted.settings.allowed[j], strict.estimate.fit.sizes[j]
+    if _is_untested(fitted, j, verdict):
         return f"{name}: not tested (fixed)", f"BIC chose {size}, but the test failed: see Notes."
     if verdict.verdict == "fixed":
         return f"{name}: {size} subgroups, given by you (fixed)", "They were not tested."
@@ -98,7 +98,7 @@ def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tup
         return (
             f"{name}: {_NONE_FOUND['single']} (single)",
             "The selection of terms found none."
-            if outcome.selected
+            if fitted.selected
             else "Only one subgroup was allowed, so no split was tried.",
         )
     if verdict.verdict == "distinct":
@@ -114,7 +114,7 @@ def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tup
         step = "Describe them with trajectories(), plot_trajectories() and compare()."
     else:
         headline = f"{name}: {_NONE_FOUND[verdict.verdict]} ({verdict.verdict})"
-        text = [_why_none(outcome, strict, verdict)]
+        text = [_why_none(fitted, strict, verdict)]
         step = "spread() shows how subjects differ; detectable() what this cohort could have found."
         if not main_axes(strict)[strict.estimate.columns.terms_of(j)[0]]:
             step = "detectable() shows what this cohort could have found."
@@ -134,9 +134,9 @@ def _finding(outcome: Outcome, strict: Outcome, j: int, verdict: Verdict) -> tup
     return headline, " ".join(text), step
 
 
-def _why_none(outcome: Outcome, strict: Outcome, verdict: Verdict) -> str:
+def _why_none(fitted: FittedModel, strict: FittedModel, verdict: Verdict) -> str:
     text = _WHY_NONE[verdict.verdict]
-    if verdict.verdict == "continuum" and strict.settings.family != outcome.settings.family:
+    if verdict.verdict == "continuum" and strict.settings.family != fitted.settings.family:
         allowed = f"the model allows for {_ADDITIONS[strict.settings.family]}"
         is_alone = len(strict.additions) == 1
         text = text.replace(_BY_DEGREES, allowed if is_alone else f"{allowed} and {_BY_DEGREES}")
@@ -147,7 +147,7 @@ def _why_none(outcome: Outcome, strict: Outcome, verdict: Verdict) -> str:
     return text
 
 
-def additions(strict: Outcome) -> list[str]:
+def additions(strict: FittedModel) -> list[str]:
     """Name what a strict fit adds to the model as it was written."""
     return [
         _ADDITIONS[kind].format(on=on, whom="each subject" + f"'s {response}" * bool(response))
@@ -155,9 +155,9 @@ def additions(strict: Outcome) -> list[str]:
     ]
 
 
-def _sentences(outcome: Outcome, strict: Outcome) -> Iterator[str]:
+def _sentences(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
     opening = f"In {strict.tally.n_subjects:,} subjects, the"
-    for j, verdict in enumerate(verdicts(outcome)):
+    for j, verdict in enumerate(verdicts(fitted)):
         terms = strict.estimate.columns.terms_of(j)
         along = joined(
             list(dict.fromkeys(_subject_matter(strict.blueprint.smooths[k]) for k in terms))
@@ -169,7 +169,7 @@ def _sentences(outcome: Outcome, strict: Outcome) -> Iterator[str]:
         whom = " that it applies to" * int(
             strict.estimate.fit.counts[j].sum() < strict.tally.n_subjects
         )
-        if _is_untested(outcome, j, verdict):
+        if _is_untested(fitted, j, verdict):
             yield f"{topic} was not tested for distinct subgroups."
         elif verdict.verdict == "fixed":
             yield f"{topic} was estimated in {size} given groups ({shares})."
@@ -209,10 +209,10 @@ def _variation(axes: list[tuple[float, str]]) -> Iterator[str]:
         yield f"Subjects' curves varied in {axes[0][1]}."
 
 
-def first_release(outcome: Outcome) -> Iterator[tuple[str, ...]]:
+def first_release(fitted: FittedModel) -> Iterator[tuple[str, ...]]:
     """Restate the verdicts of a file of format 1, which came from other tests."""
     for name, size, verdict in zip(
-        outcome.partition_names, outcome.estimate.fit.sizes, verdicts(outcome), strict=True
+        fitted.partition_names, fitted.estimate.fit.sizes, verdicts(fitted), strict=True
     ):
         if size == 1:
             yield (f"{name}: {_NONE_FOUND['single']} (single)",)

@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 
 import samem
-from samem.likelihoods.cohort import Cohort
-from samem.likelihoods.likelihood import likelihood_of
+from samem.families.cohort import Cohort
+from samem.families.likelihood import likelihood_of
 from samem.mixture import labels
 from tests.benchmarks import cohorts
 from tests.benchmarks.runner import Study, grid, main, means
@@ -21,7 +21,7 @@ from tests.benchmarks.runner import Study, grid, main, means
 def beam_and_exact(data, truth):
     """Both E steps, at the estimates that the true partitions give."""
     model = samem.from_formula(f"y ~ {' + '.join(truth)} + (1|id)", data)
-    outcome = model.fit(memberships=truth)._outcome
+    outcome = model.fit(memberships=truth)._fitted
     cohort, fit = Cohort(outcome.data.design, outcome.estimate.columns), outcome.estimate.fit
     assert not labels.is_enumerated(fit.sizes)
     beam = likelihood_of(cohort, fit.structure, fit.parameters)(fit.parameters)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from samem.estimation.em import Effort, maximise
-from samem.likelihoods.gaussian.simulation import simulate_response
+from samem.families.gaussian.simulation import simulate_response
 from tests.benchmarks.beam import beam_and_exact
 from tests.dense import Dense, fitted, small_cohort
 
@@ -51,7 +51,7 @@ def test_llf_posteriors_and_effects_equal_a_dense_evaluation(random, cov_struct,
 @settings(max_examples=20)
 @given(st.integers(0, 1000), st.sampled_from(STRUCTURES), st.booleans())
 def test_em_never_lowers_the_likelihood(seed, structure, heavy):
-    outcome = fit_structure(small_cohort(seed)[0], *structure, n_subgroups=1)._outcome
+    outcome = fit_structure(small_cohort(seed)[0], *structure, n_subgroups=1)._fitted
     fit, rng = outcome.estimate.fit, np.random.default_rng(seed)
     start = fit.parameters.with_subgroups(0, rng.normal(size=(3, 6)), rng.random(3) + 0.1)
     start = start.with_variance(tail=8.0 if heavy else np.inf)
@@ -74,7 +74,7 @@ def test_the_beam_search_nearly_equals_full_enumeration(noise, most_lost):
 def test_simulated_responses_have_the_models_covariance(cov_struct):
     data, _ = small_cohort(visits=(4, 4))
     res = fit_structure(data, "(1|id)", cov_struct, 0.6, n_subgroups=1)
-    outcome, rng = res._outcome, np.random.default_rng(0)
+    outcome, rng = res._fitted, np.random.default_rng(0)
     fit = outcome.estimate.fit
     draws = np.array(
         [

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import samem
-from samem.estimation import paths, selection
+from samem.estimation import paths
+from samem.estimation import sampling as selection
 from samem.exceptions import OptionError
-from samem.likelihoods import cohort as cohort_module
+from samem.families import cohort as cohort_module
 from samem.reporting.curve_plots import plot_candidates
 from tests.benchmarks.populations import two_slopes
 
@@ -124,5 +125,5 @@ def test_a_rejected_candidate_is_drawn_where_its_members_were_seen(continuum):
     ends = [res.curves(n_subgroups=3).groupby("subgroup")["x"].max() for res in (continuum, refit)]
     assert_allclose(*ends)
     assert np.ptp(ends[0]) > 0
-    figure = plot_candidates(continuum._outcome, 0, 0.05, Figure())
+    figure = plot_candidates(continuum._fitted, 0, 0.05, Figure())
     assert len({axes.get_ylim() for axes in figure.axes}) == 1

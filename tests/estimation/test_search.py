@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import ExtrapolationWarning, SubgroupWarning
-from samem.likelihoods import cohort as cohort_module
+from samem.families import cohort as cohort_module
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
 
@@ -61,7 +61,7 @@ def test_a_lead_that_chance_can_give_is_passed_over_and_reported():
             note = (
                 f"2 subgroups on s(x) have a BIC lower by {res.bic - split.bic:.1f}, which chance"
             )
-            assert any(text.startswith(note) for text in res._outcome.notes)
+            assert any(text.startswith(note) for text in res._fitted.notes)
             assert res.bic_path["n_subgroups"].tolist() == [1]
     assert leads
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import samem
-from samem.evidence import variation, verdicts
-from samem.likelihoods.glmm.quadrature import _inverse_root
+from samem.evidence import verdicts
+from samem.families.glmm.quadrature import _inverse_root
+from samem.selection import refitting as variation
 from tests.benchmarks import populations
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")

@@ -122,7 +122,7 @@ def test_two_fits_of_one_model_keep_their_own_names():
 
 
 def test_curves_average_zero_and_simultaneous_bands_cover_whole_draws(res):
-    frame = res._outcome.dataset.frame
+    frame = res._fitted.dataset.frame
     curves = res.curves("x1", at=frame["x1"])["fit"].to_numpy().reshape(2, -1)
     assert (curves * res.posterior("x1").loc[frame["id"]].to_numpy().T).sum() == pytest.approx(
         0, abs=1e-8
@@ -133,7 +133,7 @@ def test_curves_average_zero_and_simultaneous_bands_cover_whole_draws(res):
     draws = np.random.default_rng(1).multivariate_normal(
         res.params[names], res.cov_params().loc[names, names], 4000, method="eigh"
     )
-    drawn = draws @ res._outcome.blueprint.smooths[2].basis(band["x"].to_numpy()).T
+    drawn = draws @ res._fitted.blueprint.smooths[2].basis(band["x"].to_numpy()).T
     inside = (drawn > band["lower"].to_numpy()) & (drawn < band["upper"].to_numpy())
     assert inside.all(axis=1).mean() == pytest.approx(0.95, abs=0.012)
     pd.testing.assert_series_equal(band["se"], res.curves("noise")["se"])

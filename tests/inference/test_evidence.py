@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.estimation.residuals import PartialResiduals
-from samem.evidence.peaks import second_peak
 from samem.evidence.separation import Separation
+from samem.evidence.unimodality import second_peak
 from samem.exceptions import OptionError
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
@@ -145,7 +145,7 @@ def test_a_chance_gap_counts_for_less_among_subjects_who_did_not_shape_the_fit()
     falls = []
     for seed in range(4):
         data, formula = populations.one_population("a bend at a random time", 60, seed)
-        outcome = fitted(formula.replace("(1|id)", "(1 + x|id)"), data, 3)._outcome
+        outcome = fitted(formula.replace("(1|id)", "(1 + x|id)"), data, 3)._fitted
         separation = Separation(PartialResiduals(outcome.cohort, outcome.estimate.fit), 0)
         for link in separation.links():
             line = separation.line(link.first, link.second)
@@ -160,8 +160,8 @@ def test_only_the_nugget_counts_as_known_noise():
     data["y"] += np.random.default_rng(0).normal(0, 0.2, len(data))
     model = samem.from_formula(formula, data, time="x", cov_struct="car1", nugget=True)
     res = model.fit(n_subgroups=1)
-    cohort, direction = res._outcome.cohort, np.arange(6.0) ** 2
-    placement = Separation(PartialResiduals(cohort, res._outcome.estimate.fit), 0)
+    cohort, direction = res._fitted.cohort, np.arange(6.0) ** 2
+    placement = Separation(PartialResiduals(cohort, res._fitted.estimate.fit), 0)
     rows = cohort.design.rows_of(cohort.subjects[:1])
     x, curve = (
         cohort.design.smooth[0][rows],

@@ -85,7 +85,7 @@ def test_forecasts_equal_the_dense_conditional_distribution(cov_struct, n_past):
         "dep_params": None if cov_struct == "independence" else 0.5,
     }
     res = fitted("y ~ u + s(x1) + s(x2) + (1 + time|id)", data, options=options, n_starts=1)
-    res._outcome.uncertainty.engine[:] = 0  # the parameters are taken as known
+    res._fitted.uncertainty.engine[:] = 0  # the parameters are taken as known
     new = data.head(6).assign(id="new", y=lambda rows: rows["y"] + 1)
     past, future = new.iloc[:n_past], new.iloc[n_past:]
     mean, variance = Dense(res, cov_struct).forecast(past, future)

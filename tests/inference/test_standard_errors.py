@@ -9,8 +9,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import samem
 from samem.exceptions import BoundaryWarning, ConvergenceWarning
-from samem.fitted import findings
-from samem.inference.surface import Surface
+from samem.inference.information import Curvature
+from samem.results import evidence as findings
 from samem.support.messages import quietly
 from tests import discrete
 from tests.reference.stored import FOLDER, stored
@@ -43,8 +43,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.DataWarning")
 
 def from_information(res):
     """The errors that R's packages print, which have no sandwich."""
-    outcome = res._outcome
-    surface = Surface(outcome.cohort, outcome.estimate.fit)
+    outcome = res._fitted
+    surface = Curvature(outcome.cohort, outcome.estimate.fit)
     slopes = outcome.estimate.to_params @ surface.expansion[: len(surface.free)]
     covariance = slopes @ np.linalg.solve(surface.information(lambda *_: None), slopes.T)
     return pd.Series(np.sqrt(np.diag(covariance)), outcome.param_names)
@@ -62,13 +62,13 @@ def test_the_errors_of_a_family_are_rs(name):
     # Six coefficients on 150 subjects: the correction for leverage adds about 1%.
     robust = pd.Series(expected["robust"])
     ratios = res.bse[["u", "w"]] / robust[["u", "w"]]
-    if res._outcome.response is None:  # clubSandwich has corrected for it too
+    if res._fitted.response is None:  # clubSandwich has corrected for it too
         assert_allclose(ratios, 1.0, atol=APPROXIMATE[name])
     else:
         assert_allclose(ratios, 1.01, atol=0.01)
     others = res.variances.set_index("component")["se"]
     if name == "ordinal":
-        others = pd.concat([others, findings.thresholds(res._outcome)["se"]])
+        others = pd.concat([others, findings.thresholds(res._fitted)["se"]])
     robust = robust.drop(["u", "w"])
     assert_allclose(others[robust.index], robust, rtol=0.015)
 

@@ -58,7 +58,7 @@ def one_group(formula, data=DATA, **options):
 def test_the_error_is_the_delta_methods_over_every_parameter(response, family):
     res, rows = two_terms(response, family=family), DATA.assign(t=0.7, dose=0.4)
     path = res.trajectories("t", [0.7], {"dose": 0.4}).iloc[1]
-    fit, errors = res._outcome.estimate.fit, res._outcome.uncertainty
+    fit, errors = res._fitted.estimate.fit, res._fitted.uncertainty
 
     def average(parameters):
         object.__setattr__(fit, "parameters", parameters)

@@ -32,14 +32,14 @@ def test_added_random_terms_quote_any_column(slopes, subject, clock):
     data = slopes.rename(columns={"id": subject, "when": clock})
     model = samem.from_formula("y ~ s(x, df=4)", data, groups=subject, time=clock)
     best = model.fit(n_subgroups=1).recommended
-    again = run(repeating_call(best._outcome), data)
+    again = run(repeating_call(best._fitted), data)
     assert again.model.formula == f"y ~ s(x, df=4) + (1 + Q({clock!r})|Q({subject!r}))"
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
 
 
 def test_a_random_slope_on_a_switch_names_the_variable_and_not_its_column(slopes):
     best = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1).recommended
-    again = run(repeating_call(best._outcome), slopes)
+    again = run(repeating_call(best._fitted), slopes)
     assert again.model.formula == "z ~ on + s(x, df=4) + (1 + on|id)"
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
 
@@ -48,10 +48,10 @@ def test_options_given_as_values_are_printed_as_variables(slopes):
     data = slopes[["y", "x"]]
     given = {"groups": slopes["id"].to_numpy(), "time": slopes["when"], "weights": slopes["w"]}
     res = samem.from_formula("y ~ s(x, df=4)", data, **given).fit(n_subgroups=1)
-    code = repeating_call(res._outcome)
+    code = repeating_call(res._fitted)
     assert "    weights=weights,  # the values that were given\n" in code
     assert run(code, data, **given).llf == pytest.approx(res.llf)
-    again = run(repeating_call(res.recommended._outcome), data, **given)
+    again = run(repeating_call(res.recommended._fitted), data, **given)
     assert again.llf == pytest.approx(res.recommended.llf, abs=1e-3)
 
 
@@ -59,7 +59,7 @@ def test_a_logical_or_is_no_random_term_and_limits_may_be_values(slopes):
     lower = np.full(300, -1.0)
     data = slopes.assign(y=np.maximum(slopes["y"], lower))
     res = samem.from_formula("y ~ I(on | (x > 0.5))", data, groups="id", limits=(lower, None)).fit()
-    assert run(repeating_call(res._outcome), data, lower=lower).llf == pytest.approx(res.llf)
+    assert run(repeating_call(res._fitted), data, lower=lower).llf == pytest.approx(res.llf)
 
 
 def test_a_rewritten_term_keeps_its_name():

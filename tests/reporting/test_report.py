@@ -58,16 +58,16 @@ def test_a_model_with_no_smooth_terms(plain, tmp_path):
 
 def test_the_call_repeats_the_fit(fitted, cohort):
     names = {"samem": samem, "data": cohort}
-    again = eval(repeating_call(fitted._outcome), names)
+    again = eval(repeating_call(fitted._fitted), names)
     assert again.params.equals(fitted.params)
 
 
 def test_visit_times_and_distributions_match_pandas(fitted, cohort):
     used = cohort.dropna()
-    (visits,) = checklist.visit_times(fitted._outcome)
+    (visits,) = checklist.visit_times(fitted._fitted)
     last = used.groupby("id")["$cost$"].agg(["max", "size"]).query("size == 8")["max"]
     assert visits.data[-1][:4] == ["8", "58", f"{last.mean():.4f}", f"{last.std():.4f}"]
-    numeric, categorical = checklist.distributions(fitted._outcome)
+    numeric, categorical = checklist.distributions(fitted._fitted)
     assert numeric.data[1][:3] == ["y", f"{used['y'].mean():.4f}", f"{used['y'].std():.4f}"]
     counts = {row[1]: int(row[2]) for row in categorical.data[1:]}
     assert counts == used["arm"].value_counts().to_dict()

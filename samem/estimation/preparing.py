@@ -1,0 +1,164 @@
+"""From a blueprint, a design and the settings, to what the engine works on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from samem.design.arrays import Design
+from samem.design.blueprint import Blueprint
+from samem.design.knots import frequencies
+from samem.estimation.em import Effort, evaluate
+from samem.estimation.fit import Fit
+from samem.estimation.sampling import polish_whole
+from samem.estimation.search import Plan, SearchResult
+from samem.estimation.settings import Settings
+from samem.families.base import Family
+from samem.families.cohort import SAMPLE_SIZE, Cohort
+from samem.families.columns import standardise
+from samem.families.event.hazard import hazard_of
+from samem.families.gaussian.errors import ByResponse, error_model
+from samem.families.gaussian.family import Gaussian
+from samem.families.glmm.family import RESPONSES, Glmm
+from samem.families.glmm.quadrature import HERMITE_NODES, STRETCHED_NODES
+from samem.families.scaling import ResponseScaling
+from samem.mixture.assignment import ASSIGNMENTS
+from samem.mixture.structure import Structure
+
+_PRECISION = 0.005  # in log-likelihood
+
+
+def prepare(
+    blueprint: Blueprint, design: Design, settings: Settings, known: tuple[np.ndarray | None, ...]
+) -> tuple[Cohort, Structure]:
+    """Return the cohort in standardised columns, and the structure with no subgroups yet."""
+    terms = blueprint.smooths
+    columns = standardise(
+        design,
+        [term.expansion for term in terms],
+        blueprint.partition_of,
+        blueprint.random_blocks,
+        _family(blueprint, design, settings),
+        blueprint.constant is not None,
+        blueprint.curves.ranks,
+        ResponseScaling.of(design, tuple(term.response or 0 for term in terms))
+        if blueprint.parts[1:]
+        else None,
+    )
+    cohort, forms, levelled = with_event(blueprint, Cohort(design, columns, known)), [], set()
+    for partition, term in zip(blueprint.partition_of, terms, strict=True):
+        # A subgroup has one level per response, which goes with the first term to have any.
+        forms.append(
+            "shape" if term.shape_only or (partition, term.response) in levelled else "free"
+        )
+        levelled |= {(partition, term.response)} if term.expansion.has_level else set()
+    variances = zip(blueprint.partition_of, (term.variances for term in terms), strict=True)
+    structure = Structure(
+        sizes=(1,) * len(known),
+        forms=tuple(forms),
+        penalties=tuple(_penalty(term.penalty, cohort) for term in terms),
+        heavy_tails=settings.tails == "t",
+        assignment=ASSIGNMENTS[settings.method],
+        variances={j: kind for j, kind in variances if kind != "shared"},
+    )
+    return cohort, structure
+
+
+def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:
+    """Return the cohort with the event's component in its likelihood, if there is an event."""
+    if blueprint.event is None:
+        return cohort
+    hazard = hazard_of(cohort, blueprint.event.hazard == "spline")
+    return cohort.with_columns(replace(cohort.columns, hazard=hazard))
+
+
+def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
+    if len(blueprint.parts) > 1:
+        return Gaussian(ByResponse(count=len(blueprint.parts)))
+    if settings.family == "gaussian":
+        return Gaussian(
+            error_model(settings.cov_struct, settings.fixed_correlation, settings.nugget, design)
+        )
+    further: dict[str, Any] = {
+        "ordinal": {"values": blueprint.spec.values},
+        "censored": {"limits": settings.limits},
+    }
+    return Glmm(RESPONSES[settings.family](settings.link, **further.get(settings.family, {})))
+
+
+def plan_of(settings: Settings, cohort: Cohort, structure: Structure, n_jobs: int | None) -> Plan:
+    """Return the search that the settings ask for."""
+    criterion = "guarded" if settings.criterion in ("bic", "strict") else settings.criterion
+    # A subgroup with a variance of its own needs more subjects than its curve has coefficients.
+    least = {
+        j: min(cohort.columns.widths[j + 1] + 1, cohort.n_subjects // (2 * settings.allowed[j][0]))
+        for j in structure.variances
+        if cohort.known[j] is None
+    }
+    return Plan(
+        settings.allowed,
+        criterion,
+        settings.min_size,
+        settings.n_starts,
+        n_jobs,
+        least,
+        is_full=settings.path == "full",
+    )
+
+
+def _penalty(given: float | str | None, cohort: Cohort) -> float | str | None:
+    """Scale a fixed penalty as weights that count repeats were, so that they act as repeats."""
+    if given is None or isinstance(given, str) or cohort.design.weights is None:
+        return given
+    repeats = frequencies(cohort.design.weights)
+    return given if (repeats % 1).any() else float(given * cohort.effective_size / repeats.sum())
+
+
+def _with_nodes(cohort: Cohort, family: Glmm, count: int) -> Cohort:
+    return cohort.with_columns(replace(cohort.columns, family=replace(family, nodes=count)))
+
+
+def integration_error(cohort: Cohort, fit: Fit) -> float:
+    """Return how far the log-likelihood still moved when the nodes ran out, or 0 if they did not.
+
+    It is per `SAMPLE_SIZE` subjects in a larger cohort.
+    """
+    family, counts = cohort.columns.family, STRETCHED_NODES.get(cohort.columns.n_effects)
+    if not (isinstance(family, Glmm) and counts and family.nodes == counts[-1]):
+        return 0.0
+    coarser = evaluate(_with_nodes(cohort, family, counts[-2]), fit.structure, fit.parameters)
+    return abs(coarser.llf - fit.llf) / max(1.0, cohort.n_subjects / SAMPLE_SIZE)
+
+
+def with_enough_nodes(cohort: Cohort, selection: SearchResult) -> tuple[Cohort, SearchResult]:
+    """Add quadrature nodes until they no longer change the likelihood, and converge with those."""
+    family, fit = cohort.columns.family, selection.fit
+    if not isinstance(family, Glmm) or (nodes := family.n_nodes(cohort)) == 1:
+        return cohort, selection
+    precise, first, size = _with_nodes(cohort, family, nodes), nodes, cohort.columns.n_effects
+    enough = _PRECISION * max(1.0, cohort.n_subjects / SAMPLE_SIZE)
+    for more in (count for count in HERMITE_NODES[size] + STRETCHED_NODES[size] if count > first):
+        trial = _with_nodes(cohort, family, more)
+        if abs(evaluate(trial, fit.structure, fit.parameters).llf - fit.llf) < enough:
+            break
+        precise, nodes = trial, more
+        fit = (
+            polish_whole(precise, fit, Effort())
+            if fit.status == "converged"
+            else evaluate(precise, fit.structure, fit.parameters)
+        )
+    if nodes == first:
+        return precise, selection
+
+    def again(row: Fit) -> Fit:
+        if row.status == "finished":  # its maximum moves with the nodes, as the chosen one's did
+            return replace(polish_whole(precise, row, Effort()), status=row.status)
+        return replace(evaluate(precise, row.structure, row.parameters), status=row.status)
+
+    paths = tuple(
+        {m: fit if m == size else again(row) for m, row in path.items()}
+        for path, size in zip(selection.paths, fit.sizes, strict=True)
+    )
+    return precise, replace(selection, fit=fit, paths=paths)

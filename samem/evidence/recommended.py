@@ -1,0 +1,121 @@
+"""The model to report: the distinct subgroups, and the variation that explains the rest."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from samem.estimation.em import Effort, maximise
+from samem.estimation.paths import finish_paths
+from samem.estimation.sampling import for_sample, lift
+from samem.estimation.search import Plan, Searcher, SearchResult, search
+from samem.estimation.starts import SAME_FIT, from_labels
+from samem.evidence.separation import kinds
+from samem.evidence.verdicts import Examination, Verdict, examine
+from samem.families.cohort import Cohort
+from samem.families.likelihood import likelihood_of
+from samem.selection.covariance import pooled, select_covariance
+from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
+from samem.support.parallel import Tick
+
+_MOST_ATTEMPTS = 3  # each does without the variation under which the last broke down
+_UNTESTED = (
+    "The subgroups were not tested, because the models to compare them with could not be fitted "
+    "({}). The model to report is only the one that you wrote. Try a simpler model."
+)
+
+
+def weigh(
+    cohort: Cohort,
+    written: SearchResult,
+    plan: Plan,
+    offered: Structures,
+    rng: np.random.Generator,
+    tick: Tick,
+) -> tuple[Examination, Cohort, SearchResult, tuple[str, ...]]:
+    """Return the evidence, the model to report in its columns, and notes on rivals that failed."""
+    refitter = Refitter(cohort.sample(rng), written.fit.structure, offered)
+    for _ in range(_MOST_ATTEMPTS):
+        refitter.settled = Variation()
+        try:
+            with np.errstate(all="ignore"):
+                examination = examine(cohort, written, plan, refitter, rng, tick)
+                reported = keep_distinct(cohort, examination, plan, rng, tick)
+        except BREAKDOWN as error:
+            cause = str(error).rstrip(".") or type(error).__name__
+            if refitter.settled == Variation():
+                break
+            refitter.skip(refitter.settled.description, error)
+            refitter.barred.add(refitter.settled.effects or refitter.settled)
+        else:
+            notes = tuple(
+                f"A rival model with {name} could not be fitted ({why}), and was skipped. The "
+                "verdict and the model to report rest on the others."
+                for name, why in refitter.skipped.items()
+            )
+            return examination, *reported, notes
+    verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
+    model = Model(Variation(), cohort, written.fit)
+    examination = Examination(verdicts, refitter, model, written, written, {}, {})
+    return examination, cohort, written, (_UNTESTED.format(cause),)
+
+
+def keep_distinct(
+    cohort: Cohort, examination: Examination, plan: Plan, rng: np.random.Generator, tick: Tick
+) -> tuple[Cohort, SearchResult]:
+    """Refit with the distinct subgroups; return the cohort in its new columns too.
+
+    A partition whose number the caller fixed keeps it, and none gets more than it was allowed.
+    """
+    refitter, examined = examination.refitter, examination.model
+    sample = refitter.cohort(examined.variation)
+    is_whole = sample.n_subjects == cohort.n_subjects
+    model = Model(examined.variation, sample, examined.fit)
+    if not is_whole:
+        fit = maximise(sample, model.fit.structure, model.fit.parameters, Effort(max_rounds=1))
+        model = replace(model, fit=fit)
+    first, sizes = model, list(model.fit.sizes)
+
+    for j, (verdict, allowed) in enumerate(zip(examination.verdicts, plan.allowed, strict=True)):
+        sizes[j] = min(allowed[-1], max(allowed[0], verdict.n_distinct))
+        if sizes[j] == verdict.n_distinct < model.fit.sizes[j]:
+            kind = kinds(model.fit.sizes[j], examination.links[j])
+            model = _merged(model, j, kind) if sizes[j] > 1 else pooled(refitter, model, j)
+    if model.variation.refined:
+        model = refitter.refit(model, replace(model.variation, refined=()))
+    held = plan.holding(tuple(sizes))
+    if model.fit.sizes != tuple(sizes):
+        model = replace(model, fit=search(model.cohort, model.fit, held, rng, tick).fit)
+    # The variation was settled for the examined subgroups, and was never cut back after them.
+    stages = ["drop", "variances"] if model is first else ["add", "drop", "variances"]
+    model = select_covariance(refitter, model, tick, *stages)
+    fit = maximise(model.cohort, model.fit.structure, model.fit.parameters, Effort().polished())
+    written = examination.written
+    if model.variation == Variation() and fit.sizes == written.fit.sizes:
+        again = maximise(model.cohort, written.fit.structure, written.fit.parameters, Effort())
+        if abs(again.score() - fit.score()) < SAME_FIT:
+            return cohort, written
+
+    # With other numbers than BIC's, the path to show is the one that was examined.
+    plan = replace(plan if fit.sizes == examined.fit.sizes else held, is_rough=True, is_held=True)
+    if is_whole and model is first and not examined.variation.refined:
+        paths = examination.selection.paths
+        paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
+        return model.cohort, replace(examination.selection, fit=fit, paths=paths, start_scores=())
+    whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
+    paths = Searcher(model.cohort, fit, for_sample(plan, model.cohort, whole), rng, tick).paths()
+    selection = replace(examination.selection, fit=fit, paths=paths, start_scores=(), pending=())
+    selection = lift(whole, model.cohort, selection, plan, rng, tick)
+    return whole, finish_paths(whole, selection, plan, rng, tick)
+
+
+def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:
+    """Refit from labels in which the subgroups of each kind are one."""
+    fit = model.fit
+    likelihood = likelihood_of(model.cohort, fit.structure, fit.parameters)
+    posterior = likelihood(fit.parameters).marginals[likelihood.slots.partitions[partition]]
+    labels = ((np.arange(kind.max() + 1)[:, None] == kind) @ posterior).argmax(axis=0)
+    start = from_labels(model.cohort, fit, partition, labels)
+    structure = fit.structure.with_size(partition, len(start.curves[partition]))
+    return replace(model, fit=maximise(model.cohort, structure, start, Effort()))

@@ -1,0 +1,1 @@
+"""All that a kind of response, or the event, knows: its values, density, moments and state."""

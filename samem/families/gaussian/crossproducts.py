@@ -1,0 +1,56 @@
+"""Each subject's cross-products: all that the likelihood needs from the rows.
+
+Subjects lie along the last axis of every array, so that sums over them are matrix products.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from samem.families.cohort import KEPT_CELLS, Batch, Cohort
+from samem.families.gaussian.errors import errors_of
+from samem.support.stacks import subject_grams
+
+_KEPT = 4  # earlier sets are kept, since a search returns to its best fit
+
+
+@dataclass(frozen=True)
+class CrossProducts:
+    """W'R^-1 W packed (size, n), Z'R^-1 W (q, P, n), Z'R^-1 Z (q, q, n) and log|R| (n,)."""
+
+    ww: np.ndarray
+    zw: np.ndarray
+    zz: np.ndarray
+    log_det: np.ndarray
+
+
+def cross_products(cohort: Cohort, dependence: tuple[float, ...]) -> list[CrossProducts]:
+    """Return each batch's cross-products at one value of the errors' parameters."""
+
+    def compute() -> list[CrossProducts]:
+        layout, found = cohort.layout, []
+        for position, batch in enumerate(cohort.batches):
+            square, log_det = decorrelated_gram(cohort, batch, cohort.matrix(position), dependence)
+            zw, zz = square[layout.width :, : layout.width], square[layout.width :, layout.width :]
+            found.append(CrossProducts(layout.pack(square), zw.copy(), zz.copy(), log_det))
+        return found
+
+    return cohort.remembered("products", dependence, compute, sets_kept(cohort) or 1)
+
+
+def sets_kept(cohort: Cohort) -> int:
+    """Return how many sets of the cohort's cross-products are worth their memory."""
+    return min(_KEPT, KEPT_CELLS // (cohort.layout.size * max(cohort.n_subjects, 1)))
+
+
+def decorrelated_gram(
+    cohort: Cohort, batch: Batch, matrix: np.ndarray, dependence: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return X'R^-1 X, (c, c, n), and log|R|, (n,), for the batch's rows of any X, (N, c).
+
+    R^-1/2 X takes one pass over the rows, so no visits-by-visits matrix is formed.
+    """
+    matrix, log_det = errors_of(cohort.columns).whiten(cohort.design, batch, matrix, dependence)
+    return subject_grams(matrix, matrix, batch.visits), log_det

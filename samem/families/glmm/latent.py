@@ -1,0 +1,175 @@
+"""Responses that show part of a latent measurement: its category, or its value within limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from samem.families.glmm.responses import LOG_ROOT_2PI, Response, Rows, Shape, normal_hazard
+
+_OUTERMOST = 200.0  # stands for the thresholds at either end, which are infinite
+
+
+@dataclass(frozen=True)
+class Ordinal(Response):
+    """Proportional odds: P(y <= k) = expit(cut k - eta).
+
+    The first cut is 0, since eta has an intercept, and the shape holds the logs of the steps.
+    """
+
+    name, gee = "ordinal", "Ordinal"
+    link: str = "logit"
+    values: tuple[float, ...] = ()
+
+    @property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return self.values[0], self.values[-1]
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return {f"step {k}": (-12.0, 4.0) for k in range(1, len(self.values) - 1)}
+
+    @property
+    def start(self) -> Shape:
+        """The cuts of equally common categories, widened as random effects widen them."""
+        cuts = 1.2 * special.logit(np.arange(1, len(self.values)) / len(self.values))
+        return tuple(np.log(np.diff(cuts)).tolist())
+
+    def cuts(self, shape: Shape) -> np.ndarray:
+        """Return the thresholds, less the first."""
+        return np.cumsum([0.0, *np.exp(shape)])
+
+    def rows(self, y: np.ndarray, extras: Rows, offset: float, unit: float) -> Rows:
+        return {"y": y, "code": np.searchsorted(self.values, np.nan_to_num(y))}
+
+    def _edges(self, rows: Rows, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.concatenate([[-_OUTERMOST], self.cuts(shape), [_OUTERMOST]])
+        return edges[rows["code"]], edges[rows["code"] + 1]
+
+    def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
+        lower, upper = self._edges(rows, shape)
+        return np.log(-np.expm1(lower - upper))
+
+    def _tails(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """Return the chances of y or more, and of y or less, whose product is nearly y's."""
+        (lower, upper), odds = self._edges(rows, shape), np.exp(eta)
+        return odds / (odds + np.exp(lower)), 1 / (1 + odds * np.exp(-upper))
+
+    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        more, less = self._tails(rows, eta, shape)
+        return np.log(more * less), less - more
+
+    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        more, less = self._tails(rows, eta, shape)
+        return less - more, more * (1 - more) + less * (1 - less)
+
+    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        values = np.array(self.values) - self.values[0]
+        mean, square = np.zeros((2, *eta.shape))
+        for cut, step, rise in zip(
+            self.cuts(shape), np.diff(values), np.diff(values**2), strict=True
+        ):
+            above = special.expit(eta - cut)
+            mean, square = mean + step * above, square + rise * above
+        return self.values[0] + mean, square - mean**2
+
+    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        more, less = self._tails(rows, eta, shape)
+        return 1 - more, less
+
+    def draw(
+        self, rows: Rows, eta: np.ndarray, shape: Shape, rng: np.random.Generator
+    ) -> np.ndarray:
+        latent = eta + rng.logistic(size=len(eta))
+        return np.array(self.values)[np.searchsorted(self.cuts(shape), latent)]
+
+
+@dataclass(frozen=True)
+class Censored(Response):
+    """A normal response that is recorded as its limit wherever it passes one.
+
+    Its shape is the log of the errors' standard deviation. ``limits`` are those given as numbers.
+    """
+
+    name, gee, support = "censored", "Gaussian", (-np.inf, np.inf)
+    link: str = "identity"
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return {"error": (-12.0, 4.0)}
+
+    @property
+    def start(self) -> Shape:
+        return (-0.3,)
+
+    def reported(self, shape: Shape, unit: float) -> dict[str, float]:
+        return {"error": float(np.exp(2 * shape[0]) * unit**2)}
+
+    def rows(self, y: np.ndarray, extras: Rows, offset: float, unit: float) -> Rows:
+        lower, upper = (
+            extras.get(end, np.full(len(y), limit))
+            for end, limit in zip(("lower", "upper"), self.limits, strict=True)
+        )
+        standard = {
+            name: (x - offset) / unit for name, x in (("y", y), ("lower", lower), ("upper", upper))
+        }
+        # 1 at the floor and -1 at the ceiling.
+        return standard | {
+            "side": 1.0 * (y <= lower) - (y >= upper),
+            "log_unit": np.full(len(y), np.log(unit)),
+        }
+
+    def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
+        return (rows["side"] == 0) * -(LOG_ROOT_2PI + shape[0] + rows["log_unit"])
+
+    def _parts(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, ...]:
+        spread, censored = np.exp(shape[0]), np.flatnonzero(rows["side"])
+        z, side = (rows["y"] - eta) / spread, rows["side"][censored]
+        value, curvature, inside = (
+            -(z**2) / 2,
+            np.full(z.shape, spread**-2),
+            side * z[..., censored],
+        )
+        value[..., censored] = log_cdf = special.log_ndtr(inside)
+        hazard = normal_hazard(inside, log_cdf)
+        curvature[..., censored] *= np.clip(hazard * (hazard + inside), 0.0, 1.0)
+        z[..., censored] = -side * hazard
+        return value, z / spread, curvature
+
+    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        value, slope, _ = self._parts(rows, eta, shape)
+        return value, slope
+
+    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        _, slope, curvature = self._parts(rows, eta, shape)
+        return slope, curvature
+
+    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        spread = np.exp(shape[0])
+        a, b = (
+            np.clip((rows[end] - eta) / spread, -_OUTERMOST, _OUTERMOST)
+            for end in ("lower", "upper")
+        )
+        below, above = special.ndtr(a), special.ndtr(-b)
+        at_a, at_b = (np.exp(-(z**2) / 2 - LOG_ROOT_2PI) for z in (a, b))
+        mean = a * below + b * above + at_a - at_b
+        square = a**2 * below + b**2 * above + 1 - below - above + a * at_a - b * at_b
+        return np.clip(eta + spread * mean, rows["lower"], rows["upper"]), spread**2 * (
+            square - mean**2
+        ).clip(0)
+
+    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        at_most = special.ndtr((rows["y"] - eta) / np.exp(shape[0]))
+        return at_most * (rows["side"] <= 0), np.where(rows["side"] < 0, 1.0, at_most)
+
+    def draw(
+        self, rows: Rows, eta: np.ndarray, shape: Shape, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the latent response; its caller cuts it at the limits, in their own units."""
+        return eta + np.exp(shape[0]) * rng.standard_normal(len(eta))
+
+    def extremes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return rows["side"] > 0, rows["side"] < 0

@@ -1,0 +1,125 @@
+"""New observations of a response that is not normal: moments over the random effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from samem.families.gaussian.algebra import effect_covariance
+from samem.families.glmm.latent import Censored
+from samem.families.glmm.likelihood import GlmmLikelihood
+from samem.families.glmm.quadrature import clipped
+from samem.families.glmm.responses import Response, Rows, Shape
+from samem.families.likelihood import join
+from samem.families.observations import Latent, Observations, Posterior
+from samem.mixture.structure import Parameters
+from samem.support.stacks import times
+
+_REACH = 6.0  # standard deviations of the random effects
+_SPACING = 0.7  # of nodes, in those and on the link's scale: a logistic mean is then right to 1e-9
+_FINEST = 100  # times as close as that, for the widest effects
+_LARGEST_VARIANCE = 100.0  # of a log rate, whose square would soon overflow
+
+
+@dataclass(frozen=True)
+class GlmmObservations(Observations):
+    """Integrates a kind of response's conditional moments over a normal linear predictor."""
+
+    response: Response
+    rows: Rows
+
+    def _moments(self, eta: np.ndarray, variance: np.ndarray, shape: Shape) -> np.ndarray:
+        """Return the mean, the variance of the conditional mean, and the mean variance."""
+        if not variance.any():
+            mean, residual = self.response.moments(self.rows, clipped(eta.copy()), shape)
+            return np.array([mean, 0 * mean, residual])
+        if self.response.link == "log":
+            # A count's moments are quadratic in its rate. So a rate that is either 0 or one other
+            # value, with the lognormal's mean and variance, gives them exactly.
+            variance = np.minimum(variance, _LARGEST_VARIANCE)
+            moments = self.response.moments(self.rows, clipped(eta.copy()) + 1.5 * variance, shape)
+            mean, residual = np.exp(-variance) * np.array(moments)
+            return np.array([mean, mean**2 * np.expm1(variance), residual])
+        # Gauss-Hermite nodes would step over a link that is steep beside wide effects.
+        spread = np.sqrt(variance)
+        count = int(_REACH / _SPACING + 1) * int(min(np.ceil(spread.max()), _FINEST))
+        nodes = np.linspace(-_REACH, _REACH, 2 * count + 1)
+        centre, totals = self.response.moments(self.rows, clipped(eta.copy()), shape)[0], 0.0
+        for node, weight in zip(nodes, softmax(-(nodes**2) / 2), strict=True):
+            mean, residual = self.response.moments(self.rows, clipped(eta + node * spread), shape)
+            totals += weight * np.array([mean - centre, (mean - centre) ** 2, residual])
+        shift, square, residual = np.asarray(totals)
+        return np.array([centre + shift, square - shift**2, residual])
+
+    def mean(self, eta: np.ndarray, latent: Latent, parameters: Parameters) -> np.ndarray:
+        shape, variance = parameters.variance.dependence, latent.variance
+        if isinstance(self.response, Censored):  # normal effects only widen a normal error
+            shape, variance = (np.log(np.exp(2 * shape[0]) + variance) / 2,), np.zeros(1)
+        return self.origin + self.unit * self._moments(eta, variance, shape)[0]
+
+    def variances(
+        self, eta: np.ndarray, latent: Latent, parameters: Parameters
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _, between, residual = self._moments(eta, latent.variance, parameters.variance.dependence)
+        return self.unit**2 * between, self.unit**2 * residual
+
+
+class GlmmPosterior(Posterior):
+    """Under each label, a subject's random effects lie at the nodes of its quadrature."""
+
+    def __init__(self, likelihood: GlmmLikelihood, position: int, parameters: Parameters) -> None:
+        matrix, self._root = likelihood.cohort.matrix(position), parameters.variance.root
+        found = [part for *_, part in likelihood.integrals(position, parameters, matrix)]
+        self.labels = likelihood.labels[position]
+        self.shares = likelihood.posterior(position, parameters, found)[0]
+        points = join([part.points for part in found])
+        weights = join([part.weights for part in found])
+        if points.shape[1] == 1 and (size := points.shape[2]):
+            # Laplace's one node has no spread, so two on each axis of its normal stand in.
+            axes = np.sqrt(size) * join([part.factor for part in found]).swapaxes(1, 2)
+            points = points + np.concatenate([axes, -axes], axis=1)
+            weights = np.full(points[:, :, 0].shape, 0.5 / size)
+        self._points, self._weights, self.size = points, weights, points.shape[1]
+
+        shares = np.repeat(self.shares, likelihood.cohort.batches[position].visits, axis=1)
+        curvatures = (shares * join([part.curvatures for part in found])).sum(axis=0)
+        products = likelihood.products(position, parameters, matrix, curvatures)
+        self._slopes = times(effect_covariance(self._root, products.zz)[0], products.zw)
+
+    def latent(
+        self, rows: np.ndarray, owner: np.ndarray, matrix: np.ndarray, effects: np.ndarray
+    ) -> Latent:
+        centres = np.einsum("nq,lkqn->lkn", effects @ self._root, self._points[..., owner])
+        absorbed = np.ones((1, 1)), np.einsum("nq,qpn->np", effects, self._slopes[:, :, owner])
+        one = np.ones((1, 1, 1))
+        return Latent(0 * one, one, centres, self._weights[..., owner], [absorbed])
+
+
+def quantile_residuals(
+    likelihood: GlmmLikelihood, parameters: Parameters, rng: np.random.Generator
+) -> np.ndarray:
+    """Return randomised quantile residuals in the design's order; under the model they are normal.
+
+    Each subject's labels and random effects are drawn once from their posterior. Their means would
+    follow the data too closely, and leave the residuals too small.
+    """
+    cohort, variance = likelihood.cohort, parameters.variance
+    residuals = np.empty(len(cohort.design.endog))
+    for position, batch in enumerate(cohort.batches):
+        parts = list(likelihood.integrals(position, parameters, cohort.matrix(position)))
+        posterior = likelihood.posterior(position, parameters, [part for *_, part in parts])[0]
+        drawn, found = (np.log(posterior) + rng.gumbel(size=posterior.shape)).argmax(axis=0), []
+        for subjects, _, piece, eta, part in parts:
+            label, each = drawn[subjects], np.arange(len(piece.visits))
+            weights, points = part.weights[label, :, each], part.points[label, :, :, each]
+            effects = np.einsum("nk,nkq->nq", weights, points)
+            noise = rng.standard_normal(effects.shape)
+            effects += np.einsum("nab,nb->na", part.factor[label, :, :, each], noise)
+            own = eta[piece.spread(label), np.arange(eta.shape[1])]
+            own += (piece.spread(variance.root @ effects.T) * piece.effects).sum(axis=0)
+            ends = likelihood.response.cdf(piece.rows, clipped(own), variance.dependence)
+            found.append(rng.uniform(*np.sort(ends, axis=0)))
+        residuals[cohort.design.rows_of(batch.subjects)] = ndtri(join(found).clip(1e-12, 1 - 1e-12))
+    return residuals

@@ -1,1 +1,0 @@
-"""One fit with the caller's labels on it: tables, notes, and the saved format."""

@@ -1,1 +1,0 @@
-"""A subject's log density under each joint label, and the update of its own parameters."""

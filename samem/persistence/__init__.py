@@ -1,0 +1,1 @@
+"""The saved format. No other package knows of old formats."""

@@ -1,0 +1,334 @@
+"""The saved form of a fit: a versioned dict of builtins and arrays, in a pickle.
+
+The keys written here are the file format. They are spelled out, not taken from the classes, so
+that renaming a field cannot change the format by accident. To change it, raise ``VERSION`` and
+add a step to ``MIGRATIONS``.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from samem.design.dataset import Dataset
+from samem.design.spline import SplineBasis
+from samem.design.stacking import Stack
+from samem.estimation.fit import Fit
+from samem.estimation.initial import InitialProblem
+from samem.estimation.search import SearchResult
+from samem.estimation.settings import Settings
+from samem.evidence.verdicts import Verdict
+from samem.exceptions import LoadError
+from samem.families.base import Family
+from samem.families.columns import Columns
+from samem.families.effects import Covariate, Effect, Power, RandomCurve
+from samem.families.event.hazard import Hazard
+from samem.families.gaussian.errors import ERROR_MODELS, ByResponse
+from samem.families.gaussian.family import Gaussian
+from samem.families.glmm.family import RESPONSES, Glmm
+from samem.families.scaling import ResponseScaling
+from samem.frames.state import decode, encode
+from samem.inference.covariance import Uncertainty
+from samem.inference.estimate import Estimate, Subjects
+from samem.mixture.assignment import ASSIGNMENTS
+from samem.mixture.blocks import arrange
+from samem.mixture.structure import Parameters, Structure, Variance
+from samem.persistence.files import damaged
+from samem.persistence.migrations import MIGRATIONS
+from samem.results.fitted import FittedModel
+from samem.results.records import Sharpness, Tally
+from samem.selection.restating import Addition, restate
+
+FORMAT = "samem.results"
+VERSION = 3
+
+State = dict[str, Any]
+
+
+_KEYS: dict[type, str] = {
+    Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
+    "min_size n_starts seed versions nugget tails family link limits path",
+    Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
+    "n_events last_exit n_clusters n_independent",
+    ResponseScaling: "centres units of_linear of_terms",
+    Hazard: "knots centres spreads start partial precision",
+    Sharpness: "shares mean_posterior",
+    Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap pvalue n_found",
+    InitialProblem: "endog exog groups weights working fixed family link offset",
+    Subjects: "posteriors assigned effects",
+    Uncertainty: "engine params is_definite",
+    Columns: "offset unit linear_map random_map random_blocks membership_maps ranks",
+    Structure: "sizes forms penalties heavy_tails variances",
+    Variance: "scale root dependence tail",
+    Parameters: "linear curves logits smoothing extras",
+    Fit: "llf df n counts entropies n_informed edf status ranges",
+    Estimate: "constant centring ranges cores covers linear_means log_jacobian",
+    SearchResult: "start_scores settled n_searched",
+}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _dump(item: Any, **nested: Any) -> Any:
+    if item is None:
+        return None
+    return {key: _plain(getattr(item, key)) for key in _KEYS[type(item)].split()} | nested
+
+
+def _build(kind: type, state: State | None, **nested: Any) -> Any:
+    if state is None:
+        return None
+    return kind(**{key: state[key] for key in _KEYS[kind].split()}, **nested)
+
+
+def _dump_fit(fit: Fit) -> State:
+    parameters = _dump(fit.parameters, variance=_dump(fit.parameters.variance))
+    return _dump(
+        fit,
+        structure=_dump(fit.structure, method=fit.structure.assignment.method),
+        parameters=parameters,
+    )
+
+
+def _build_fit(state: State) -> Fit:
+    saved = state["parameters"]
+    parameters = _build(Parameters, saved, variance=_build(Variance, saved["variance"]))
+    return _build(
+        Fit,
+        state,
+        structure=_build(
+            Structure, state["structure"], assignment=ASSIGNMENTS[state["structure"]["method"]]
+        ),
+        parameters=parameters,
+    )
+
+
+def _dump_effect(effect: Effect) -> State:
+    return {**effect._asdict(), "covariate": tuple(effect.covariate)}
+
+
+def _build_effect(state: State) -> Effect:
+    covariate = Covariate(*state["covariate"])
+    if "basis" in state:
+        return RandomCurve(covariate, SplineBasis.from_state(state["basis"]), state["kept"])
+    return Power(covariate, state["power"], state["centre"], state["spread"], state["name"])
+
+
+def _dump_family(family: Any) -> State:
+    if isinstance(family, Glmm):
+        return {
+            "name": family.response.name,
+            "response": dict(vars(family.response)),
+            "nodes": family.nodes,
+        }
+    if isinstance(errors := family.errors, ByResponse):
+        return {"name": "gaussian", "responses": errors.count}
+    return {
+        "name": "gaussian",
+        "errors": (errors.name, errors.fixed, errors.time_unit, errors.has_nugget, *errors.clock),
+    }
+
+
+def _build_family(state: State) -> Family:
+    if state["name"] != "gaussian":
+        return Glmm(RESPONSES[state["name"]](**state["response"]), state["nodes"])
+    if "responses" in state:
+        return Gaussian(ByResponse(count=state["responses"]))
+    name, fixed, time_unit, has_nugget, *clock = state["errors"]
+    return Gaussian(ERROR_MODELS[name](fixed, time_unit, has_nugget, Covariate(*clock)))
+
+
+def to_state(fitted: FittedModel) -> State:
+    """Return a fitted model as builtins and arrays."""
+    recommended = fitted.computed.get("recommended")
+    content = {
+        "tally": _dump(fitted.tally),
+        "selected": fitted.selected,
+        "dataset": fitted.dataset and fitted.dataset.to_state(),
+        "initial": _dump(fitted.initial),
+        "recommended": recommended
+        and _dump_answer(recommended)
+        | {"dataset": _differences(recommended.dataset, fitted.dataset)},
+        **_dump_answer(fitted),
+    }
+    return {"format": FORMAT, "version": VERSION, "checksum": checksum(content), "content": content}
+
+
+def _differences(dataset: Dataset | None, other: Dataset | None) -> State | None:
+    """Return the parts of a dataset's state that it does not share with another dataset."""
+    if dataset is None or other is None:
+        return None
+
+    def own(state: State, ours: object, theirs: object) -> State:
+        return {k: v for k, v in state.items() if getattr(ours, k) is not getattr(theirs, k)}
+
+    state = dataset.to_state()
+    return own(state, dataset, other) | {
+        "design": own(state["design"], dataset.design, other.design)
+    }
+
+
+def _dump_answer(fitted: FittedModel) -> State:
+    """Return the part of a fitted model in which a fit and its recommended model differ."""
+    estimate, computed = fitted.estimate, fitted.computed
+    columns = _dump(
+        estimate.columns,
+        added=[_dump_effect(effect) for effect in estimate.columns.added],
+        means=[block.mean for block in estimate.columns.blocks],
+        scalings=[block.scaling for block in estimate.columns.blocks],
+        family=_dump_family(estimate.columns.family),
+        strata=_dump(estimate.columns.strata),
+        hazard=_dump(estimate.columns.hazard),
+    )
+    shown, examined = fitted.paths, fitted.selection.examined
+    paths = {
+        name: [{size: _dump_fit(fit) for size, fit in path.items()} for path in each]
+        for name, each in (
+            ("paths", fitted.selection.paths if examined else shown),
+            ("examined", examined),
+        )
+    }
+    verdicts = computed.get("verdicts")
+    return {
+        "blueprint": fitted.blueprint.to_state(),
+        "additions": [tuple(addition) for addition in fitted.additions],
+        "settings": _dump(fitted.settings),
+        "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
+        "selection": _dump(fitted.selection, **paths),
+        "labels": [encode(labels) for labels in fitted.labels],
+        "sharpness": [_dump(entry) for entry in fitted.sharpness],
+        "notes": fitted.notes,
+        "known": fitted.known,
+        "uncertainty": _dump(computed.get("uncertainty")),
+        "subjects": _dump(computed.get("subjects")),
+        "verdicts": None if verdicts is None else [_dump(entry) for entry in verdicts],
+        "pairs": computed.get("pairs"),
+        "axes": computed.get("axes"),
+        "midpoints": computed.get("midpoints") if fitted.dataset is None else None,
+        "independence": computed.get("independence"),
+    }
+
+
+def from_state(state: Any, eval_env: Any = None) -> FittedModel:
+    """Rebuild a fitted model from the state of this or any earlier version."""
+    if not isinstance(state, dict) or state.get("format") != FORMAT:
+        raise LoadError("This is not a file of samem results. Open one written by res.save().")
+    version = state.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise LoadError(
+            f"These results were saved in format version {version} by a newer samem; this one "
+            f"reads up to version {VERSION}. Upgrade samem to open them."
+        )
+    if version not in (*MIGRATIONS, VERSION) or checksum(state.get("content")) != state.get(
+        "checksum"
+    ):
+        raise LoadError(damaged("their checksum does not match"))
+    content = state["content"]
+    for old in range(state["version"], VERSION):
+        content = MIGRATIONS[old](content)
+
+    fitted = _build_fitted(content, eval_env)
+    if (other := content["recommended"]) is not None:
+        dataset, own = content["dataset"], other["dataset"]
+        if dataset is not None:
+            dataset = dataset | own | {"design": dataset["design"] | own["design"]}
+        answer = content | other | {"dataset": dataset}
+        fitted.computed["recommended"] = _build_fitted(answer, eval_env, content["settings"])
+    return fitted
+
+
+def _restated(fitted: FittedModel, written: State) -> FittedModel:
+    """Move what an old file's search added to the engine's columns into the model itself."""
+    estimate, computed = fitted.estimate, dict(fitted.computed)
+    settings = replace(fitted.settings, family=written["family"], limits=written["limits"])
+    model = restate(
+        fitted.blueprint, fitted.dataset, settings, estimate.columns, estimate.fit.structure
+    )
+    if subjects := computed.get("subjects"):
+        computed["subjects"] = replace(subjects, effects=subjects.effects[:, model.order])
+    estimate = replace(estimate, columns=model.columns)
+    return replace(fitted, estimate=estimate, computed=computed, **model.fields)
+
+
+def _build_fitted(answer: State, eval_env: Any, written: State | None = None) -> FittedModel:
+    blueprint, saved = Stack.from_state(answer["blueprint"], eval_env), answer["estimate"]
+    expansions = [term.expansion for term in blueprint.smooths]
+    columns = _build(
+        Columns,
+        saved["columns"],
+        blocks=arrange(
+            expansions,
+            saved["columns"]["means"],
+            saved["columns"]["scalings"],
+            blueprint.partition_of,
+        ),
+        family=_build_family(saved["columns"]["family"]),
+        strata=_build(ResponseScaling, saved["columns"]["strata"]),
+        hazard=_build(Hazard, saved["columns"]["hazard"]),
+        added=tuple(map(_build_effect, saved["columns"]["added"])),
+    )
+    estimate = _build(Estimate, saved, columns=columns, fit=_build_fit(saved["fit"]))
+    paths = {
+        name: tuple(
+            {m: _build_fit(row) for m, row in path.items()} for path in answer["selection"][name]
+        )
+        for name in ("paths", "examined")
+    }
+    errors, verdicts = _build(Uncertainty, answer["uncertainty"]), answer["verdicts"]
+    if errors is not None and errors.params is None:
+        width = estimate.slots.n_coefficients
+        params = estimate.to_params @ errors.engine[:width, :width] @ estimate.to_params.T
+        errors = replace(errors, params=params)
+    computed = {
+        "uncertainty": errors,
+        "subjects": _build(Subjects, answer["subjects"]),
+        "verdicts": None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
+        "pairs": answer["pairs"],
+        "axes": answer["axes"],
+        "midpoints": answer["midpoints"],
+        "independence": answer["independence"],
+    }
+    fitted = FittedModel(
+        blueprint=blueprint,
+        tally=_build(Tally, answer["tally"]),
+        selected=answer["selected"],
+        dataset=answer["dataset"] and Dataset.from_state(answer["dataset"]),
+        initial=_build(InitialProblem, answer["initial"]),
+        additions=tuple(Addition(*entry) for entry in answer["additions"] or ()),
+        settings=_build(Settings, answer["settings"]),
+        estimate=estimate,
+        selection=_build(SearchResult, answer["selection"], fit=estimate.fit, **paths),
+        labels=tuple(decode(labels) for labels in answer["labels"]),
+        sharpness=tuple(_build(Sharpness, entry) for entry in answer["sharpness"]),
+        notes=answer["notes"],
+        known=answer["known"],
+        computed={name: value for name, value in computed.items() if value is not None},
+    )
+    is_old = answer["additions"] is None
+    return _restated(fitted, written or answer["settings"]) if is_old else fitted
+
+
+def checksum(content: Any) -> str:
+    """Digest the values, not the pickle, whose bytes vary between versions of Python and numpy."""
+    digest = hashlib.sha256()
+
+    def feed(value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            digest.update(f"{value.dtype.kind}{value.itemsize}{value.shape}".encode())
+            digest.update(value.astype(value.dtype.newbyteorder("<"), copy=False).tobytes())
+        elif isinstance(value, dict | list | tuple):
+            digest.update(f"[{len(value)}".encode())
+            for item in value.items() if isinstance(value, dict) else value:
+                feed(item)
+        else:
+            digest.update(ascii(value).encode())
+
+    feed(content)
+    return digest.hexdigest()

@@ -1,0 +1,182 @@
+"""A term's curves, surfaces or varying coefficients, as a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from samem.design.terms import SmoothTerm
+from samem.exceptions import DataError, ExtrapolationWarning, OptionError
+from samem.inference.curves import GRID, band
+from samem.inference.estimate import CELLS, Estimate
+from samem.inference.extrapolation import continuation
+from samem.results.fitted import FittedModel
+from samem.support.messages import warn
+
+
+def curves(
+    fitted: FittedModel,
+    term: int,
+    at: Any = None,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+    size: int | None = None,
+) -> pd.DataFrame:
+    """Tabulate a term's curves: the chosen ones with bands, or another candidate's without."""
+    estimate, smooth = fitted.estimate, fitted.blueprint.smooths[term]
+    partition, width = fitted.blueprint.partition_of[term], smooth.expansion.width
+    given = None if at is None else _given(smooth, at)
+    is_chosen, pieces = size is None or size == estimate.fit.sizes[partition], []
+    ranges = estimate.ranges[term]
+    if is_chosen:
+        labels, coefficients = (
+            fitted.labels[partition],
+            estimate.params[estimate.span(term)].reshape(-1, width),
+        )
+    elif size in (path := fitted.paths[partition]):
+        labels, coefficients = (
+            pd.RangeIndex(1, size + 1),
+            estimate.candidate_curves(path[size], term),
+        )
+        ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (size, 1))
+        if path[size].ranges:  # an older file without its data has none
+            ranges = path[size].ranges[term][
+                np.argsort(-path[size].counts[partition], kind="stable")
+            ]
+    else:
+        raise OptionError(
+            f"{smooth.name} has no candidate with n_subgroups={size!r}: its path holds "
+            f"{list(path)}. Fit that number with fit(n_subgroups=...)."
+        )
+    if is_chosen and given is not None:
+        warn_past_follow_up(fitted, term, given[:, 0] if smooth.across else given, "at=")
+    for g, values in enumerate(coefficients):
+        own = g if is_chosen else None
+        points = _default(fitted, term, own, ranges[g]) if given is None else given
+        x = points[:, 0] if smooth.across else points
+        if is_chosen:
+            basis, drift = basis_of(estimate, term, g, x)
+            where, rows = _layout(smooth, points, basis)
+            span = estimate.span(term).start + g * width + np.arange(width)
+            # Going on straight adds an error of its own, like a coefficient of 0 with variance 1.
+            figures: dict[str, Any] = band(
+                np.column_stack([rows, _layout(smooth, points, drift)[1] @ values]),
+                np.append(values, 0.0),
+                block_diag(fitted.cov_params[np.ix_(span, span)], 1.0),
+                alpha,
+                simultaneous,
+                fitted.error_df,
+            )
+        else:
+            where, rows = _layout(smooth, points, smooth.basis(x))
+            figures = {"fit": rows @ values} | dict.fromkeys(("se", "lower", "upper"), np.nan)
+        pieces.append(pd.DataFrame({"subgroup": g, **where, **figures}))
+    table = pd.concat(pieces, ignore_index=True)
+    return table.assign(subgroup=labels[table["subgroup"].to_numpy()])
+
+
+def basis_of(estimate: Estimate, term: int, subgroup: int, x: np.ndarray) -> np.ndarray:
+    """Return a subgroup's basis, which is straight past its follow-up, and the error in that."""
+    found, basis = continuation(estimate, term, subgroup, x), estimate.columns.blocks[term].basis
+    both = np.array([basis(x), np.zeros((len(x), basis.df))])
+    both[:, found.beyond] += [found.shift, found.error]
+    return both
+
+
+def warn_past_follow_up(fitted: FittedModel, term: int, x: np.ndarray, option: str) -> None:
+    """Name the subgroups whose members were not seen as far out as some of x."""
+    smooth, estimate = fitted.blueprint.smooths[term], fitted.estimate
+    short = []
+    for g, label in enumerate(fitted.labels_of(term)):
+        if continuation(estimate, term, g, x).is_thin.any():
+            ends = smooth.from_numbers(estimate.ranges[term][g])
+            span = " to ".join(f"{e:.4g}" if isinstance(e, float) else str(e) for e in ends)
+            short.append(f"{label} (seen from {span})")
+    if short:
+        warn(
+            f"On {smooth.name}, {option} goes past the follow-up of subgroup "
+            f"{' and of subgroup '.join(short)}. Curves continue as straight lines there, so treat "
+            "those values with care.",
+            ExtrapolationWarning,
+        )
+
+
+def _default(fitted: FittedModel, term: int, subgroup: int | None, seen: np.ndarray) -> np.ndarray:
+    """Return (N,) points over ``seen``, or (N, 2) where a subgroup, or anyone, is on a surface."""
+    estimate, smooth = fitted.estimate, fitted.blueprint.smooths[term]
+    basis, cover = smooth.basis, estimate.covers[term]
+    if smooth.across and cover is not None:
+        cells = np.argwhere(cover.any(axis=0) if subgroup is None else cover[subgroup]) / (
+            CELLS - 1
+        )
+        lower, upper = np.array(
+            [[basis.lower, smooth.across.lower], [basis.upper, smooth.across.upper]]
+        )
+        return lower + cells * (upper - lower)
+    return np.linspace(seen[0], seen[1], GRID)
+
+
+def _layout(
+    smooth: SmoothTerm, points: np.ndarray, basis: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the frame's columns that say where each value is, and the rows that give it."""
+    names = smooth.partner_names
+    if smooth.kind == "varying":
+        return {"x": names}, basis[0] * np.eye(len(names))
+    if smooth.across:
+        where = {
+            "x": smooth.from_numbers(points[:, 0]),
+            "z": smooth.across_scale.from_numbers(points[:, 1]),
+        }
+        return where, smooth.expansion.spread(basis, points[:, 1:])
+    rows = np.kron(np.eye(smooth.expansion.n_factors), basis)
+    where = {"x": smooth.from_numbers(np.tile(points, smooth.expansion.n_factors))}
+    return ({"level": np.repeat(names, len(points))} if len(names) > 1 else {}) | where, rows
+
+
+def _given(smooth: SmoothTerm, at: Any) -> np.ndarray:
+    if smooth.kind == "varying":
+        raise OptionError(f"{smooth.name} has coefficients and no curve. Leave at= out.")
+    if not smooth.across:
+        return points_of(smooth, at)
+    try:
+        if isinstance(at, Mapping | pd.DataFrame):
+            keys = (
+                smooth.quantities if all(code in at for code in smooth.quantities) else ["x", "z"]
+            )
+            x, z = at[keys[0]], at[keys[1]]
+        else:
+            x, z = zip(*at, strict=True)
+        x, z = (
+            pd.Series(values if np.ndim(values) else [values] * max(np.size(x), np.size(z)))
+            for values in (x, z)
+        )
+    except (KeyError, TypeError, ValueError):
+        x = z = None
+    if x is None or z is None or len(x) != len(z):
+        raise OptionError(
+            f"For {smooth.name}, at= holds pairs of values, or is a frame with the columns "
+            f"{smooth.covariate!r} and {smooth.partner!r}."
+        )
+    second = SmoothTerm(smooth.name, smooth.partner, smooth.across, scale=smooth.across_scale)
+    return np.column_stack([points_of(smooth, x), points_of(second, z)])
+
+
+def points_of(smooth: SmoothTerm, at: Any) -> np.ndarray:
+    """Return the caller's values of a term's covariate as numbers."""
+    x = smooth.to_numbers([at] if np.ndim(at) == 0 else at)
+    if not len(x):
+        raise OptionError(f"at= is empty. Give values of {smooth.covariate}, or leave it out.")
+    if not np.isfinite(x).all():
+        raise DataError(f"at= has missing or infinite values. Give values of {smooth.covariate}.")
+    if smooth.basis.is_outside(x).any():
+        warn(
+            f"at= goes beyond the fitted range of {smooth.covariate}. Curves continue as straight "
+            "lines there, so treat those values with care.",
+            ExtrapolationWarning,
+        )
+    return x

@@ -1,0 +1,347 @@
+"""Classify and predict from the caller's frames."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from samem.design.arrays import Design
+from samem.design.dataset import Dataset
+from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
+from samem.families.cohort import Cohort
+from samem.families.effects import TIME
+from samem.families.gaussian.errors import errors_of
+from samem.families.likelihood import likelihood_of
+from samem.frames.subjects import match_ids
+from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
+from samem.inference.prediction import Predicted, Predictor, Quantity, delta_variance, prior_shares
+from samem.inference.wald import critical_value
+from samem.results.fitted import FittedModel
+from samem.results.trajectories import categories
+from samem.support.messages import count, quietly, warn
+from samem.support.options import probability
+from samem.support.parallel import one_blas_thread
+
+LEVELS = ("subject", "subgroup", "population")
+
+
+@dataclass(frozen=True)
+class PredictionResults:
+    """Predictions with their uncertainty, under the names that statsmodels uses.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray
+    se_mean : ndarray
+        Standard error of the prediction as an estimate of the mean at its level.
+    se_obs : ndarray
+        Standard error of the prediction as a forecast of one new observation.
+    row_labels : Index
+    """
+
+    predicted_mean: np.ndarray
+    se_mean: np.ndarray
+    se_obs: np.ndarray
+    row_labels: pd.Index
+    _support: tuple[ArrayLike, ArrayLike] = field(default=(-np.inf, np.inf), repr=False)
+    _df: float = field(default=np.inf, repr=False)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
+        """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
+        half = critical_value(probability("alpha", alpha), self._df) * (
+            self.se_obs if obs else self.se_mean
+        )
+        return np.clip(self.predicted_mean + np.outer([-1, 1], half), *self._support).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions with both kinds of interval, under the rows' labels."""
+        intervals = self.conf_int(False, alpha), self.conf_int(True, alpha)
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
+        return pd.DataFrame(values, index=self.row_labels, columns=names)
+
+
+def predict(
+    fitted: FittedModel,
+    exog: Any,
+    level: str,
+    history: Any,
+    errors: bool,
+    named: dict[int, int] | None = None,
+    quantity: Quantity = "mean",
+) -> PredictionResults:
+    """Predict the rows of ``exog``, or the fitted rows; standard errors only if ``errors``.
+
+    ``named`` holds, by partition, a subgroup that every subject is taken to be in.
+    """
+    if named and exog is not None and history is None and not fitted.blueprint.has_subjects(exog):
+        level = "population"  # the rows are those of any member
+    formulas = fitted.blueprint.membership_formulas
+    needs_priors = any(formula and j not in (named or {}) for j, formula in enumerate(formulas))
+    dataset = (
+        fitted.data if exog is None else _rows_to_predict(fitted, exog, level, errors, needs_priors)
+    )
+    design, named, names, labels = (
+        dataset.design,
+        named or {},
+        fitted.response_names,
+        dataset.index,
+    )
+    estimate, structure = fitted.estimate, fitted.estimate.fit.structure
+
+    def pieces() -> Iterator[Predicted]:
+        predictor, unknown = (
+            Predictor(estimate, design, errors, quantity),
+            np.arange(len(dataset.ids)),
+        )
+        if level != "population":
+            for source, known in _sources(fitted, dataset, history):
+                where = match_ids(source.ids, dataset.ids[unknown])
+                if (found := where >= 0).any():
+                    cohort = _cohort(fitted, source, known, where[found], named)
+                    # The backfit's labels are part of its fit; anyone else's are in doubt.
+                    how = structure if source is fitted.dataset else structure.soft
+                    yield from predictor.from_history(
+                        cohort, how, unknown[found], level == "subject"
+                    )
+                unknown = unknown[~found]
+            if len(unknown) and needs_priors:
+                predictor.design = _with_predictors(fitted, dataset, exog)
+        if len(unknown):
+            shares = {j: np.eye(structure.sizes[j])[g] for j, g in named.items()}
+            yield from predictor.population(unknown, shares)
+
+    covariance = fitted.uncertainty.engine if errors else None
+    table, responses = np.full((5, len(names), len(labels)), np.nan), design.responses
+    unsupported = np.zeros(len(fitted.term_names), dtype=int)
+    with one_blas_thread():
+        for part in pieces():
+            se = np.full((2, len(part.rows)), np.nan)
+            if covariance is not None:
+                error = delta_variance(part.gradient, covariance) + (part.drift**2).sum(axis=0)
+                # Each level's mean leaves the later of the variances to the observation.
+                known = part.variances[: 2 - LEVELS.index(level)].sum(axis=0)
+                se = np.sqrt((error + np.array([known, part.variances.sum(axis=0)])).clip(0))
+            table[:, responses[part.rows], design.rows[part.rows]] = part.mean, *se, *part.limits
+            unsupported += (part.unsupported > 0.5).sum(axis=1)
+
+    if exog is None:
+        kept = np.unique(design.rows)
+        table, labels = table[:, :, kept], labels[kept]
+    else:
+        _warn_of_thin_support(fitted, unsupported)
+    if len(names) > 1:
+        labels = pd.concat(dict.fromkeys(names, pd.Series(0, labels)), names=["response"]).index
+    mean, se_mean, se_obs, lower, upper = table.reshape(5, -1)
+    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper), fitted.error_df)
+
+
+def probabilities(
+    fitted: FittedModel, exog: Any, level: str, history: Any, named: dict[int, int]
+) -> pd.DataFrame:
+    """Predict the probability of each category, with a column for each."""
+    labels = categories(fitted, "which")
+    found = [predict(fitted, exog, level, history, False, named, 0)]
+    with quietly():  # the first has given any warning
+        found += [
+            predict(fitted, exog, level, history, False, named, k) for k in range(1, len(labels))
+        ]
+    values = np.column_stack([each.predicted_mean for each in found])
+    return pd.DataFrame(values.clip(0), found[0].row_labels, labels)
+
+
+def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> Any:
+    """Label one response's values as a Series, and several as a frame with a column for each."""
+    if len(names := fitted.response_names) == 1:
+        return pd.Series(values, labels)
+    values = values.reshape(len(names), -1).T
+    return pd.DataFrame(values, labels[: len(values)].droplevel(0), names)
+
+
+def fitted_values(fitted: FittedModel) -> Any:
+    """Return the subject-level predictions of the fitted rows, in the caller's order."""
+    if "fitted" not in fitted.computed:
+        predicted = predict(fitted, None, "subject", None, errors=False)
+        fitted.computed["fitted"] = by_response(
+            fitted, predicted.predicted_mean, predicted.row_labels
+        )
+    return fitted.computed["fitted"]
+
+
+def like_fitted(fitted: FittedModel, values: np.ndarray) -> Any:
+    """Lay out a value for each of the design's rows as `fitted_values` does."""
+    design, means = fitted.data.design, fitted_values(fitted)
+    table = np.full((len(means), len(fitted.response_names)), np.nan)
+    table[np.unique(design.rows, return_inverse=True)[1], design.responses] = values
+    return 0 * means + table.reshape(means.shape)
+
+
+def residuals(fitted: FittedModel) -> Any:
+    """Return the response less its fitted values."""
+    return like_fitted(fitted, fitted.data.design.endog) - fitted_values(fitted)
+
+
+def diagnostic_residuals(fitted: FittedModel) -> Any:
+    """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
+    fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
+    likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
+    found = fitted.estimate.columns.family.quantile_residuals(likelihood, fit.parameters, rng)
+    return residuals(fitted) if found is None else like_fitted(fitted, found)
+
+
+def _rows_to_predict(
+    fitted: FittedModel, exog: Any, level: str, errors: bool, priors: bool
+) -> Dataset:
+    """Read only the columns that this level of prediction needs."""
+    columns, group = fitted.estimate.columns, fitted.blueprint.group
+    if level != "population" and not fitted.blueprint.has_subjects(exog):
+        raise DataError(
+            f"A prediction at level={level!r} needs the subject column {group!r}. Add it, or "
+            "pass level='population' to predict for no subject in particular."
+        )
+    noise = errors_of(columns)
+    serial = level == "subject" and noise.is_serial and noise.clock == TIME
+    uses_time = any(added.covariate == TIME for added in columns.added)
+    dataset = fitted.blueprint.transform(
+        exog,
+        response=False,
+        subjects=level != "population",
+        effects=level == "subject" or errors or uses_time or not columns.family.is_linear,
+        time=serial or uses_time,
+        membership=level == "population" and priors,
+    )
+    return _with_trials(fitted, dataset, exog) if errors else dataset
+
+
+def _with_trials(fitted: FittedModel, dataset: Dataset, exog: Any) -> Dataset:
+    """Add a binomial's trials where the frame has them; any other row is a single trial."""
+    blueprint, design = fitted.blueprint, dataset.design
+    if "failures" not in blueprint.spec.codes or not blueprint.has_response(exog):
+        return dataset
+    with quietly():
+        counted = blueprint.transform(exog, response=True, subjects=False, membership=False).design
+    trials = np.ones(len(dataset.index))
+    trials[counted.rows] = counted.extras["trials"]
+    extras = {**design.extras, "trials": trials[design.rows]}
+    return replace(dataset, design=replace(design, extras=extras))
+
+
+def _sources(fitted: FittedModel, wanted: Dataset, history: Any) -> list[tuple[Dataset, Any]]:
+    """Return where to look for a subject's visits, in order, each with its fixed labels."""
+    sources: list[tuple[Dataset, Any]] = []
+    if history is not None:
+        past = read_visits(fitted, history, "history")
+        sources.append((past, fitted.labels_given(past.ids)))
+        if len(past.ids) and len(wanted.ids) and (match_ids(past.ids, wanted.ids) < 0).all():
+            warn(
+                "No subject in history is among the rows to predict, so it was not used. Give "
+                f"both frames the same ids in {fitted.blueprint.group!r}.",
+                DataWarning,
+            )
+    if fitted.dataset is not None:
+        sources.append((fitted.dataset, fitted.known))
+    if not sources:
+        warn(
+            "The fitted subjects' data were removed, so every row gets the population's value. "
+            "Pass their visits as history=, or ask for level='population'.",
+            DataWarning,
+        )
+    return sources
+
+
+def _cohort(
+    fitted: FittedModel, source: Dataset, known: Any, subjects: np.ndarray, named: dict[int, int]
+) -> Cohort:
+    is_whole = source is fitted.dataset and np.array_equal(subjects, np.arange(len(source.ids)))
+    if is_whole and not named:
+        return fitted.cohort
+    labels = [
+        None if given is None else given[subjects] for given in known or [None] * len(fitted.labels)
+    ]
+    for partition, subgroup in named.items():
+        labels[partition] = np.full(len(subjects), subgroup)
+    return Cohort(source.design.take(subjects), fitted.estimate.columns, tuple(labels))
+
+
+def _warn_of_thin_support(fitted: FittedModel, unsupported: np.ndarray) -> None:
+    for name, rows in zip(fitted.term_names, unsupported, strict=True):
+        if rows:
+            warn(
+                f"On {name}, the prediction of {count(rows, 'row')} lies past the follow-up of "
+                f"the subject's likely subgroup, or where fewer than {FEW_MEMBERS} of its members "
+                "were seen. The curve rests on few visits there, so go by its intervals.",
+                ExtrapolationWarning,
+            )
+
+
+def _with_predictors(fitted: FittedModel, dataset: Dataset, exog: Any) -> Design:
+    """Add the predictors of subgroup, which only subjects without any visit need."""
+    ids, predictors = fitted.blueprint.membership_rows(exog)
+    where = match_ids(ids, dataset.ids)
+    return replace(
+        dataset.design, membership=tuple(x if x is None else x[where] for x in predictors)
+    )
+
+
+def read_visits(fitted: FittedModel, data: Any, name: str) -> Dataset:
+    """Read visits with their responses, and report the rows that cannot be used."""
+    dataset = fitted.blueprint.transform(data, response=True)
+    if len(dataset.dropped):
+        gaps = f"rows of {name} have missing values in {', '.join(dataset.missing_by_column)}"
+        unused = len(dataset.index) - len(np.unique(dataset.design.rows))
+        warn(
+            f"{unused} of the {gaps} and were not used. A subject left with no visit there is "
+            "treated as if none had been given."
+            if unused
+            else f"Some {gaps}. They were used for their other responses.",
+            DataWarning,
+        )
+    if (event := fitted.blueprint.event) and event.clock is None:
+        warn(
+            "The model does not know when the visits took place, so it cannot use that these "
+            "subjects were still at risk at their last visit. Fit it with time=, naming a column "
+            f"in the unit, and from the origin, of {event.exit}.",
+            DataWarning,
+        )
+    fixed = fitted.settings.fixed_correlation
+    longest = dataset.design.visits.max(initial=1)
+    if fitted.settings.cov_struct == "exchangeable" and 1 + (longest - 1) * (fixed or 0) <= 0:
+        raise DataError(
+            f"A subject in {name} has {longest} visits, too many for an exchangeable correlation "
+            f"of {fixed}. Pass fewer visits, or refit with a correlation nearer zero."
+        )
+    return dataset
+
+
+def classify_frame(fitted: FittedModel, data: Any) -> tuple[Subjects, pd.Index]:
+    """Classify every subject in a frame; one with no usable visit gets its prior probabilities."""
+    blueprint, estimate = fitted.blueprint, fitted.estimate
+    ids, predictors = blueprint.membership_rows(data)
+    posteriors = [prior_shares(estimate, j, x, len(ids)).T for j, x in enumerate(predictors)]
+    assigned = [np.nan_to_num(posterior).argmax(axis=1) for posterior in posteriors]
+    effects = np.zeros((len(ids), estimate.columns.n_effects))
+    if blueprint.has_visits(data):
+        dataset = read_visits(fitted, data, "data")
+        if len(dataset.ids):
+            with one_blas_thread():
+                seen = classify(Cohort(dataset.design, estimate.columns), estimate.fit)
+            where = match_ids(ids, dataset.ids)
+            for whole, part in zip(
+                (*posteriors, *assigned, effects),
+                (*seen.posteriors, *seen.assigned, seen.effects),
+                strict=True,
+            ):
+                whole[where] = part
+    return Subjects(tuple(posteriors), tuple(assigned), effects), ids

@@ -1,0 +1,153 @@
+"""Give a partition's subgroups another order, or other names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from samem.exceptions import OptionError
+from samem.inference.standardisation import GRADIENT
+from samem.mixture.structure import put
+from samem.results.fitted import FittedModel
+from samem.results.notes import coverage
+from samem.results.records import Sharpness
+from samem.support.messages import listing
+
+_SAME_SUBJECTS = 0.8  # two fits' subgroups go by one name if they share this many of the subjects
+
+
+def read_labels(fitted: FittedModel, partition: int, labels: Any) -> tuple[np.ndarray, pd.Index]:
+    """Return the order and the names that a mapping from old labels to new asks for."""
+    old, name = fitted.labels[partition].tolist(), fitted.partition_names[partition]
+    if not isinstance(labels, Mapping | pd.Series):
+        raise OptionError("labels must map old labels to new, as in {2: 'rising', 1: 'stable'}.")
+    mapping = dict(labels.items())
+    if unknown := [label for label in mapping if label not in old]:
+        raise OptionError(
+            f"{name} has no subgroup {listing(unknown)}. Its labels are {listing(old, 10)}."
+        )
+    mapping |= {label: label for label in old if label not in mapping}
+    new = [label.item() if isinstance(label, np.generic) else label for label in mapping.values()]
+    if not all(isinstance(label, str | int | float) and label == label for label in new):
+        raise OptionError(f"New labels must be numbers or text, not {listing(new)}.")
+    if min(len(set(new)), len(set(map(str, new)))) < len(new):
+        raise OptionError(
+            f"The labels of {name} would be {listing(new, 10)}, which repeat. Give each its own; "
+            "to merge subgroups, fit again with memberships=."
+        )
+    return np.array([old.index(label) for label in mapping]), pd.Index(new)
+
+
+def matching(reference: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the order of ``other``'s (n, m) posteriors that is most like ``reference``.
+
+    Also returns the share of subjects whose likeliest subgroups then agree.
+    """
+    order = linear_sum_assignment(reference.T @ other, maximize=True)[1]
+    return order, float(np.mean(order[reference.argmax(axis=1)] == other.argmax(axis=1)))
+
+
+def named_like(fitted: FittedModel, model: FittedModel) -> FittedModel:
+    """Give a fit the order and the labels of another's subgroups, where they are the same."""
+    for j, labels in enumerate(model.labels):
+        if len(labels) == len(fitted.labels[j]) > 1:
+            order, agreement = matching(model.subjects.posteriors[j], fitted.subjects.posteriors[j])
+            is_named = (
+                labels.tolist() != list(range(1, len(labels) + 1))
+                or (np.diff(model.estimate.fit.counts[j]) > 0).any()
+            )
+            if is_named and agreement > _SAME_SUBJECTS:
+                fitted = relabelled(fitted, j, order, labels)
+    return fitted
+
+
+def relabelled(
+    fitted: FittedModel, partition: int, order: np.ndarray, labels: pd.Index
+) -> FittedModel:
+    """Return the fitted model with a partition's subgroups in ``order``, under new ``labels``."""
+    old, position = fitted.estimate, np.append(np.argsort(order), -1)
+    fit, terms = old.fit.reordered(partition, order), old.columns.terms_of(partition)
+    by_term: dict[str, Any] = {
+        name: tuple(
+            rows[order] if j in terms and rows is not None else rows
+            for j, rows in enumerate(getattr(old, name))
+        )
+        for name in ("centring", "ranges", "cores", "covers")
+    }
+    paths = put(
+        fitted.selection.paths, partition, {**fitted.selection.paths[partition], len(order): fit}
+    )
+    sharpness, known = fitted.sharpness[partition], fitted.known
+    if known is not None and (given := known[partition]) is not None:
+        known = put(known, partition, position[given])
+    new = replace(
+        fitted,
+        estimate=replace(old, fit=fit, **by_term),
+        selection=replace(fitted.selection, fit=fit, paths=paths),
+        labels=put(fitted.labels, partition, labels),
+        sharpness=put(
+            fitted.sharpness,
+            partition,
+            Sharpness(sharpness.shares[order], sharpness.mean_posterior[order]),
+        ),
+        known=known,
+        computed={
+            k: v
+            for k, v in fitted.computed.items()
+            if k in ("verdicts", "axes", "initial_fit", "independence")
+        },
+    )
+    stale = {text for text, _ in coverage(fitted)}
+    new.notes = (
+        *(n for n in fitted.notes if n not in stale),
+        *(text for text, _ in coverage(new)),
+    )
+    _carry_computed(fitted, new, partition, order)
+    return new
+
+
+def _carry_computed(old: FittedModel, new: FittedModel, partition: int, order: np.ndarray) -> None:
+    position, parameters = np.append(np.argsort(order), -1), old.estimate.fit.parameters
+    if (subjects := old.computed.get("subjects")) is not None:
+        new.computed["subjects"] = replace(
+            subjects,
+            posteriors=put(
+                subjects.posteriors, partition, subjects.posteriors[partition][:, order]
+            ),
+            assigned=put(subjects.assigned, partition, position[subjects.assigned[partition]]),
+        )
+    # Reordering parameters that hold their own positions shows where each one goes.
+    numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
+    flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
+    flat[len(parameters.linear)] = len(parameters.linear)
+    new.computed["midpoints"] = {}
+    for term, found in old.computed.get("midpoints", {}).items():
+        found = found[order] if old.blueprint.partition_of[term] == partition else found.copy()
+        found[:, GRADIENT] = found[:, GRADIENT][:, flat[: found[:, GRADIENT].shape[1]]]
+        new.computed["midpoints"][term] = found
+    if (errors := old.computed.get("uncertainty")) is not None:
+        flat, params = flat[: len(errors.engine)], np.arange(len(errors.params))
+        for term in old.estimate.columns.terms_of(partition):
+            span = old.estimate.span(term)
+            params[span] = params[span].reshape(len(order), -1)[order].ravel()
+        new.computed["uncertainty"] = replace(
+            errors,
+            engine=errors.engine[np.ix_(flat, flat)],
+            params=errors.params[np.ix_(params, params)],
+        )
+    if (pairs := old.computed.get("pairs")) is not None:
+        moved = sorted(
+            (*sorted(position[[g, h]].tolist()), *rest) for g, h, *rest in pairs[partition]
+        )
+        new.computed["pairs"] = put(tuple(pairs), partition, moved)
+    if (strict := old.computed.get("recommended")) is not None:
+        if old.dataset is not None:
+            strict = named_like(strict, new)
+        elif strict.labels[partition].equals(old.labels[partition]):
+            strict = relabelled(strict, partition, order, new.labels[partition])
+        new.computed["recommended"] = strict

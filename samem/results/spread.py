@@ -1,0 +1,183 @@
+"""What can be said where there are no subgroups: the spread of curves, and what was detectable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.estimation.residuals import PartialResiduals
+from samem.evidence.power import least_distance
+from samem.evidence.separation import Separation
+from samem.exceptions import OptionError
+from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
+from samem.results.fitted import FittedModel
+from samem.results.trajectories import axis_of, standardised, trajectories
+from samem.support import options
+from samem.support.parallel import one_blas_thread, progress_bar
+
+_MIDDLE = np.linspace(0.02, 0.98, 60)  # the quantiles of a covariate on which an axis is named
+
+
+@dataclass(frozen=True, repr=False)
+class Spread:
+    """How subjects' curves differ from their subgroup's, along axes that are uncorrelated.
+
+    Attributes
+    ----------
+    explained : Series
+        Each axis's share of that variation, largest first.
+    shapes : Series
+        What each axis changes, in words.
+    scores : DataFrame
+        Subjects by axis, in the units of the modelled response.
+    """
+
+    explained: pd.Series
+    shapes: pd.Series
+    scores: pd.DataFrame
+    _fitted: FittedModel = field(compare=False)
+    _term: int
+    _axes: Axes
+
+    def curves(
+        self, quantiles: Any = (0.1, 0.5, 0.9), axis: int = 1, at: Any = None
+    ) -> pd.DataFrame:
+        """Return the mean paths of subjects at some quantiles of one axis, and average on the rest.
+
+        The columns are ``subgroup, quantile, x, fit``, on the scale of the modelled response.
+        """
+        fitted, smooth = self._fitted, axis_of(self._fitted, self._term)
+        if self.explained.empty:
+            raise OptionError(
+                f"The model finds no variation between subjects' curves on {smooth.name}."
+            )
+        k = options.whole_number("axis", axis, 1, len(self.explained)) - 1
+        levels = [options.probability("quantiles", q) for q in np.atleast_1d(quantiles).tolist()]
+        unit, scores = fitted.estimate.columns.unit, self.scores.to_numpy()[:, k]
+        partition, design = fitted.blueprint.partition_of[self._term], fitted.data.design
+        members = fitted.subjects.posteriors[partition].T
+        if partition not in fitted.estimate.fit.structure.scaled:  # all share one distribution
+            members = np.ones_like(members)
+        weights = members * (1.0 if design.weights is None else design.weights)
+        true_scores = np.array(
+            [
+                quantiles_of(scores, shares, unit**2 * variance, levels)
+                for shares, variance in zip(weights, self._axes.by_subgroup[:, k], strict=True)
+            ]
+        )
+        means = trajectories(fitted, self._term, at, None, "linear", None)[["subgroup", "x", "fit"]]
+        shape = _along(fitted, self._term, smooth.to_numbers(means["x"]), self._axes.curves)[:, k]
+        true_scores = true_scores.repeat(len(means) // len(members), axis=0).T
+        paths = [
+            means.assign(quantile=level, fit=means["fit"] + shape * score)
+            for level, score in zip(levels, true_scores, strict=True)
+        ]
+        return pd.concat(paths, ignore_index=True)[["subgroup", "quantile", "x", "fit"]]
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.explained.round(3), self.shapes], axis=1).to_string()
+        return (
+            f"Spread of {self._fitted.term_names[self._term]} (see .scores and .curves())\n{table}"
+        )
+
+
+def _described(fitted: FittedModel, term: int, axes: Axes) -> list[tuple[float, str]]:
+    smooth, design = fitted.blueprint.smooths[term], fitted.data.design
+    x = design.smooth[term][:: 1 + len(design.endog) // 10_000]
+    if smooth.kind in ("surface", "varying"):
+        rows = slice(None, None, 1 + len(design.endog) // 10_000)
+        values = fitted.estimate.columns.blocks[term].values(design, rows, axes.curves)
+        words = [
+            "overall level" if v.std() < abs(v.mean()) / 2 else f"the effect of {smooth.name}"
+            for v in values.T
+        ]
+    else:
+        values = _along(fitted, term, np.quantile(x, _MIDDLE), axes.curves)
+        words = [shape_of(column) for column in values.T]
+    return list(zip((axes.variances / axes.variances.sum()).tolist(), words, strict=True))
+
+
+def _along(fitted: FittedModel, term: int, x: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """Evaluate a block's curves along x, at the average partners of the rows that it acts on."""
+    block, partners = fitted.estimate.columns.blocks[term], fitted.data.design.partners[term]
+    if fitted.blueprint.smooths[term].kind == "varying":
+        rows = standardised(fitted, term)
+        x, partners = rows.design(x, rows.distinct_rows()[0][:1]).term(term)
+    elif partners is not None:
+        acts, weights = partners.any(axis=1), fitted.data.design.row_weights
+        mean = np.average(partners, 0, acts if weights is None else acts * weights)
+        partners = np.tile(mean, (len(x), 1))
+    return block.expansion(x, partners, block.to_caller @ curves)
+
+
+def main_axes(fitted: FittedModel) -> list[list[tuple[float, str]]]:
+    """Return each term's axes as shares and shapes; they outlast the data."""
+    if "axes" not in fitted.computed and fitted.dataset is not None:
+        cohort, fit = fitted.cohort, fitted.estimate.fit
+        terms = range(len(fitted.term_names))
+        fitted.computed["axes"] = [_described(fitted, j, axes_of(cohort, fit, j)) for j in terms]
+    return fitted.computed.get("axes", [[] for _ in fitted.term_names])
+
+
+def spread(fitted: FittedModel, term: int) -> Spread:
+    """Describe the variation that a fit finds along one term."""
+    cohort, fit = fitted.cohort, fitted.estimate.fit
+    with one_blas_thread():
+        axes = axes_of(cohort, fit, term)
+        scores = scores_of(cohort, fit, term, axes) * cohort.columns.unit
+    described = _described(fitted, term, axes)
+    index = pd.RangeIndex(1, len(described) + 1, name="axis")
+    return Spread(
+        pd.Series([share for share, _ in described], index, float, "explained"),
+        pd.Series([shape for _, shape in described], index, object, "shape"),
+        pd.DataFrame(scores, fitted.data.ids.copy(), index),
+        fitted,
+        term,
+        axes,
+    )
+
+
+def detectable(
+    fitted: FittedModel,
+    term: int,
+    shares: list[float],
+    n_sim: int,
+    seed: int,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Tabulate the least distance of a subgroup that differs as subjects most differ in shape."""
+    cohort, fit = fitted.cohort, fitted.estimate.fit
+    block, rows = cohort.columns.blocks[term], []
+    with one_blas_thread(), progress_bar(progress, "simulations", n_sim * len(shares)) as tick:
+        axes = axes_of(cohort, fit, term)
+        shaped = [
+            k
+            for k, (_, word) in enumerate(_described(fitted, term, axes))
+            if word != "overall level"
+        ]
+        direction = np.zeros(cohort.columns.widths[block.partition + 1])
+        line = np.ones(block.width)
+        if block.basis.df > 1:
+            line = np.tile(block.basis.greville, block.expansion.n_factors)
+        line = line - block.level * (line @ block.average)
+        direction[block.span] = axes.curves[:, shaped[0]] if shaped else line
+        separation = Separation(PartialResiduals(cohort, fit), block.partition)
+        some = slice(None, None, 1 + len(cohort.design.endog) // 10_000)
+        heights = block.values(cohort.design, some, direction[block.span, None])
+        height = np.sqrt(np.mean(heights[heights != 0] ** 2))
+        per_distance = (
+            cohort.columns.unit
+            * height
+            / separation.distances(np.outer([0, 1], direction), np.ones((2, 1)))[0, 1]
+        )
+        for share in shares:
+            minor, distance = min(share, 1 - share), np.inf
+            if minor * cohort.informed[block.partition].sum() >= fitted.settings.min_size:
+                distance = least_distance(
+                    separation, direction, minor, n_sim, np.random.default_rng(seed), tick
+                )
+            rows.append((distance, distance * per_distance))
+    return pd.DataFrame(rows, pd.Index(shares, name="share"), ["distance", "difference"])

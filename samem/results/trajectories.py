@@ -1,0 +1,223 @@
+"""Each subgroup's whole mean path, averaged over the cohort's covariates or at given ones."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samem.design.terms import SmoothTerm
+from samem.exceptions import ExtrapolationWarning, OptionError
+from samem.formula.transforms import Inverse, inverse_of
+from samem.inference import standardisation
+from samem.inference.curves import GRID
+from samem.inference.prediction import Quantity, delta_variance
+from samem.inference.standardisation import DRIFT, GRADIENT, LIMITS, MEAN, Standardisation
+from samem.inference.wald import critical_value
+from samem.results.curves import basis_of, points_of, warn_past_follow_up
+from samem.results.fitted import FittedModel
+from samem.support.messages import warn
+from samem.support.parallel import one_blas_thread
+
+_BINS, _FEWEST_ROWS = 10, 2.5  # of the observed means; one or two rows are no mean
+_WIDEST = 5.0  # of a band, in log odds: a subgroup that is always at an end has no bound at all
+_NUDGE = 1e-4  # standard errors, for the slope of a back-transform
+
+
+def axis_of(fitted: FittedModel, term: int) -> SmoothTerm:
+    """Return a term with the covariate that its paths run along."""
+    if (smooth := fitted.blueprint.smooths[term]).kind != "varying":
+        return smooth
+    return standardisation.axis_of(fitted.blueprint, fitted.data, term)[0]
+
+
+def standardised(fitted: FittedModel, term: int, given: Any = None) -> Standardisation:
+    """Return the fitted rows, ready to be moved along a term."""
+    return Standardisation(fitted.blueprint, fitted.data, fitted.estimate, term, given)
+
+
+def trajectories(
+    fitted: FittedModel, term: int, at: Any, given: Any, scale: str, alpha: float | None
+) -> pd.DataFrame:
+    """Tabulate a term's trajectories; with ``alpha=None``, without their errors."""
+    smooth, response = axis_of(fitted, term), fitted.response_of(term)
+    family, labels = fitted.estimate.columns.family, fitted.labels_of(term)
+    # A median passes through a transform and through limits; a mean must be integrated.
+    inverse = inverse_of(response) if scale == "response" and family.is_measured else None
+    is_linear = scale == "linear" or family.is_linear or inverse is not None
+    quantities: list[Quantity] = ["linear" if is_linear else "mean"]
+    name = "linear predictor" if scale == "linear" and not family.is_linear else "mean"
+    if scale == "prob":
+        quantities, name = list(range(len(categories(fitted, "scale")))), "probability"
+
+    is_plain = given is None and quantities == ["linear"] and _is_additive(fitted, term)
+    rows = None if is_plain else standardised(fitted, term, given)
+    points, ranges = None if at is None else points_of(smooth, at), fitted.estimate.ranges[term]
+    if smooth.kind == "varying":
+        ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (len(labels), 1))
+    elif points is not None:
+        warn_past_follow_up(fitted, term, points, "at=")
+    if rows is not None and rows.given:
+        _warn_of_given(fitted, rows)
+    pieces = []
+    for (g, ends), quantity in product(enumerate(ranges), quantities):
+        x = np.linspace(ends[0], ends[1], GRID) if points is None else points
+        with one_blas_thread():
+            found = _additive(fitted, term, x, g) if rows is None else rows.at(x, g, quantity)
+        where = {"subgroup": labels[[g] * len(x)]}
+        if isinstance(quantity, int):
+            where["category"] = categories(fitted, "scale")[[quantity] * len(x)]
+        band = _band(fitted, found, quantity == "linear", inverse, alpha)
+        pieces.append(pd.DataFrame({**where, "x": smooth.from_numbers(x), **band}))
+    table = pd.concat(pieces, ignore_index=True)
+    table.attrs["quantity"] = f"median of {inverse.name}" if inverse else f"{name} of {response}"
+    return table
+
+
+def categories(fitted: FittedModel, option: str) -> pd.Index:
+    """Return the labels of the categories whose probabilities ``option`` asks for."""
+    if not (values := fitted.estimate.columns.family.categories):
+        raise OptionError(
+            f"{option}='prob' gives the probability of each category, so it needs "
+            f"family='ordinal'. Leave {option}= out for the mean, which for a binary response is "
+            "its probability."
+        )
+    blueprint = fitted.blueprint
+    levels = blueprint.quantities[blueprint.response].levels
+    numbers = [int(value) if value.is_integer() else value for value in values]
+    return pd.Index([levels[int(k)] for k in numbers] if levels else numbers, name="category")
+
+
+def _is_additive(fitted: FittedModel, term: int) -> bool:
+    """Say whether a term's own curve is all that changes along its covariate."""
+    blueprint, smooth = fitted.blueprint, fitted.blueprint.smooths[term]
+    others = set(standardisation.other_columns(blueprint, term))
+    return smooth.kind == "curve" and not others & set(blueprint.columns_of(smooth.covariate))
+
+
+def midpoints(fitted: FittedModel, term: int) -> np.ndarray | None:
+    """Return an additive term's averages in the middle of each subgroup's follow-up.
+
+    They outlast the data, and the term's own curves give the rest of each path.
+    """
+    known = fitted.computed.setdefault("midpoints", {})
+    if term not in known and fitted.dataset is not None and _is_additive(fitted, term):
+        rows, middles = standardised(fitted, term), fitted.estimate.ranges[term].mean(axis=1)
+        known[term] = np.vstack([rows.at(x, g, "linear") for g, x in enumerate(middles[:, None])])
+    return known.get(term)
+
+
+def _additive(fitted: FittedModel, term: int, x: np.ndarray, subgroup: int) -> np.ndarray:
+    """Move a subgroup's average along its own curve."""
+    estimate, block = fitted.estimate, fitted.estimate.columns.blocks[term]
+    stored = midpoints(fitted, term)
+    start = _from_column_means(fitted, term, subgroup) if stored is None else stored[subgroup]
+    found, places = np.tile(start, (len(x), 1)), estimate.slots.places(block)[subgroup]
+    columns, errors = (
+        estimate.columns.unit * basis_of(estimate, term, subgroup, x) @ block.to_caller
+    )
+    coefficients, gradient = estimate.fit.parameters.coefficients[places], found[:, GRADIENT]
+    found[:, MEAN] += (columns - gradient[:, places]) @ coefficients
+    found[:, DRIFT] += (errors @ coefficients) ** 2
+    gradient[:, places] = columns
+    return found
+
+
+def _from_column_means(fitted: FittedModel, term: int, subgroup: int) -> np.ndarray:
+    """Stand in for `midpoints` in a file that was saved with neither them nor its data."""
+    estimate, blocks = fitted.estimate, fitted.estimate.columns.blocks
+    if estimate.linear_means is None or fitted.blueprint.spec.needed(with_response=False):
+        _ = fitted.data  # which says that they are needed
+    parts = [np.array(estimate.linear_means), *estimate.centring]
+    for j in estimate.columns.terms_of(blocks[term].partition):
+        parts[j + 1] = np.outer(np.arange(len(parts[j + 1])) == subgroup, blocks[j].mean)
+    if (strata := estimate.columns.strata) is not None:  # keep to this term's response
+        owners = strata.of_linear, *strata.of_terms
+        parts = [p * (k == strata.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
+        parts[0] /= parts[0] @ estimate.constant
+    row = np.concatenate([part.ravel() for part in parts])
+    return np.r_[row @ estimate.params, fitted.support, 0.0, row @ estimate.to_params]
+
+
+def _warn_of_given(fitted: FittedModel, rows: Standardisation) -> None:
+    """Warn of given values that lie past the data of another term."""
+    x = np.array([rows.smooth.basis.lower])
+    design = rows.design(x, rows.distinct_rows()[0][:1])
+    for j, smooth in enumerate(fitted.blueprint.smooths):
+        reads = fitted.blueprint.columns_of(smooth.covariate) if smooth.covariate else ()
+        if not reads or set(reads) - set(rows.given) or smooth.response != rows.smooth.response:
+            continue
+        if smooth.basis.is_outside(design.smooth[j]).any():
+            warn(
+                f"given= goes beyond the fitted range of {smooth.covariate}. Curves continue as "
+                "straight lines there, so treat those values with care.",
+                ExtrapolationWarning,
+            )
+        elif fitted.blueprint.partition_of[j] == rows.partition:
+            warn_past_follow_up(fitted, j, design.smooth[j], "given=")
+
+
+def _band(
+    fitted: FittedModel,
+    found: np.ndarray,
+    is_linear: bool,
+    inverse: Inverse | None,
+    alpha: float | None,
+) -> dict[str, np.ndarray]:
+    """Return fit, se, lower and upper from some averages."""
+    fit, gradient, limits = found[:, MEAN], found[:, GRADIENT].T.copy(), found[:, LIMITS].T
+    if is_linear:  # a coefficient that is not shown is held by the thresholds
+        hidden, estimate = slice(fitted.shown.start), fitted.estimate
+        fit = fit - estimate.params[hidden].sum()
+        gradient[: estimate.slots.n_coefficients] -= estimate.to_params[hidden].sum(axis=0)[:, None]
+    se = np.full(len(fit), np.nan)
+    if alpha is not None:
+        se = np.sqrt(delta_variance(gradient, fitted.uncertainty.engine) + found[:, DRIFT])
+    half = se * critical_value(alpha or 1, fitted.error_df)
+    lower, upper = (fit - half, fit + half) if is_linear else _interval(fit, half, *limits)
+    if inverse:
+        points = np.array([fit, lower, upper, fit + _NUDGE * se, fit - _NUDGE * se])
+        fit, lower, upper, above, below = inverse(points.clip(*limits))
+        se = (above - below) / (2 * _NUDGE)
+    return {"fit": fit, "se": se, "lower": lower, "upper": upper}
+
+
+def _interval(
+    fit: np.ndarray, half: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an interval that is symmetric in the log distances from any ends of the range."""
+    if np.isinf(lowest).all() and np.isinf(highest).all():
+        return fit - half, fit + half
+    if np.isinf(lowest).all():
+        upper, lower = _interval(-fit, half, -highest, -lowest)
+        return -lower, -upper
+    above, below = np.maximum(fit - lowest, 1e-300), np.maximum(highest - fit, 1e-300)
+    odds = np.exp(np.outer([-1, 1], np.minimum(half / above + half / below, _WIDEST)))
+    lower, upper = lowest + above * odds / (
+        1 if np.isinf(highest).all() else (below + above * odds) / (above + below)
+    )
+    return lower, upper
+
+
+def observed(fitted: FittedModel, term: int, scale: str) -> np.ndarray:
+    """Return the modelled response of the fitted rows; NaN in those that a term does not touch."""
+    design = fitted.data.design
+    if design.partners[term] is not None and not fitted.blueprint.smooths[term].across:
+        return np.where(design.term(term)[1].any(axis=1), design.endog, np.nan)
+    return design.endog
+
+
+def observed_means(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return weighted means of x and y, at each value of x or else in even bins."""
+    values, bins = np.unique(x, return_inverse=True)
+    if len(values) > 2 * _BINS:
+        bins = np.minimum((x - values[0]) / np.ptp(values) * _BINS, _BINS - 1).astype(int)
+    mass = np.bincount(bins, weights)
+    kept = mass >= _FEWEST_ROWS
+    return np.bincount(bins, weights * x)[kept] / mass[kept], np.bincount(bins, weights * y)[
+        kept
+    ] / mass[kept]

@@ -1,0 +1,116 @@
+"""The variance components under the caller's names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from samem.inference.components import Component, components
+from samem.inference.covariance import uncertainty
+from samem.inference.spread import shape_of
+from samem.mixture.structure import Parameters
+from samem.results.fitted import FittedModel
+
+_AT_ZERO = 1e-4  # of the noise, per row: a variance this small has no standard error to speak of
+
+
+class Axis(NamedTuple):
+    """One principal axis of a random curve; ``shape`` is empty unless it can be put in words."""
+
+    curves: str
+    shape: str
+    variance: float
+    share: float
+
+
+def subgroup_variances(fitted: FittedModel) -> pd.DataFrame:
+    """Tabulate each subgroup's variance components, with their standard errors."""
+    estimate, errors = fitted.estimate, fitted.uncertainty
+    columns, fit = estimate.columns, estimate.fit
+    if len(errors.engine) < len(fit.parameters.flat) and fitted.dataset is not None:
+        errors = uncertainty(fitted.held_cohort, estimate)  # format 1 did not keep these
+
+    def values(parameters: Parameters) -> np.ndarray:
+        return np.array([part.value for part in components(columns, fit.structure, parameters)])
+
+    found = list(components(columns, fit.structure, fit.parameters))
+    se = errors.of(values, fit.parameters)
+    noise = fit.parameters.variance.scale * columns.unit**2 * (columns.random_map**2).sum(axis=1)
+    is_zero = [p.kind == "variance" and p.value < _AT_ZERO * noise[p.of[0]] for p in found]
+    return _labelled(fitted, found).assign(se=np.where(is_zero | (se == 0), np.nan, se))
+
+
+def overall_variances(fitted: FittedModel) -> pd.DataFrame:
+    """Tabulate the components averaged over the subgroups, with ``sd`` and ``correlation``."""
+    estimate = fitted.estimate
+    table = _labelled(fitted, list(components(estimate.columns, None, estimate.fit.parameters)))
+    sd = np.sqrt(table["estimate"].where(table["kind"].isin(["variance", "error"])))
+    of_effects = sd[table["kind"] == "variance"].to_numpy()
+    products = pd.Series(
+        [
+            of_effects[list(row.of)].prod() if row.kind == "covariance" else np.nan
+            for row in table.itertuples()
+        ],
+        dtype=float,
+    )
+    return table.assign(sd=sd, correlation=table["estimate"] / products.where(products > 0))
+
+
+def _labelled(fitted: FittedModel, found: list[Component]) -> pd.DataFrame:
+    """Name the components. ``is_curve`` marks the variance of a spline's coefficient."""
+    names, curves, rows = fitted.effect_names, _curve_columns(fitted), []
+    for partition, g, kind, of, value in found:
+        if kind == "variance":
+            name = names[of[0]]
+        elif kind == "covariance":
+            name = f"cov({names[of[0]]}, {names[of[1]]})"
+        else:
+            name = "".join(f"{fitted.response_names[k]}: " for k in of) + kind
+        term = None if partition is None else fitted.partition_names[partition]
+        label = None if partition is None else fitted.labels[partition][g]
+        rows.append((term, label, name, value, kind, of, kind == "variance" and curves[of[0]]))
+    headers = ["term", "subgroup", "component", "estimate", "kind", "of", "is_curve"]
+    table = pd.DataFrame(rows, columns=headers, dtype=object)
+    return table.astype({"estimate": float, "is_curve": bool})
+
+
+def _effects(fitted: FittedModel) -> Iterator[tuple[int, bool]]:
+    """Yield each random effect's response, and whether it is a spline's coefficient."""
+    for k, part in enumerate(fitted.blueprint.parts):
+        yield from [(k, False)] * len(part.random.names) + [(k, True)] * len(part.curves.names)
+    yield from [(0, False)] * len(fitted.estimate.columns.added)
+
+
+def _curve_columns(fitted: FittedModel) -> list[bool]:
+    return [is_curve for _, is_curve in _effects(fitted)]
+
+
+def beside_curves(fitted: FittedModel) -> list[int]:
+    """Return the random effects, other than intercepts, of the responses with a random curve."""
+    effects, names = list(_effects(fitted)), fitted.effect_names
+    intercepts = [f"{response}: Intercept" for response in fitted.response_names]
+    return [
+        j for j, (k, _) in enumerate(effects) if (k, True) in effects and names[j] != intercepts[k]
+    ]
+
+
+def curve_axes(fitted: FittedModel, members: np.ndarray) -> list[Axis]:
+    """Return the principal axes of a block of random effects, which are orthonormal."""
+    columns, variance = fitted.estimate.columns, fitted.estimate.fit.parameters.variance
+    vectors, lengths, _ = np.linalg.svd(variance.root[members], full_matrices=False)
+    spreads = lengths**2 * variance.scale * columns.unit**2
+    names, is_curve = fitted.effect_names, _curve_columns(fitted)
+    written = fitted.blueprint.curves
+    basis, kept, shapes = written.terms[0].basis, written.kept[0], [""] * len(spreads)
+    is_whole = names[members[0]] == "Intercept" and len(members) == 1 + len(kept)
+    if is_whole and len(written.terms) == 1 and not written.terms[0].partner:
+        along = basis(np.linspace(basis.lower, basis.upper, 50))[:, kept]
+        along = np.insert(along, 0, 1.0, axis=1) @ columns.random_map[np.ix_(members, members)]
+        shapes = [shape_of(column) for column in (along @ vectors).T]
+    listed = [names[j].rpartition(".")[0] if is_curve[j] else names[j] for j in members]
+    curves = ", ".join(name for name in dict.fromkeys(listed) if name != "Intercept")
+    total = max(spreads.sum(), 1e-300)
+    return [Axis(curves, shape, v, v / total) for shape, v in zip(shapes, spreads, strict=True)]

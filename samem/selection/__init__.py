@@ -1,0 +1,1 @@
+"""Which model: a stepwise search over covariance structures, and over terms."""
