@@ -37,8 +37,8 @@ class Subgroups:
     def bic_path(self) -> pd.DataFrame:
         """Each term's candidates, given the other terms' final numbers of subgroups.
 
-        A row with ``bound`` was not fitted in full: its criteria may be too high, and it has no
-        ``entropy`` or ``sizes``. The path of `recommended` also marks BIC's choice, ``by_bic``.
+        A row with ``bound`` was not fitted in full: its criteria may be too high, its ``sizes`` are
+        rough, and it has no ``entropy``. The path of `recommended` marks BIC's choice, ``by_bic``.
         """
         return bic_path(self._fitted)
 

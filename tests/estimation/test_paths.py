@@ -39,11 +39,10 @@ def test_rows_up_to_one_past_the_choice_are_fits(continuum):
     assert_rows_are_fits(continuum, continuum.bic_path)
 
 
-def test_far_rows_are_bounds_without_sizes_or_entropy(two):
+def test_far_rows_are_bounds_without_entropy(two):
     path = two.bic_path.set_index("n_subgroups")
     assert path["selected"].idxmax() == 2
     assert path.loc[4:, "bound"].all()
-    assert path["sizes"].isna().equals(path["bound"])
     assert path["entropy"].isna().equals(path["bound"])
     assert path["llf"].is_monotonic_increasing
     printed = [line.split() for line in str(two.summary()).splitlines() if line.endswith("bound")]

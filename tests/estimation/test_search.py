@@ -44,7 +44,7 @@ def test_the_selected_row_is_the_minimum_of_each_path(criterion):
     for _, rows in path.groupby("term"):
         assert rows.loc[rows[criterion].idxmin(), "selected"]
         assert_allclose(rows.loc[rows["selected"], criterion], getattr(res, criterion))
-        assert all(sum(sizes) == 80 and min(sizes) >= 3 for sizes in rows["sizes"].dropna())
+        assert all(sum(sizes) == 80 and min(sizes) >= 3 for sizes in rows["sizes"])
 
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
@@ -77,7 +77,7 @@ def test_min_size_rules_out_a_small_subgroup():
     data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 120, [0.5, 0.45, 0.05])])
     model = samem.from_formula("y ~ s(x1) + (1|id)", data)
     assert model.fit().bic_path.query("selected")["sizes"].item() == (60, 54, 6)
-    assert min(map(min, model.fit(min_size=10).bic_path["sizes"].dropna())) >= 10
+    assert min(map(min, model.fit(min_size=10).bic_path["sizes"])) >= 10
 
 
 def test_fixed_partitions_keep_their_labels_and_other_terms_are_searched():
