@@ -162,7 +162,7 @@ SEARCH = {"n_subgroups": None, "max_subgroups": 3}
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 
 ENTRIES = {
-    "everyday": entry("log(positive) ~ arm + age + s(time) + (1|id)", SEARCH),
+    "everyday": entry("log(positive) ~ arm + age + s(time) + (1|id)", SEARCH | {"path": "full"}),
     "strict-weights": entry(
         "sloped ~ arm + s(time, df=3) + (1|id)", SEARCH | {"criterion": "strict"}, weights="w"
     ),

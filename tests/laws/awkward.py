@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from tests.catalogue import ENTRIES, cohort
+from tests.catalogue import ENTRIES, cohort, fitted, numbers
 
 #: Markup in HTML, LaTeX and matplotlib (where it is an error), and both of Python's quotes.
 MARKUP = r"""<u>&lt;$\nil$%#_{'""" + '"'
@@ -75,3 +75,12 @@ def relabelled(res):
         first, second = res.posterior(partition).columns[:2]
         res = res.relabel(pd.Series({second: LABELS[2], first: LABELS[1]}), partition)
     return res
+
+
+@cache
+def numbers_of(name, *, awkward=False, recommended=False):
+    """Return the numbers of a fit that several laws compare with."""
+    entry, res, data = ENTRIES[name], fitted(name), cohort()
+    if awkward:
+        entry, res, data = awkward_entry(entry), awkward_fit(name), awkward_cohort()
+    return numbers(entry, res.recommended if recommended else res, data)

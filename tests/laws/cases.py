@@ -12,6 +12,11 @@ SAME_MAXIMUM = 1e-3
 ROUNDING = 1e-6
 
 
+#: The verdict takes seconds where the likelihood is an integral, so two such entries stand for all.
+QUICK_VERDICTS = [name for name, entry in ENTRIES.items() if entry.is_gaussian and not entry.warns]
+QUICK_VERDICTS += ["poisson-exposure-event", "unwritten-zeros"]
+
+
 def entries(where=lambda entry: True, quick=None):
     """Parametrise a law by the entries that it applies to. Those not in ``quick`` are slow."""
     assert set(quick or ()) <= set(ENTRIES)

@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from tests.catalogue import ENTRIES, cohort, estimates, fitted, numbers
+from tests.catalogue import ENTRIES, cohort, estimates, numbers
+from tests.laws.awkward import numbers_of
 from tests.laws.cases import SAME_MAXIMUM, assert_same, entries
 
 
@@ -45,6 +46,4 @@ def test_a_limit_that_no_value_reaches_changes_nothing(name):
     entry, data = ENTRIES[name], cohort()
     lower, upper = entry.options.get("limits", (None, None))
     limited = entry.but(limits=(-50 if lower is None else lower, 50 if upper is None else upper))
-    assert_same(
-        numbers(limited, limited.fit(data), data), numbers(entry, fitted(name), data), SAME_MAXIMUM
-    )
+    assert_same(numbers(limited, limited.fit(data), data), numbers_of(name), SAME_MAXIMUM)

@@ -7,19 +7,30 @@ from numpy.testing import assert_allclose
 
 import samem
 from tests.catalogue import ENTRIES, cohort, everything, fitted, numbers, terms_of
-from tests.laws.awkward import LABELS, NAMES, awkward_cohort, awkward_entry, awkward_fit, relabelled
-from tests.laws.cases import ROUNDING, SAME_MAXIMUM, assert_same, entries
+from tests.laws.awkward import (
+    LABELS,
+    NAMES,
+    awkward_cohort,
+    awkward_entry,
+    awkward_fit,
+    numbers_of,
+    relabelled,
+)
+from tests.laws.cases import QUICK_VERDICTS, ROUNDING, SAME_MAXIMUM, assert_same, entries
 
 
 @entries()
 def test_names_float32_and_the_order_of_rows_and_subjects_change_nothing(name):
-    entry, ours, theirs = ENTRIES[name], awkward_fit(name), fitted(name)
-    for found, expected in ((ours, theirs), (ours.recommended, theirs.recommended)):
-        assert_same(
-            numbers(awkward_entry(entry), found, awkward_cohort()),
-            numbers(entry, expected, cohort()),
-            SAME_MAXIMUM,
-        )
+    assert_same(numbers_of(name, awkward=True), numbers_of(name), SAME_MAXIMUM)
+
+
+@entries(quick=QUICK_VERDICTS)
+def test_nor_do_they_change_the_model_to_report(name):
+    assert_same(
+        numbers_of(name, awkward=True, recommended=True),
+        numbers_of(name, recommended=True),
+        SAME_MAXIMUM,
+    )
 
 
 @entries()
@@ -56,7 +67,7 @@ def test_relabelling_moves_each_subgroups_numbers_with_it(name):
                     rtol=ROUNDING,
                 )
         back = back.relabel(old, partition)
-    found, expected = numbers(entry, named, data), numbers(entry, res, data)
+    found, expected = numbers(entry, named, data), numbers_of(name)
     unlabelled = ("criteria", "fitted", "random", "prediction", "forecast", "risk", "event test")
     assert_same(
         *(
@@ -68,7 +79,7 @@ def test_relabelling_moves_each_subgroups_numbers_with_it(name):
     assert_same(numbers(entry, back, data), expected, ROUNDING)
 
 
-@entries()
+@entries(quick=QUICK_VERDICTS)
 def test_saving_and_loading_change_nothing(name, tmp_path):
     entry, res, data = awkward_entry(ENTRIES[name]), awkward_fit(name), awkward_cohort()
     res.save(tmp_path / "fit")
@@ -78,7 +89,7 @@ def test_saving_and_loading_change_nothing(name, tmp_path):
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
 
 
-@entries()
+@entries(quick=QUICK_VERDICTS)
 def test_a_file_without_the_data_keeps_the_summary_and_the_forecasts(name, tmp_path):
     res, rows = awkward_fit(name), awkward_cohort().dropna().sort_index().head(30)
     rows[NAMES["id"]] += ", a newcomer"

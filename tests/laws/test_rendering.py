@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 from tests.catalogue import ENTRIES, terms_of
 from tests.laws.awkward import LABELS, MARKUP, NAMES, awkward_cohort, awkward_fit, relabelled
-from tests.laws.cases import Page, entries
+from tests.laws.cases import QUICK_VERDICTS, Page, entries
 
 
 @cache
@@ -40,7 +40,7 @@ def assert_latex_is_inert(source):
     assert "&lt;" not in rest
 
 
-@entries()
+@entries(quick=QUICK_VERDICTS)
 def test_the_summaries_keep_labels_as_text(name):
     res = labelled(name)
     summary, brief = res.summary(), res.summary2()
@@ -56,7 +56,7 @@ def test_the_summaries_keep_labels_as_text(name):
     assert_latex_is_inert(brief.as_latex())
 
 
-@entries(quick=["everyday", "causes-entry-weights"])
+@entries(quick=["causes-entry-weights"])
 def test_the_report_keeps_labels_as_text(name, tmp_path):
     res = labelled(name)
     res.report(tmp_path / "fit.html")
@@ -85,7 +85,7 @@ def plots(name, res):
             yield res.plot_survival, (partition,), labels_of(res)
 
 
-@entries(quick=["responses-shared-event", "ordinal-by"])
+@entries(quick=["responses-shared-event", "unwritten-zeros"])
 def test_the_plots_keep_labels_as_text(name):
     for plot, arguments, labels in plots(name, labelled(name)):
         figure = plot(*arguments, fig=Figure())

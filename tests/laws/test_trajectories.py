@@ -11,7 +11,9 @@ from tests.laws.cases import entries
 
 # A model with no smooth term has no trajectory.
 with_terms = entries(lambda entry: "s(" in entry.text)
-both_models = pytest.mark.parametrize("model", ["written", "recommended"])
+both_models = pytest.mark.parametrize(
+    "model", ["written", pytest.param("recommended", marks=pytest.mark.slow)]
+)
 
 
 class Path:
