@@ -14,6 +14,7 @@ import numpy as np
 
 from samem.families.likelihood import SMALLEST_SCALE
 from samem.mixture.structure import Parameters
+from samem.support.steps import LOG_FLOOR, squarem, to_posterior
 
 #: Ridges, in typical subjects' worth of information, that keep a centre and one subject's curve
 #: finite where they have no visits.
@@ -21,7 +22,6 @@ _CENTRE_RIDGE, _SEED_RIDGE = 0.01, 0.2
 _UNSEEN = 1e-3  # the information, relative to the average, of a direction that nobody informs
 _SEED_POWER = 1.5  # above k-means++'s 1, so that a small, distant subgroup is drawn more often
 _EMPTY = 1e-3  # subjects that an empty subgroup is credited with, to keep its log share finite
-_LOG_FLOOR = -50.0  # a smaller probability changes no sum
 _FIRST_LEAP = 4.0  # the limit on a run's first extrapolation, and its growth after each success
 
 
@@ -141,13 +141,8 @@ class Clustering:
         """Turn (m, runs, n) distances into posteriors, in place; return each run's likelihood."""
         distance *= self.precision / (-2 * scale[:, None])
         distance += np.log(shares / shares.sum(axis=0))[:, :, None]
-        peak = distance.max(axis=0)
-        distance -= peak
-        np.exp(np.maximum(distance, _LOG_FLOOR, out=distance), out=distance)
-        mass = distance.sum(axis=0)
-        distance /= mass
         squares, rows = self._totals
-        return (peak + np.log(mass)) @ self.weights - (squares / scale + rows * np.log(scale)) / 2
+        return to_posterior(distance) @ self.weights - (squares / scale + rows * np.log(scale)) / 2
 
     def _proposals(
         self, centres: np.ndarray, shares: np.ndarray, scale: np.ndarray
@@ -229,7 +224,7 @@ class Clustering:
             return np.vstack([np.log(scale), np.log(shares / shares.sum(axis=0)), flat])
 
         def unpack(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            positive = np.exp(np.clip(packed[: size + 1], _LOG_FLOOR, -_LOG_FLOOR))
+            positive = np.exp(np.clip(packed[: size + 1], LOG_FLOOR, -LOG_FLOOR))
             centres = packed[size + 1 :].reshape(size, -1, runs).transpose(0, 2, 1)
             return centres, positive[1:], positive[0]
 
@@ -250,10 +245,9 @@ class Clustering:
         for _ in range(cycles):
             x1, _ = step(x0)
             x2, reached = step(x1)
-            move, bend = x1 - x0, x2 - 2 * x1 + x0
-            length = np.sqrt((move**2).sum(axis=0) / np.maximum((bend**2).sum(axis=0), 1e-300))
+            length, leap = squarem(x0, x1, x2)
             length = np.clip(length, 1.0, limit)
-            x3, leapt = step(x0 + 2 * length * move + length**2 * bend)
+            x3, leapt = step(leap(length))
             x0 = np.where(leapt >= reached, x3, x2)
             limit = np.where(leapt >= reached, limit * _FIRST_LEAP, length / 2 + 1)
         return self._proposals(*unpack(x0))

@@ -15,6 +15,7 @@ from samem.families.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, li
 from samem.families.roots import loosened
 from samem.mixture import membership
 from samem.mixture.structure import Parameters, Structure, Variance
+from samem.support.steps import capped, damped_step, squarem
 
 #: Extrapolated steps, in EM steps: a shorter one gains nothing, and a longer one seldom holds.
 _SHORTEST_LEAP, _LONGEST_LEAP = 1.2, 50.0
@@ -25,7 +26,7 @@ _CRAWL = 7  # rounds, after which a fit that still gains is most likely followin
 _PATTERN_LENGTHS = (1.0, 4.0, 16.0, 64.0, 256.0)  # in repeats of the latest rounds' move
 _PROBE_VARIANCE = 1e-4  # relative to the noise
 _LONGEST_NEWTON = 4.0  # on the scale of a link
-_HALVINGS = 6
+_TRIES = 6  # of a Newton step, each a third as long as the last
 _QUADRATURE_NOISE = 1e-4  # a step that loses less than this is at the limit of the integrals
 _GRACE = 2  # rounds that a start gets to grow a subgroup that is too small
 _ROUNDING = 1e-13  # relative to the objective; a smaller gain cannot be told from none
@@ -168,15 +169,15 @@ class _Ascent:
         if labels_of is None:
             self._value_at_search = self.value
 
-    def _evaluate(self, parameters: Parameters) -> tuple[Evaluation, float]:
+    def _evaluate(self, parameters: Parameters) -> tuple[float, Evaluation]:
         state = self.likelihood(parameters)
         coefficients = parameters.coefficients
         penalty = coefficients @ self.precision @ coefficients / 2
         penalty += sum(map(membership.slope_penalty, parameters.logits))
         penalty += self.hazard.penalty(parameters) if self.hazard else 0.0
-        return state, float(state.joined("objective") @ self.cohort.weights - penalty)
+        return float(state.joined("objective") @ self.cohort.weights - penalty), state
 
-    def _accept(self, state: Evaluation, value: float) -> None:
+    def _accept(self, value: float, state: Evaluation) -> None:
         self.state, self.value = state, value
         self.trace.append(value)
 
@@ -211,35 +212,31 @@ class _Ascent:
         if self.likelihood.is_quadratic:
             return self._accept(*self._evaluate(target))
         origin = _flatten(self.state.parameters)
-        move = _flatten(target) - origin
-        length = min(1.0, _LONGEST_NEWTON / max(np.abs(move).max(), 1e-300))
-        for _ in range(_HALVINGS):
-            state, value = self._evaluate(_unflatten(target, origin + length * move))
-            if value >= self.value - _ROUNDING * abs(self.value):
-                return self._accept(state, value)
-            if self.value - value < _QUADRATURE_NOISE:
-                break
-            length /= 3
+        if found := damped_step(
+            lambda point: self._evaluate(_unflatten(target, point)),
+            origin,
+            capped(_flatten(target) - origin, _LONGEST_NEWTON),
+            self.value - _ROUNDING * abs(self.value),
+            _TRIES,
+            shrink=3,
+            noise=_QUADRATURE_NOISE,
+        ):
+            self._accept(*found)
 
     def accelerated_step(self, tolerance: float) -> float:
-        """Take two EM steps and extrapolate along them; return the gain.
-
-        This is SQUAREM, of Varadhan and Roland (2008): see the manual of R's SQUAREM package.
-        """
+        """Take two EM steps and extrapolate along them; return the gain."""
         before, origin = self.value, self.state.parameters
         if self.em_step() < tolerance / 10 or not self.structure.assignment.ascends:
             return self.value - before
         second = self._maximise()
-        x0, x1, x2 = map(_flatten, (origin, self.state.parameters, second))
-        move, bend = x1 - x0, x2 - 2 * x1 + x0
-        length = min(np.sqrt((move @ move) / max(bend @ bend, 1e-300)), _LONGEST_LEAP)
+        proposed, leap = squarem(*map(_flatten, (origin, self.state.parameters, second)))
+        length = min(float(proposed), _LONGEST_LEAP)
         for _ in range(2):
             if length < _SHORTEST_LEAP:
                 break
-            leap = _unflatten(second, x0 + 2 * length * move + length**2 * bend)
-            state, value = self._evaluate(leap)
+            value, state = self._evaluate(_unflatten(second, leap(length)))
             if value >= self.value:
-                self._accept(state, value)
+                self._accept(value, state)
                 self.em_step()
                 return self.value - before
             length = (length + 1) / 3
@@ -252,9 +249,9 @@ class _Ascent:
         for propose in steps + (
             [partial(self.hazard.improve, self.likelihood)] if self.hazard else []
         ):
-            state, value = self._evaluate(propose(self.state))
+            value, state = self._evaluate(propose(self.state))
             if value >= self.value:
-                self._accept(state, value)
+                self._accept(value, state)
         parameters = self.likelihood.improve_variance(self.state, tolerance, n_steps)
         if self.constraints.penalised:
             parameters = smoothing.improve_smoothing(
@@ -281,9 +278,9 @@ class _Ascent:
             return False
         kept = self.likelihood
         self.likelihood = likelihood_of(self.cohort, self.structure, parameters, kept)
-        state, value = self._evaluate(parameters)
+        value, state = self._evaluate(parameters)
         if value > self.value + margin:
-            self._accept(state, value)
+            self._accept(value, state)
             return True
         self.likelihood = kept
         return False

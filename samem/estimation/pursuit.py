@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from samem.estimation.clustering import Clustering
+from samem.support.steps import to_posterior
 
 _SAME_RUN = 0.5  # runs this close in log-likelihood have most likely met
 _CUTS = (0.15, 0.5, 0.85)  # shares on one side of a first cut: lopsided either way, or even
@@ -81,10 +82,6 @@ def _mixture(
         share -= np.einsum("kra,kra->kr", slopes, means)[:, :, None] / 2
         share *= precision
         share += np.log(mass / mass.sum(axis=0))[:, :, None]
-        peak = share.max(axis=0)
-        share -= peak
-        np.exp(np.maximum(share, -50.0, out=share), out=share)
-        total = share.sum(axis=0)
-        share /= total
+        log_density = to_posterior(share)
     spread = np.trace(inverse, axis1=1, axis2=2) + np.linalg.slogdet(within)[1]
-    return share, (peak + np.log(total)) @ weights - spread / 2
+    return share, log_density @ weights - spread / 2

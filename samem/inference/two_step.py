@@ -11,6 +11,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp
 
+from samem.support.steps import damped_step
+
 _RIDGE = 1e-3  # keeps the odds finite where the variable rules a subgroup out
 _MOST_LEVELS = 4  # a variable with more distinct values is taken as continuous
 _STEPS, _HALVINGS = 100, 20  # of Newton's method; separation takes the most
@@ -85,15 +87,14 @@ def _fit_logit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the posteriors and the priors at the best odds."""
 
-    def evaluate(odds: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(odds: np.ndarray) -> tuple[float, tuple[np.ndarray, ...]]:
         log_prior = basis @ odds.T
         log_prior -= logsumexp(log_prior, axis=1, keepdims=True)
         mass = logsumexp(log_prior + log_likelihood, axis=1, keepdims=True)
         value = weights @ mass[:, 0] - _RIDGE * (odds**2).sum() / 2
-        return value, np.exp(log_prior + log_likelihood - mass), np.exp(log_prior)
+        return value, (odds, np.exp(log_prior + log_likelihood - mass), np.exp(log_prior))
 
-    odds = np.zeros((log_likelihood.shape[1], basis.shape[1]))
-    value, posterior, prior = evaluate(odds)
+    value, (odds, posterior, prior) = evaluate(np.zeros((log_likelihood.shape[1], basis.shape[1])))
     for _ in range(_STEPS):
         gradient = (((posterior - prior) * weights[:, None]).T @ basis - _RIDGE * odds).ravel()
         curvature = _curvature(basis, weights, prior) - _curvature(basis, weights, posterior)
@@ -101,11 +102,7 @@ def _fit_logit(
         step = vectors @ (gradient @ vectors / (np.abs(values) + _RIDGE))
         if gradient @ step < _TOLERANCE:
             break
-        for halving in range(_HALVINGS):
-            trial = odds + step.reshape(odds.shape) / 2**halving
-            if (found := evaluate(trial))[0] > value:
-                odds, (value, posterior, prior) = trial, found
-                break
-        else:
+        if not (found := damped_step(evaluate, odds, step.reshape(odds.shape), value, _HALVINGS)):
             break
+        value, (odds, posterior, prior) = found
     return posterior, prior

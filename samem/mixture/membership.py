@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from samem.support.steps import capped, damped_step
+
 #: Precision of a weak prior on slopes of standardised predictors: finite under separation.
 SLOPE_PRECISION = 0.01
 _LONGEST_STEP = 3.0  # in log odds; Newton's steps overshoot where probabilities are extreme
@@ -56,20 +58,17 @@ def improve_logits(
     if predictors is None:
         return np.log(posterior @ weights + 1e-10)[:, None]
 
-    def objective(trial: np.ndarray) -> float:
+    def objective(trial: np.ndarray) -> tuple[float, np.ndarray]:
         fit = (posterior * log_shares(trial, predictors)).sum(axis=0) @ weights
-        return float(fit) - slope_penalty(trial)
+        return float(fit) - slope_penalty(trial), trial
 
     surprise = (posterior - np.exp(log_shares(logits, predictors))) * weights
     gradient = surprise @ predictors.T - SLOPE_PRECISION * centred_slopes(logits)
     curvature = information(logits, predictors, weights) + slope_precision(*logits.shape)
-    # Adding one number to every subgroup's logit changes nothing; the jitter settles that.
+    # Adding one number to every subgroup's logit changes nothing; the jitter picks one solution.
     curvature += 1e-8 * weights.sum() * np.eye(logits.size)
-    step = np.linalg.solve(curvature, gradient.ravel()).reshape(logits.shape)
-    step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-    before = objective(logits)
-    for _ in range(_HALVINGS):
-        if objective(logits + step) >= before:
-            return logits + step
-        step /= 2
-    return logits
+    step = capped(np.linalg.solve(curvature, gradient.ravel()), _LONGEST_STEP)
+    found = damped_step(
+        objective, logits, step.reshape(logits.shape), objective(logits)[0], _HALVINGS
+    )
+    return found[1] if found else logits

@@ -7,6 +7,7 @@ density. A cause's coefficients are the baseline's, the covariates', and one for
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from samem.families.cohort import Batch, Cohort
 from samem.families.event.baseline import Timeline, natural_spline, place_knots
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import EVERYONE, Parameters
+from samem.support.steps import capped, damped_step
 
 #: Of a weak prior on all but the Weibull's two coefficients: finite where a subgroup has no event.
 _PRECISION = 0.01
@@ -185,13 +187,13 @@ class Hazard:
         posteriors = [part.posterior for part in state.batches]
         coefficients, prior = self.coefficients(state.parameters), self._prior(len(free))
 
-        def objective(cause: int, values: np.ndarray) -> float:
+        def objective(cause: int, values: np.ndarray) -> tuple[float, np.ndarray]:
             total = -prior @ values**2 / 2
             for k, batch in enumerate(batches):
                 follow = self.follow(likelihood, batch)
                 density = self._log_density(likelihood.labels[k], follow, cause, values)
                 total += (posteriors[k] * density).sum(axis=0) @ batch.weights
-            return total
+            return total, values
 
         for cause, values in enumerate(coefficients):
             slope, curvature = -prior * values, np.diag(prior + 1e-9)
@@ -199,14 +201,11 @@ class Hazard:
                 scores, information = self._derivatives(likelihood, k, posteriors[k], cause, values)
                 slope, curvature = slope + scores @ batch.weights, curvature + information
             step = free @ np.linalg.solve(free.T @ curvature @ free, slope @ free)
-            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-            # A step that promises little is within the reach of its quadratic.
-            before = objective(cause, values) if slope @ step > 1 else None
-            for _ in range(_HALVINGS):
-                if before is None or objective(cause, values + step) >= before:
-                    values += step
-                    break
-                step /= 2
+            step, at = capped(step, _LONGEST_STEP), partial(objective, cause)
+            if slope @ step <= 1:  # so small a gain is within the reach of its quadratic
+                values += step
+            elif found := damped_step(at, values, step, at(values)[0], _HALVINGS):
+                values[:] = found[1]
         return self.with_coefficients(state.parameters, coefficients)
 
     def scores(self, likelihood: Likelihood, state: Evaluation) -> np.ndarray:

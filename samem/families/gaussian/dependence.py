@@ -12,6 +12,7 @@ from samem.families.gaussian.crossproducts import decorrelated_gram
 from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters
+from samem.support.steps import damped_step
 
 _PROBE = 0.01  # for differences; the parameters are of order 1
 _LONGEST_STEP = 1.5  # a quadratic says little of them beyond this
@@ -83,23 +84,23 @@ def improve_dependence(
     for other in errors.escapes(start):
         best = max(best, profile(np.array(other), roots), key=lambda point: point.value)
 
+    def within_bounds(at: np.ndarray) -> tuple[float, _Point]:
+        point = profile(np.clip(at, lowest, highest), roots)
+        return point.value, point
+
     for _ in range(_NEWTON_STEPS):
         slope, curvature = _derivatives(profile, best, roots)
         free = ~(((best.at <= lowest) & (slope < 0)) | ((best.at >= highest) & (slope > 0)))
         values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
         along, step = slope[free] @ vectors, np.zeros_like(slope)
         step[free] = vectors @ (along / np.maximum(values, np.abs(along) / _LONGEST_STEP + 1e-12))
-        centre, expected = best, slope @ step
-        for shrink in (1, 4, 16):
-            if expected / shrink < tolerance:
-                break
-            origin = [part.root for part in centre.improved]
-            trial = profile(np.clip(centre.at + step / shrink, lowest, highest), origin)
-            if trial.value > centre.value:
-                best, roots = trial, origin
-                break
-        gain = best.value - centre.value
-        if best is centre or abs(gain - expected / 2) < max(tolerance, _MISJUDGED * gain):
+        expected, roots = slope @ step, [part.root for part in best.improved]
+        tries = sum(expected / 4**k >= tolerance for k in range(3))
+        to_reach = np.nextafter(best.value, np.inf)  # a step that a bound undoes is no step
+        if not (found := damped_step(within_bounds, best.at, step, to_reach, tries, shrink=4)):
+            break
+        gain, best = found[0] - best.value, found[1]
+        if abs(gain - expected / 2) < max(tolerance, _MISJUDGED * gain):
             break
     if best is first:
         return None

@@ -13,6 +13,7 @@ from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters, Variance
 from samem.support.stacks import times
+from samem.support.steps import damped_step
 
 TAIL_RANGE = (2.05, 500.0)  # from a barely finite variance to as good as normal
 #: No subgroup's error variance goes under this share of the average. Without such a bound, a
@@ -234,8 +235,10 @@ def improve_tail(likelihood: Likelihood, state: Evaluation) -> Parameters:
     below, centre, above = (loglike(here + h) for h in (-probe, 0.0, probe))
     slope, curvature = (above - below) / (2 * probe), (2 * centre - above - below) / probe**2
     step = slope / max(curvature, abs(slope) / 2, 1e-12)
-    for shrink in (1, 3, 9, 27):
-        target = np.clip(here + step / shrink, *np.log(TAIL_RANGE))
-        if loglike(target) >= centre:
-            return state.parameters.with_variance(tail=float(np.exp(target)))
-    return state.parameters
+
+    def within_range(log_tail: np.ndarray) -> tuple[float, float]:
+        target = float(np.clip(log_tail, *np.log(TAIL_RANGE)))
+        return loglike(target), float(np.exp(target))
+
+    found = damped_step(within_range, here, np.asarray(step), centre, tries=4, shrink=3)
+    return state.parameters.with_variance(tail=found[1]) if found else state.parameters

@@ -12,6 +12,7 @@ from samem.families.glmm.responses import Response
 from samem.families.likelihood import Evaluation
 from samem.families.roots import root_directions
 from samem.mixture.structure import Parameters
+from samem.support.steps import capped
 
 _AT_BOUND = 1e-6
 _LONGEST_STEP = 1.5  # in a loading or a log shape
@@ -94,7 +95,7 @@ def improve_variance(likelihood: Any, state: Evaluation, tolerance: float) -> Pa
 
     for damping in _DAMPINGS:
         step = np.linalg.solve(curvature + damping * np.diag(np.diag(curvature)), slope)
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        step = capped(step, _LONGEST_STEP)
         if slope @ step < tolerance:
             break
         trial = parameters.with_coefficients(parameters.coefficients + free @ follow @ step)
