@@ -14,7 +14,7 @@ from tests import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SAMEMWarning")
 
-TABLE = pd.read_csv(Path(__file__).parents[1] / "docs" / "options.csv", index_col=0)
+TABLE = pd.read_csv(Path(__file__).parents[2] / "docs" / "options.csv", index_col=0)
 # Each gives parts of the call: options of s(), further terms, the random term, and keywords.
 OPTIONS = {
     "random curves": {"random": "s(time, df=3)"},
