@@ -61,7 +61,7 @@ class Events:
         """
         fitted, alpha = self._fitted, options.probability("alpha", alpha)
         events.event_of(fitted)
-        return events.curves(fitted, fitted.partition(term), at, alpha)
+        return events.curves(fitted, fitted.names.partition(term), at, alpha)
 
     def plot_survival(
         self,
@@ -81,7 +81,7 @@ class Events:
 
         fitted, alpha = self._fitted, options.probability("alpha", alpha)
         events.event_of(fitted)
-        return plot_survival(fitted, fitted.partition(term), alpha, ax, fig)
+        return plot_survival(fitted, fitted.names.partition(term), alpha, ax, fig)
 
     def predict_survival(self, history: Any, horizon: float) -> pd.DataFrame:
         """Return each subject's risk of each cause within ``horizon`` of its last visit.

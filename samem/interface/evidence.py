@@ -52,7 +52,7 @@ class Evidence:
         >>> res.separation()["distinct"].tolist()
         [True]
         """
-        return findings.separation(self._fitted, self._fitted.partition(term))
+        return findings.separation(self._fitted, self._fitted.names.partition(term))
 
     def spread(self, term: str | None = None) -> continuum.Spread:
         """Describe how subjects' curves vary where there are no subgroups, or within them.
@@ -68,7 +68,7 @@ class Evidence:
         >>> res.spread().shapes.tolist()
         ['overall level']
         """
-        return continuum.spread(fitting.recommended(self._fitted), self._fitted.term(term))
+        return continuum.spread(fitting.recommended(self._fitted), self._fitted.names.term(term))
 
     def detectable(
         self,
@@ -108,5 +108,5 @@ class Evidence:
         if not wanted:
             raise OptionError("shares is empty. Give one or more, such as (0.1, 0.25).")
         draws = options.whole_number("n_sim", n_sim), options.check_seed(seed)
-        strict, position = fitting.recommended(self._fitted), self._fitted.term(term)
+        strict, position = fitting.recommended(self._fitted), self._fitted.names.term(term)
         return continuum.detectable(strict, position, wanted, *draws, progress)

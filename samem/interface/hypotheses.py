@@ -60,7 +60,7 @@ class Hypotheses(LikelihoodModelResults):
         ['Intercept', 'age', 's(time)']
         """
         fitted = self._fitted
-        identity = np.eye(len(fitted.param_names))[:, fitted.shown]
+        identity = np.eye(len(fitted.names.params))[:, fitted.shown]
         spans = {n: s for n, s in fitted.blueprint.linear_terms.items() if identity[s].any()}
 
         def test(constraint: Any) -> tuple[float, float, float]:
@@ -70,12 +70,12 @@ class Hypotheses(LikelihoodModelResults):
 
         def combined(part: str) -> tuple[float, float, float]:
             linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]
-            if smooth := [j for j, name in enumerate(fitted.term_names) if part in name]:
+            if smooth := [j for j, name in enumerate(fitted.names.terms) if part in name]:
                 return tables.joint_test(fitted, smooth, linear)
             if not linear:
                 raise OptionError(
                     f"combine_terms has {part!r}, which is in no term's name. Use part of "
-                    f"{listing([*spans, *fitted.term_names], MANY)}."
+                    f"{listing([*spans, *fitted.names.terms], MANY)}."
                 )
             return test(identity[linear])
 
@@ -85,7 +85,7 @@ class Hypotheses(LikelihoodModelResults):
             for name, span in spans.items()
             if span.stop - span.start > 1 or not skip_single
         ]
-        rows += [(n, tables.smooth_test(fitted, j)) for j, n in enumerate(fitted.term_names)]
+        rows += [(n, tables.smooth_test(fitted, j)) for j, n in enumerate(fitted.names.terms)]
         rows += [(part, combined(part)) for part in parts]
         rows += [(name, test(constraint)) for name, constraint in extra_constraints or []]
         table = pd.DataFrame(
@@ -130,7 +130,7 @@ class Hypotheses(LikelihoodModelResults):
         0.05
         """
         fitted = self._fitted
-        position = fitted.partition(term)
+        position = fitted.names.partition(term)
         size = fitted.estimate.fit.sizes[position]
         if n_subgroups is not None:
             most = min(MAX_SUBGROUPS, self.n_subjects)

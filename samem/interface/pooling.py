@@ -54,7 +54,7 @@ def pool(fits: Iterable[Any]) -> PooledResults:
     sizes = {fitted.estimate.fit.sizes for fitted in (first, *others)}
     if len(sizes) > 1:
         found = [fitted.estimate.fit.sizes for fitted in (first, *others)]
-        usual = dict(zip(first.partition_names, max(found, key=found.count), strict=True))
+        usual = dict(zip(first.names.partitions, max(found, key=found.count), strict=True))
         raise OptionError(
             "The fits disagree on the numbers of subgroups "
             f"({', '.join(map(str, sorted(sizes)))}), so they cannot be pooled. Fit each with the "
@@ -98,7 +98,7 @@ def _assumptions(fitted: FittedModel) -> dict[str, object]:
     blueprint, columns, fit = fitted.blueprint, fitted.estimate.columns, fitted.estimate.fit
     _, dep_params, given = fitted.settings.of_model
     return given | {
-        "random effects": (fitted.effect_names, [rank for _, rank in columns.effect_blocks]),
+        "random effects": (fitted.names.effects, [rank for _, rank in columns.effect_blocks]),
         "cov_struct": errors_of(columns).name,
         "dep_params": dep_params,
         "nugget": errors_of(columns).has_nugget,
@@ -159,7 +159,7 @@ def _aligned(fitted: FittedModel, first: FittedModel) -> FittedModel:
         if agreement < _SAME_SUBGROUPS:
             warn(
                 f"Two fits give only {agreement:.0%} of the subjects the same subgroup on "
-                f"{first.partition_names[j]}, so they may not be the same subgroups. Read their "
+                f"{first.names.partitions[j]}, so they may not be the same subgroups. Read their "
                 "evidence.",
                 SubgroupWarning,
             )
@@ -195,12 +195,12 @@ class PooledResults:
         self._outcomes, self._first, self.n_imputations = fits, fits[0], len(fits)
         first = self._first
         self._df = min(first.tally.n_subjects - 1.0, first.error_df)
-        names = first.param_names[first.shown]
+        names = first.names.params[first.shown]
         for j, term in enumerate(first.blueprint.smooths):
             if any(other.blueprint.smooths[j].expansion != term.expansion for other in fits):
-                names = [n for n in names if n not in first.param_names[first.estimate.span(j)]]
-        values = [pd.Series(o.estimate.params, o.param_names)[names] for o in fits]
-        errors = [pd.Series(np.sqrt(np.diag(o.cov_params)), o.param_names)[names] for o in fits]
+                names = [n for n in names if n not in first.names.params[first.estimate.span(j)]]
+        values = [pd.Series(o.estimate.params, o.names.params)[names] for o in fits]
+        errors = [pd.Series(np.sqrt(np.diag(o.cov_params)), o.names.params)[names] for o in fits]
         self._table = _rubin(values, errors, self._df).set_axis(names)
         self.params, self.bse, self.pvalues, self.frac_miss_info = (
             self._table[column].rename(None) for column in ("coef", "se", "pvalue", "missing")
@@ -218,13 +218,13 @@ class PooledResults:
 
     def curves(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return each subgroup's pooled curve, as `SAMEMResults.curves` does."""
-        first, position, pieces = self._first, self._first.term(term), []
+        first, position, pieces = self._first, self._first.names.term(term), []
         smooth, ranges = (
             first.blueprint.smooths[position],
             np.array([o.estimate.ranges[position] for o in self._outcomes]),
         )
         shown, alpha = curves.curves(first, position, at), options.probability("alpha", alpha)
-        for g, label in enumerate(first.labels_of(position)):
+        for g, label in enumerate(first.names.labels_of(position)):
             low, high = np.median(ranges[:, g], axis=0)
             x = smooth.from_numbers(np.linspace(low, high, GRID)) if at is None else at
             if smooth.kind == "varying":
@@ -259,7 +259,7 @@ class PooledResults:
 
     def posterior(self, term: str | None = None) -> pd.DataFrame:
         """Return each subject's probabilities, averaged over the fits."""
-        first, partition = self._first, self._first.partition(term)
+        first, partition = self._first, self._first.names.partition(term)
         average = np.mean(
             [_posterior(o, partition, first.data.ids) for o in self._outcomes], axis=0
         )
@@ -270,7 +270,7 @@ class PooledResults:
         """Each subject's likeliest subgroup on each term, by those probabilities."""
         first = self._first
         labels = tables.memberships(first, first.subjects, first.data.ids)
-        pooled = {name: self.posterior(name).idxmax(axis=1) for name in first.partition_names}
+        pooled = {name: self.posterior(name).idxmax(axis=1) for name in first.names.partitions}
         return pd.DataFrame(pooled, index=labels.index).astype(labels.dtypes).where(labels.notna())
 
     def summary(self, alpha: float = 0.05) -> Any:
@@ -283,7 +283,7 @@ class PooledResults:
                 np.mean([o.sharpness[j].shares for o in self._outcomes], axis=0), labels
             )
             for j, (name, labels) in enumerate(
-                zip(self._first.partition_names, self._first.labels, strict=True)
+                zip(self._first.names.partitions, self._first.labels, strict=True)
             )
         }
         ratios = self._pooled([event_params(fitted) for fitted in self._outcomes], alpha)

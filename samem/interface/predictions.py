@@ -42,7 +42,7 @@ class Predictions:
         (90, 2)
         """
         fitted = self._fitted
-        position = fitted.partition(term)
+        position = fitted.names.partition(term)
         if data is None:
             subjects, ids = fitted.subjects, fitted.data.ids
         else:
@@ -159,9 +159,9 @@ class Predictions:
             subgroups = {None: subgroups}
         named: dict[int, int] = {}
         for term, label in subgroups.items():
-            partition = self._fitted.partition(term)
+            partition = self._fitted.names.partition(term)
             name, labels = (
-                self._fitted.partition_names[partition],
+                self._fitted.names.partitions[partition],
                 self._fitted.labels[partition].tolist(),
             )
             if np.ndim(label) or label not in labels:

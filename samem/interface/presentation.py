@@ -236,7 +236,7 @@ class Presentation:
         """
         from samem.reporting.path_plots import plot_spread
 
-        return plot_spread(recommended(self._fitted), self._fitted.term(term), ax, fig)
+        return plot_spread(recommended(self._fitted), self._fitted.names.term(term), ax, fig)
 
     def plot_comparison(
         self,

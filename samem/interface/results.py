@@ -67,7 +67,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         # with several numbers of subgroups, so each fit gets a shallow copy.
         model = copy.copy(model)
         model.data = copy.copy(model.data)
-        model.data.param_names = fitted.param_names[fitted.shown]
+        model.data.param_names = fitted.names.params[fitted.shown]
         estimate, fit = fitted.estimate, fitted.estimate.fit
         Results.__init__(self, model, estimate.params[fitted.shown].copy())
         self._fitted = fitted
@@ -103,7 +103,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects."""
-        names = self._fitted.effect_names
+        names = self._fitted.names.effects
         return pd.DataFrame(self._fitted.estimate.cov_re, index=names, columns=names)
 
     @property
@@ -128,7 +128,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         """Each subject's predicted random effects."""
         fitted = self._fitted
         effects, ids = fitted.subjects.effects, fitted.data.ids.copy()
-        return pd.DataFrame(effects, index=ids, columns=fitted.effect_names, copy=True)
+        return pd.DataFrame(effects, index=ids, columns=fitted.names.effects, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -213,7 +213,8 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SAMEMResults:
         # A fit's contents never change, and sharing them keeps the formula's own functions.
-        return SAMEMResults(self.model, replace(self._fitted, computed=dict(self._fitted.computed)))
+        cache, found = replace(self._fitted.cache), replace(self._fitted.found)
+        return SAMEMResults(self.model, replace(self._fitted, cache=cache, found=found))
 
 
 class SAMEMResultsWrapper(wrapper.ResultsWrapper):

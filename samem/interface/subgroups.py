@@ -25,7 +25,7 @@ class Subgroups:
     @property
     def n_subgroups(self) -> pd.Series:
         """The number of subgroups of each term."""
-        index = pd.Index(self._fitted.partition_names, name="term")
+        index = pd.Index(self._fitted.names.partitions, name="term")
         return pd.Series(self._fitted.estimate.fit.sizes, index, int, "n_subgroups")
 
     @property
@@ -74,7 +74,7 @@ class Subgroups:
         """
         labels = self.memberships
         return pd.crosstab(
-            *(labels.iloc[:, self._fitted.partition(name)] for name in (first, second))
+            *(labels.iloc[:, self._fitted.names.partition(name)] for name in (first, second))
         )
 
     def curves(
@@ -122,7 +122,7 @@ class Subgroups:
 
     def _by_term(self, term: str | None, table_of: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
         """Tabulate a term, or for a partition its first term and that term in other responses."""
-        position, smooths = self._fitted.term(term), self._fitted.blueprint.smooths
+        position, smooths = self._fitted.names.term(term), self._fitted.blueprint.smooths
         first, members = smooths[position], [t for t in smooths if t.partition == term]
         if term is None or first.partition != term or len(members) == 1:
             return table_of(position)
@@ -192,7 +192,7 @@ class Subgroups:
         {'stable': 60, 'rising': 30}
         """
         fitted = self._fitted
-        partition = fitted.partition(term)
+        partition = fitted.names.partition(term)
         order, names = relabelling.read_labels(fitted, partition, labels)
         return self._wrapped(relabelling.relabelled(fitted, partition, order, names))
 
@@ -223,7 +223,7 @@ class Subgroups:
         ['age', 'followup']
         """
         fitted = self._fitted
-        position, dataset = fitted.partition(term), fitted.data
+        position, dataset = fitted.names.partition(term), fitted.data
         names = options.variable_names(variables)
         env = capture_environment(0, 1)
         subject, values = evaluate_variables(names, fitted.blueprint, dataset, data, env)

@@ -38,7 +38,7 @@ from samem.mixture.blocks import arrange
 from samem.mixture.structure import Parameters, Structure, Variance
 from samem.persistence.files import damaged
 from samem.persistence.migrations import MIGRATIONS
-from samem.results.fitted import FittedModel
+from samem.results.fitted import Cache, Findings, FittedModel
 from samem.results.records import Sharpness, Tally
 from samem.selection.restating import Addition, restate
 
@@ -147,7 +147,7 @@ def _build_family(state: State) -> Family:
 
 def to_state(fitted: FittedModel) -> State:
     """Return a fitted model as builtins and arrays."""
-    recommended = fitted.computed.get("recommended")
+    recommended = fitted.found.recommended
     content = {
         "tally": _dump(fitted.tally),
         "selected": fitted.selected,
@@ -177,7 +177,7 @@ def _differences(dataset: Dataset | None, other: Dataset | None) -> State | None
 
 def _dump_answer(fitted: FittedModel) -> State:
     """Return the part of a fitted model in which a fit and its recommended model differ."""
-    estimate, computed = fitted.estimate, fitted.computed
+    estimate, found = fitted.estimate, fitted.found
     columns = _dump(
         estimate.columns,
         added=[_dump_effect(effect) for effect in estimate.columns.added],
@@ -195,7 +195,7 @@ def _dump_answer(fitted: FittedModel) -> State:
             ("examined", examined),
         )
     }
-    verdicts = computed.get("verdicts")
+    verdicts = found.verdicts
     return {
         "blueprint": fitted.blueprint.to_state(),
         "additions": [tuple(addition) for addition in fitted.additions],
@@ -206,13 +206,13 @@ def _dump_answer(fitted: FittedModel) -> State:
         "sharpness": [_dump(entry) for entry in fitted.sharpness],
         "notes": fitted.notes,
         "known": fitted.known,
-        "uncertainty": _dump(computed.get("uncertainty")),
-        "subjects": _dump(computed.get("subjects")),
+        "uncertainty": _dump(found.uncertainty),
+        "subjects": _dump(fitted.cache.subjects),
         "verdicts": None if verdicts is None else [_dump(entry) for entry in verdicts],
-        "pairs": computed.get("pairs"),
-        "axes": computed.get("axes"),
-        "midpoints": computed.get("midpoints") if fitted.dataset is None else None,
-        "independence": computed.get("independence"),
+        "pairs": found.pairs,
+        "axes": found.axes,
+        "midpoints": found.midpoints if fitted.dataset is None else None,
+        "independence": found.independence,
     }
 
 
@@ -240,21 +240,21 @@ def from_state(state: Any, eval_env: Any = None) -> FittedModel:
         if dataset is not None:
             dataset = dataset | own | {"design": dataset["design"] | own["design"]}
         answer = content | other | {"dataset": dataset}
-        fitted.computed["recommended"] = _build_fitted(answer, eval_env, content["settings"])
+        fitted.found.recommended = _build_fitted(answer, eval_env, content["settings"])
     return fitted
 
 
 def _restated(fitted: FittedModel, written: State) -> FittedModel:
     """Move what an old file's search added to the engine's columns into the model itself."""
-    estimate, computed = fitted.estimate, dict(fitted.computed)
+    estimate = fitted.estimate
     settings = replace(fitted.settings, family=written["family"], limits=written["limits"])
     model = restate(
         fitted.blueprint, fitted.dataset, settings, estimate.columns, estimate.fit.structure
     )
-    if subjects := computed.get("subjects"):
-        computed["subjects"] = replace(subjects, effects=subjects.effects[:, model.order])
+    if subjects := fitted.cache.subjects:
+        fitted.cache.subjects = replace(subjects, effects=subjects.effects[:, model.order])
     estimate = replace(estimate, columns=model.columns)
-    return replace(fitted, estimate=estimate, computed=computed, **model.fields)
+    return replace(fitted, estimate=estimate, **model.fields)
 
 
 def _build_fitted(answer: State, eval_env: Any, written: State | None = None) -> FittedModel:
@@ -286,15 +286,14 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
         width = estimate.slots.n_coefficients
         params = estimate.to_params @ errors.engine[:width, :width] @ estimate.to_params.T
         errors = replace(errors, params=params)
-    computed = {
-        "uncertainty": errors,
-        "subjects": _build(Subjects, answer["subjects"]),
-        "verdicts": None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
-        "pairs": answer["pairs"],
-        "axes": answer["axes"],
-        "midpoints": answer["midpoints"],
-        "independence": answer["independence"],
-    }
+    found = Findings(
+        uncertainty=errors,
+        verdicts=None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
+        pairs=answer["pairs"],
+        axes=answer["axes"],
+        midpoints=answer["midpoints"] or {},
+        independence=answer["independence"],
+    )
     fitted = FittedModel(
         blueprint=blueprint,
         tally=_build(Tally, answer["tally"]),
@@ -309,7 +308,8 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
         sharpness=tuple(_build(Sharpness, entry) for entry in answer["sharpness"]),
         notes=answer["notes"],
         known=answer["known"],
-        computed={name: value for name, value in computed.items() if value is not None},
+        cache=Cache(subjects=_build(Subjects, answer["subjects"])),
+        found=found,
     )
     is_old = answer["additions"] is None
     return _restated(fitted, written or answer["settings"]) if is_old else fitted

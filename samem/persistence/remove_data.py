@@ -11,13 +11,12 @@ from samem.exceptions import DataWarning
 from samem.inference.estimate import CELLS
 from samem.persistence.deidentify import without_subjects
 from samem.results.events import independence
-from samem.results.fitted import FittedModel
+from samem.results.fitted import Cache, FittedModel
 from samem.results.fitting import recommended, verdicts
 from samem.results.spread import main_axes
 from samem.results.trajectories import midpoints
 from samem.support.messages import listing, quietly, warn
 
-_IMPERSONAL = ("uncertainty", "verdicts", "pairs", "axes", "midpoints", "independence")
 # A point of a surface's map is kept if so many members lie within so many cells of it.
 _CROWD, _NEIGHBOURHOOD = 3, 5
 
@@ -28,11 +27,11 @@ def to_report(fitted: FittedModel) -> FittedModel | None:
     It is None for a file of format 1, whose summary keeps to the verdicts that it was saved with.
     """
     verdicts(fitted)
-    if "pairs" not in fitted.computed or any(v.is_of_format_1 for v in verdicts(fitted)):
+    if fitted.found.pairs is None or any(v.is_of_format_1 for v in verdicts(fitted)):
         return None
     strict = recommended(fitted)
     if strict.estimate is fitted.estimate:
-        strict.computed.setdefault("uncertainty", fitted.uncertainty)
+        strict.found.uncertainty = strict.found.uncertainty or fitted.uncertainty
     main_axes(strict)
     _ = strict.uncertainty, independence(strict)
     return strict
@@ -46,7 +45,7 @@ def complete(fitted: FittedModel) -> None:
 def without_data(fitted: FittedModel) -> FittedModel:
     """Return a fit without its subjects, and warn of any estimate that is one subject's."""
     complete(fitted)
-    fits = [fit for fit in (fitted, fitted.computed.get("recommended")) if fit and fit.dataset]
+    fits = [fit for fit in (fitted, fitted.found.recommended) if fit and fit.dataset]
     if alone := list(dict.fromkeys(name for fit in fits for name in _of_one_subject(fit))):
         warn(
             f"The results keep estimates that describe a single subject: {listing(alone)}. Before "
@@ -56,16 +55,22 @@ def without_data(fitted: FittedModel) -> FittedModel:
 
     def bare(full: FittedModel) -> FittedModel:
         blueprint = without_subjects(full.blueprint)
-        _ = full.paths, [midpoints(full, term) for term in range(len(full.term_names))]
-        computed = {name: full.computed[name] for name in _IMPERSONAL if name in full.computed}
-        if "recommended" in full.computed:
+        _ = full.paths, [midpoints(full, term) for term in range(len(full.names.terms))]
+        found = replace(full.found)
+        if found.recommended is not None:
             with quietly():  # its formula has the same variables, so it would warn again
-                computed["recommended"] = bare(full.computed["recommended"])
+                found.recommended = bare(found.recommended)
         if full.dataset and any(cover is not None for cover in full.estimate.covers):
-            covers = tuple(_crowded(full, term) for term in range(len(full.term_names)))
+            covers = tuple(_crowded(full, term) for term in range(len(full.names.terms)))
             full = replace(full, estimate=replace(full.estimate, covers=covers))
         return replace(
-            full, blueprint=blueprint, dataset=None, known=None, initial=None, computed=computed
+            full,
+            blueprint=blueprint,
+            dataset=None,
+            known=None,
+            initial=None,
+            cache=Cache(),
+            found=found,
         )
 
     return bare(fitted)
@@ -76,7 +81,7 @@ def _of_one_subject(fitted: FittedModel) -> list[str]:
     design, sizes = fitted.data.design, fitted.estimate.fit.counts
     names = [
         f"{name}[{label}]"
-        for name, labels, counts in zip(fitted.partition_names, fitted.labels, sizes, strict=True)
+        for name, labels, counts in zip(fitted.names.partitions, fitted.labels, sizes, strict=True)
         for label in labels[counts == 1]
     ]
     for name, span in fitted.blueprint.linear_terms.items():

@@ -17,7 +17,7 @@ def repeating_call(fitted: FittedModel) -> str:
     """Write code that repeats the fit from the frame ``data``; a strict fit's needs no search."""
     settings, is_strict = fitted.settings, fitted.settings.criterion == "strict"
     allowed = [(size,) for size in fitted.estimate.fit.sizes] if is_strict else settings.allowed
-    sizes = zip(fitted.partition_names, allowed, settings.fixed_labels, strict=True)
+    sizes = zip(fitted.names.partitions, allowed, settings.fixed_labels, strict=True)
     fit: dict[str, Any] = {
         "n_subgroups": {name: m[0] for name, m, given in sizes if len(m) == 1 and not given} or None
     }
@@ -29,7 +29,7 @@ def repeating_call(fitted: FittedModel) -> str:
 
 def _model_options(fitted: FittedModel) -> dict[str, Any]:
     blueprint, settings = fitted.blueprint, fitted.settings
-    predictors = zip(fitted.partition_names, blueprint.membership_formulas, strict=True)
+    predictors = zip(fitted.names.partitions, blueprint.membership_formulas, strict=True)
     subject = blueprint.subject_columns
     column = {role: blueprint.columns_of(code)[0] for role, code in blueprint.spec.codes.items()}
     return {

@@ -36,7 +36,7 @@ def plot_comparison(
     fig: Any,
 ) -> Figure:
     """Draw a panel per variable: bars for proportions, and box plots for measurements."""
-    dataset, position = fitted.data, fitted.partition(term)
+    dataset, position = fitted.data, fitted.names.partition(term)
     subject, values = evaluate_variables(variables, fitted.blueprint, dataset, data, env)
     if not values:
         raise OptionError("There are no variables to plot. Name at least one.")
@@ -45,7 +45,7 @@ def plot_comparison(
     table = comparison(fitted, position, values, subject, method)
 
     figure, axes = panels(len(values), ax, fig)
-    grouping, end = f"Subgroup of {fitted.partition_names[position]}", 0
+    grouping, end = f"Subgroup of {fitted.names.partitions[position]}", 0
     for panel, (name, series) in zip(axes, values.items(), strict=True):
         used = (subject >= 0) & (assigned[subject] >= 0) & series.notna().to_numpy()
         series, owner = series[used], subject[used]
@@ -130,7 +130,9 @@ def estimated_terms(fitted: FittedModel) -> list[int]:
 
 def diagnostic_panels(fitted: FittedModel) -> int:
     """Count the panels of `plot_diagnostics`."""
-    return 2 * len(fitted.response_names) + len(fitted.effect_names) + len(estimated_terms(fitted))
+    return (
+        2 * len(fitted.names.responses) + len(fitted.names.effects) + len(estimated_terms(fitted))
+    )
 
 
 @with_fonts
@@ -143,7 +145,7 @@ def plot_diagnostics(fitted: FittedModel, ax: Any, fig: Any) -> Figure:
     kind = "Quantile residual" if fitted.response else "Residual"
     figure, axes = panels(diagnostic_panels(fitted), ax, fig)
     remaining = iter(axes)
-    for response, x, y in zip(fitted.response_names, means, residuals, strict=True):
+    for response, x, y in zip(fitted.names.responses, means, residuals, strict=True):
         panel, shown, title = next(remaining), np.flatnonzero(~np.isnan(y)), ["Residuals"]
         if (size := len(shown)) > _MOST_POINTS:
             shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
@@ -153,7 +155,7 @@ def plot_diagnostics(fitted: FittedModel, ax: Any, fig: Any) -> Figure:
         label(panel, f"Fitted {response}", kind, *title)
         name = kind + f" of {response}" * (len(means) > 1)
         _quantiles(next(remaining), y[~np.isnan(y)], name, "Residuals against a normal")
-    for name, values in zip(fitted.effect_names, fitted.subjects.effects.T, strict=True):
+    for name, values in zip(fitted.names.effects, fitted.subjects.effects.T, strict=True):
         _quantiles(next(remaining), values, "Predicted effect", f"Random {name}")
     for term, panel in zip(estimated_terms(fitted), remaining, strict=True):
         _posteriors(panel, fitted, term)
@@ -199,5 +201,5 @@ def _posteriors(axes: Axes, fitted: FittedModel, term: int) -> None:
         axes,
         "Posterior probability of the assigned subgroup",
         "Subjects",
-        fitted.partition_names[term],
+        fitted.names.partitions[term],
     )

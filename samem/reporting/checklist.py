@@ -66,7 +66,7 @@ def distributions(fitted: FittedModel) -> Iterator[Table]:
     responses = dataset.design.responses
     measured = {
         name: (dataset.design.endog[responses == k], Scale())
-        for k, name in enumerate(fitted.response_names)
+        for k, name in enumerate(fitted.names.responses)
     }
     for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
         if smooth.covariate:
@@ -119,7 +119,7 @@ def specification(fitted: FittedModel) -> Table:
     settings, blueprint = fitted.settings, fitted.blueprint
     rows = []
     for term, (name, partition) in enumerate(
-        zip(fitted.term_names, blueprint.partition_of, strict=True)
+        zip(fitted.names.terms, blueprint.partition_of, strict=True)
     ):
         allowed = settings.allowed[partition]
         sizes = (
@@ -135,10 +135,10 @@ def specification(fitted: FittedModel) -> Table:
         selection += " after the choice of how subjects vary, keeping the distinct subgroups"
     errors, structure = errors_of(fitted.estimate.columns), fitted.estimate.fit.structure
     variances = [
-        f"{structure.variances[j]} by {fitted.partition_names[j]}" for j in structure.scaled
+        f"{structure.variances[j]} by {fitted.names.partitions[j]}" for j in structure.scaled
     ]
     rows += [
-        ("Random effects", ", ".join(fitted.effect_names) or "none"),
+        ("Random effects", ", ".join(fitted.names.effects) or "none"),
         (
             "Errors' correlation",
             errors.name + " with a nugget" * errors.has_nugget

@@ -34,8 +34,8 @@ from samem.results.paths import bic_path
 
 def _terms(fitted: FittedModel, term: str | None) -> list[int]:
     """Return the named term, or all of them; with none, `FittedModel.term` says what to do."""
-    everything = list(range(len(fitted.term_names)))
-    return everything if term is None and everything else [fitted.term(term)]
+    everything = list(range(len(fitted.names.terms)))
+    return everything if term is None and everything else [fitted.names.term(term)]
 
 
 @with_fonts
@@ -49,7 +49,7 @@ def plot_curves(
     fig: Any,
 ) -> Figure:
     """Draw a panel per term."""
-    terms = _terms(fitted, term) if size is None else [fitted.term(term)]
+    terms = _terms(fitted, term) if size is None else [fitted.names.term(term)]
     drawn = [curve_table(fitted, j, None, alpha, simultaneous, size) for j in terms]
     figure, axes = panels(sum(curve_panels(fitted, j, size) for j in terms), ax, fig)
     remaining = iter(axes)
@@ -60,7 +60,7 @@ def plot_curves(
         if size not in (None, len(sizes)):
             sizes = np.sort(fitted.paths[partition][size].counts[partition])[::-1]
             path = bic_path(fitted).set_index(["term", "n_subgroups"])
-            is_bound = path["bound"].get((fitted.partition_names[partition], size), False)
+            is_bound = path["bound"].get((fitted.names.partitions[partition], size), False)
             detail = f"candidate with {size}, {'not fitted in full' if is_bound else 'not chosen'}"
         elif size is not None:
             detail = f"{size} chosen, {detail}"
@@ -86,7 +86,7 @@ def curve_panels(fitted: FittedModel, term: int, size: int | None = None) -> int
     """Count a term's panels: one, or one per level of ``by``, or per subgroup of a surface."""
     smooth = fitted.blueprint.smooths[term]
     if smooth.across:
-        return size or len(fitted.labels_of(term))
+        return size or len(fitted.names.labels_of(term))
     return smooth.expansion.n_factors if smooth.kind == "by" else 1
 
 
@@ -168,13 +168,13 @@ def plot_bic(
     terms = (
         list(dict.fromkeys(fitted.blueprint.partition_of[j] for j in _terms(fitted, term)))
         if term is None
-        else [fitted.partition(term)]
+        else [fitted.names.partition(term)]
     )
     criterion = criterion or criterion_in_use(fitted)
     figure, axes = panels(len(terms), ax, fig, share=True)
     level = _recommended_score(fitted, criterion)
     for panel, j in zip(axes, terms, strict=True):
-        path = table[table["term"] == fitted.partition_names[j]]
+        path = table[table["term"] == fitted.names.partitions[j]]
         detail = _draw_path(panel, path, criterion)
         if level is not None:
             name = f"recommended model: {level:,.0f}"
@@ -185,7 +185,7 @@ def plot_bic(
         panel.margins(0.12)
         panel.ticklabel_format(axis="y", useOffset=False)
         y_name = f"{criterion.upper()} (lower is better)"
-        label(panel, "Number of subgroups", y_name, fitted.partition_names[j], detail)
+        label(panel, "Number of subgroups", y_name, fitted.names.partitions[j], detail)
     ends = [end for panel in axes for end in panel.get_ylim()]
     for panel in axes:  # the caller's axes may not be shared
         panel.set_ylim(min(ends), max(ends))
@@ -227,7 +227,7 @@ def _recommended_score(fitted: FittedModel, criterion: str) -> float | None:
     """Return the recommended model's criterion if it is known, comparable, and not on the path."""
     if fitted.selection.examined:  # those paths leave out any event
         return None if fitted.blueprint.event else fitted.criterion(criterion)
-    other = fitted.computed.get("recommended")
+    other = fitted.found.recommended
     if other is None or other.settings.limits != fitted.settings.limits:
         return None
     score = other.criterion(criterion)

@@ -102,13 +102,13 @@ def _coefficients(fitted: FittedModel, alpha: float) -> Iterator[Table]:
 
 
 def _on_errors(fitted: FittedModel) -> str:
-    known = ", and take the numbers of subgroups as known" * bool(fitted.term_names)
+    known = ", and take the numbers of subgroups as known" * bool(fitted.names.terms)
     return f"Standard errors are robust by {fitted.blueprint.cluster or 'subject'}{known}."
 
 
 def _subgroups(fitted: FittedModel, alpha: float, least: int) -> Iterator[Table]:
     classification = tables.classification(fitted)
-    for term, name in enumerate(fitted.partition_names):
+    for term, name in enumerate(fitted.names.partitions):
         if len(fitted.labels[term]) < least:
             continue
         listed, terms = (
@@ -121,7 +121,7 @@ def _subgroups(fitted: FittedModel, alpha: float, least: int) -> Iterator[Table]
             "share": [f"{share:.1%}" for share in listed["share"]],
         }
         note = " ".join(
-            f"{fitted.term_names[j] + ': ' if len(terms) > 1 else ''}{describe_basis(fitted, j)}."
+            f"{fitted.names.terms[j] + ': ' if len(terms) > 1 else ''}{describe_basis(fitted, j)}."
             for j in terms
         )
         if len(listed) > 1 and not fitted.settings.fixed_labels[term]:
@@ -143,7 +143,7 @@ def _subgroups(fitted: FittedModel, alpha: float, least: int) -> Iterator[Table]
 
 
 def _odds_ratios(fitted: FittedModel, term: int, alpha: float) -> Iterator[Table]:
-    name = fitted.partition_names[term]
+    name = fitted.names.partitions[term]
     table = exponentiated(tables.wald(fitted, tables.membership_params(fitted), alpha))
     rows = [
         (
@@ -167,7 +167,7 @@ def _odds_ratios(fitted: FittedModel, term: int, alpha: float) -> Iterator[Table
 
 
 def _variances(fitted: FittedModel) -> Table | None:
-    estimate, names, settings = fitted.estimate, fitted.effect_names, fitted.settings
+    estimate, names, settings = fitted.estimate, fitted.names.effects, fitted.settings
     columns, table = estimate.columns, variances.overall_variances(fitted)
     effects, others = table[table["kind"] == "variance"], table.set_index("kind")["estimate"]
     rows, notes, pairs = [], [], []
@@ -288,7 +288,7 @@ def evidence(fitted: FittedModel) -> Iterator[Table]:
             fixed(v.gap, 2),
             pvalue(v.pvalue),
         )
-        for name, v in zip(fitted.partition_names, verdicts(fitted), strict=True)
+        for name, v in zip(fitted.names.partitions, verdicts(fitted), strict=True)
         if not (np.isnan(v.survivors) and np.isnan(v.pvalue))
     ]
     if rows:

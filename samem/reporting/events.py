@@ -96,7 +96,7 @@ def plot_survival(fitted: FittedModel, partition: int, alpha: float, ax: Any, fi
             panel.fill_between(x, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
             panel.step(x, seen, where="post", color=style["color"], linewidth=0.8)
             panel.plot(x, fit, linewidth=2, label=literal(name), **style)
-        title = fitted.partition_names[partition] + f", cause {cause}" * bool(event.causes[1:])
+        title = fitted.names.partitions[partition] + f", cause {cause}" * bool(event.causes[1:])
         since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
         label(
             panel, event.exit, table.attrs["quantity"].capitalize(), title, f"steps: {steps}{since}"

@@ -40,10 +40,13 @@ def plot_trajectories(
     fitted: FittedModel, term: str | None, most: int, seed: int, scale: str, ax: Any, fig: Any
 ) -> Figure:
     """Draw a panel per subgroup, each with at most ``most`` of its subjects."""
-    design, position = fitted.data.design, fitted.term(term)
+    design, position = fitted.data.design, fitted.names.term(term)
     smooth, x = standardisation.axis_of(fitted.blueprint, fitted.data, position)
-    labels = fitted.labels_of(position)
-    partition, response = fitted.blueprint.partition_of[position], fitted.response_of(position)
+    labels = fitted.names.labels_of(position)
+    partition, response = (
+        fitted.blueprint.partition_of[position],
+        fitted.names.response_of(position),
+    )
     if scale != "response" and fitted.response is not None:
         raise OptionError(
             f"A {fitted.response.name} response is seen only on its own scale. Use plot_curves() "
@@ -176,7 +179,7 @@ def plot_spread(fitted: FittedModel, position: int, ax: Any, fig: Any) -> Figure
         )
         label(panel, place.name, fitted.linked(position), *title)
         place.mark(panel)
-    names = fitted.labels_of(position)
+    names = fitted.names.labels_of(position)
     for g, name in enumerate(names if len(names) > 1 else ()):
         axes[0].plot(
             [], [], color=line_style(g)["color"], linewidth=4, label=literal(f"subgroup {name}")

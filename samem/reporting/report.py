@@ -142,7 +142,7 @@ def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
         return
     if fitted.dataset is None:
         yield _removed("Subjects' trajectories")
-    for j, name in enumerate(fitted.term_names if fitted.dataset is not None else []):
+    for j, name in enumerate(fitted.names.terms if fitted.dataset is not None else []):
         if fitted.blueprint.smooths[j].kind == "varying":
             continue
         if sizes[j] > 1 or max(sizes) == 1:
@@ -155,7 +155,7 @@ def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
                 "still followed. The path is that of every member, had none left, so it parts from "
                 "the dots where those who leave are unlike those who stay.",
             )
-        shares = [share for share, _ in fitted.computed.get("axes", [[]] * len(sizes))[j]]
+        shares = [share for share, _ in (fitted.found.axes or [[]] * len(sizes))[j]]
         if sizes[j] == 1 and len(shares) > 1:
             yield _picture(
                 plot_spread(fitted, j, None, _blank(shown_axes(shares) + 1)),
@@ -186,7 +186,7 @@ def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
     for j in [j for j, size in enumerate(sizes) if size > 1] or range(len(sizes))[:1]:
         yield _picture(
             plot_survival(fitted, j, alpha, None, _blank(len(event.causes))),
-            f"The event in each subgroup on {fitted.partition_names[j]}, averaged over its "
+            f"The event in each subgroup on {fitted.names.partitions[j]}, averaged over its "
             "members' covariates. The steps are the data, weighted by the posteriors.",
         )
 
@@ -212,10 +212,10 @@ def _candidates(fitted: FittedModel, alpha: float) -> Iterator[str]:
         )
     listed = summary.paths(fitted, every_criterion=True)
     for j, (path, table) in enumerate(zip(paths, listed, strict=True)):
-        name = fitted.term_names[fitted.estimate.columns.terms_of(j)[0]]
+        name = fitted.names.terms[fitted.estimate.columns.terms_of(j)[0]]
         yield table.as_html()
         if len(path) > 1:
-            term = fitted.term(name)
+            term = fitted.names.term(name)
             count = sum(curve_panels(fitted, term, size) for size in path)
             yield _picture(
                 plot_candidates(fitted, term, alpha, _blank(count)),

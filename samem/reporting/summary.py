@@ -46,23 +46,23 @@ def summarise(fitted: FittedModel, alpha: float) -> SAMEMSummary:
 
 def differing(fitted: FittedModel) -> FittedModel | None:
     """Return the model to report, if that is another than this one."""
-    strict = to_report(fitted) if fitted.term_names else None
+    strict = to_report(fitted) if fitted.names.terms else None
     return None if strict is None or is_as_written(fitted) else strict
 
 
 def evidence_of(fitted: FittedModel) -> Iterator[Table]:
     """Yield the evidence's table, if the model has smooth terms."""
-    return evidence(fitted) if fitted.term_names else iter(())
+    return evidence(fitted) if fitted.names.terms else iter(())
 
 
 def findings(fitted: FittedModel) -> Iterator[Section]:
     """Yield what to report, what was fitted, and any trouble."""
-    strict = to_report(fitted) if fitted.term_names else None
+    strict = to_report(fitted) if fitted.names.terms else None
     if strict is not None:
         yield Passage("What to report", advice(fitted, strict))
         if strict.additions or not is_as_written(fitted):
             yield Code("The call that fits the model to report", repeating_call(strict))
-    elif fitted.term_names:
+    elif fitted.names.terms:
         yield Passage("Are the subgroups real?", first_release(fitted))
     yield Table("Semiparametric additive mixed-effect model", None, _overview(fitted), "ll")
     if fitted.selected:
@@ -237,7 +237,7 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
             f"{' and without the event' * bool(fitted.blueprint.event)}. The reported model was "
             "then refitted, so its own BIC can differ."
         )
-    for j, name in enumerate(fitted.partition_names):
+    for j, name in enumerate(fitted.names.partitions):
         path = table[table["term"] == name]
         best = path.get("by_bic", path["selected"])
         is_agreed, rows = best.equals(path["selected"]), []
@@ -271,7 +271,7 @@ def _path_remarks(fitted: FittedModel, partition: int, path: pd.DataFrame) -> st
     """Explain a path's bounds, and a gain over one curve that is not the evidence's."""
     text = " A bound was not fitted in full, or did better with a subgroup under min_size."
     text *= bool(path["bound"].any())
-    verdicts, bic = fitted.computed.get("verdicts"), path.set_index("n_subgroups")["bic"]
+    verdicts, bic = fitted.found.verdicts, path.set_index("n_subgroups")["bic"]
     if verdicts and (verdict := verdicts[partition]).verdict == "distinct":
         gain = bic.get(1, math.nan) - bic.min()
         if abs(gain - verdict.survivors) > 2:

@@ -88,7 +88,7 @@ def _is_untested(fitted: FittedModel, j: int, verdict: Verdict) -> bool:
 
 
 def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict) -> tuple[str, ...]:
-    name, size, kept = fitted.partition_names[j], fitted.estimate.fit.sizes[j], verdict.n_distinct
+    name, size, kept = fitted.names.partitions[j], fitted.estimate.fit.sizes[j], verdict.n_distinct
     allowed, reported = fitted.settings.allowed[j], strict.estimate.fit.sizes[j]
     if _is_untested(fitted, j, verdict):
         return f"{name}: not tested (fixed)", f"BIC chose {size}, but the test failed: see Notes."
@@ -162,7 +162,7 @@ def _sentences(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
         along = joined(
             list(dict.fromkeys(_subject_matter(strict.blueprint.smooths[k]) for k in terms))
         )
-        responses = joined(list(dict.fromkeys(map(strict.response_of, terms))))
+        responses = joined(list(dict.fromkeys(map(strict.names.response_of, terms))))
         topic = f"{opening} relation of {responses} to {along}"
         shares = joined([f"{share:.0%}" for share in strict.sharpness[j].shares])
         size = strict.estimate.fit.sizes[j]
@@ -212,7 +212,7 @@ def _variation(axes: list[tuple[float, str]]) -> Iterator[str]:
 def first_release(fitted: FittedModel) -> Iterator[tuple[str, ...]]:
     """Restate the verdicts of a file of format 1, which came from other tests."""
     for name, size, verdict in zip(
-        fitted.partition_names, fitted.estimate.fit.sizes, verdicts(fitted), strict=True
+        fitted.names.partitions, fitted.estimate.fit.sizes, verdicts(fitted), strict=True
     ):
         if size == 1:
             yield (f"{name}: {_NONE_FOUND['single']} (single)",)

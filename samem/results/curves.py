@@ -91,7 +91,7 @@ def warn_past_follow_up(fitted: FittedModel, term: int, x: np.ndarray, option: s
     """Name the subgroups whose members were not seen as far out as some of x."""
     smooth, estimate = fitted.blueprint.smooths[term], fitted.estimate
     short = []
-    for g, label in enumerate(fitted.labels_of(term)):
+    for g, label in enumerate(fitted.names.labels_of(term)):
         if continuation(estimate, term, g, x).is_thin.any():
             ends = smooth.from_numbers(estimate.ranges[term][g])
             span = " to ".join(f"{e:.4g}" if isinstance(e, float) else str(e) for e in ends)

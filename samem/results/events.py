@@ -45,7 +45,7 @@ def event_params(fitted: FittedModel) -> pd.DataFrame:
     shared, parameters = hazard.start.shape[1], fitted.estimate.fit.parameters
     names = [
         f"{name}[{label}]"
-        for name, labels in zip(fitted.partition_names, fitted.labels, strict=True)
+        for name, labels in zip(fitted.names.partitions, fitted.labels, strict=True)
         for label in labels[1:]
     ]
 
@@ -65,10 +65,10 @@ def event_params(fitted: FittedModel) -> pd.DataFrame:
 
 def independence(fitted: FittedModel) -> tuple[float, int, float] | None:
     """Return the score test of conditional independence, which outlasts the data."""
-    if "independence" not in fitted.computed and fitted.blueprint.event and fitted.dataset:
+    if fitted.found.independence is None and fitted.blueprint.event and fitted.dataset:
         found = survival.independence_test(fitted.cohort, fitted.estimate.fit)
-        fitted.computed["independence"] = found and tuple(found)
-    return fitted.computed.get("independence")
+        fitted.found.independence = found and (found[0], found[1], found[2])
+    return fitted.found.independence
 
 
 def curves(fitted: FittedModel, partition: int, at: Any, alpha: float) -> pd.DataFrame:

@@ -38,7 +38,7 @@ def evidence(fitted: FittedModel) -> pd.DataFrame:
         )
     names = ["n_subgroups", "n_distinct", "verdict", *(f"bic_{name}" for name in RIVALS)]
     names += ["bic_survivors", "gap_z", "n_examined", "best_rival", "pvalue"]
-    return pd.DataFrame(rows, columns=names, index=pd.Index(fitted.partition_names, name="term"))
+    return pd.DataFrame(rows, columns=names, index=pd.Index(fitted.names.partitions, name="term"))
 
 
 def separation(fitted: FittedModel, partition: int) -> pd.DataFrame:

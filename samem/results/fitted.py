@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,23 +15,63 @@ from samem.estimation.initial import InitialProblem, fit_gee
 from samem.estimation.sampling import with_far_rows
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
-from samem.exceptions import ConvergenceWarning, DataError, OptionError
+from samem.evidence.verdicts import Verdict
+from samem.exceptions import ConvergenceWarning, DataError
 from samem.families.cohort import Cohort
-from samem.families.effects import Power
 from samem.families.gaussian.errors import errors_of
 from samem.families.glmm.responses import Response
 from samem.frames.subjects import match_ids
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
 from samem.inference.estimate import Estimate, Subjects, classify, with_ranges
+from samem.results.names import Names
 from samem.results.records import Sharpness, Tally
 from samem.selection.restating import Addition
 from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread
 
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_estimating_equations import GEEResults
+
 INDEFINITE = (
     "The information matrix is not positive definite, so the fit is not at a maximum and its "
     "standard errors cannot be trusted. Fit fewer subgroups or simpler random effects."
 )
+
+
+#: Two subgroups, their distance, and the p-value of one population.
+Pair = tuple[int, int, float, float]
+
+
+@dataclass
+class Cache:
+    """What has been computed about the fitted subjects. It goes when their data do."""
+
+    cohort: Cohort | None = None
+    subjects: Subjects | None = None
+    initial_fit: GEEResults | None = None
+    fitted_values: pd.Series | None = None
+    sensitivities: dict[int, Sensitivity] = field(default_factory=dict)
+
+
+@dataclass
+class Findings:
+    """What has been computed from the data and describes no subject. It is saved without them.
+
+    Attributes
+    ----------
+    verdicts, pairs : by partition.
+    axes : by term, the share and the shape of each axis along which subjects' curves vary.
+    midpoints : by additive term, its averages in the middle of each subgroup's follow-up.
+    independence : the statistic, df and p-value of the event's test of conditional independence.
+    """
+
+    uncertainty: Uncertainty | None = None
+    recommended: FittedModel | None = None
+    verdicts: tuple[Verdict, ...] | None = None
+    pairs: tuple[list[Pair], ...] | None = None
+    axes: list[list[tuple[float, str]]] | None = None
+    midpoints: dict[int, np.ndarray] = field(default_factory=dict)
+    independence: tuple[float, int, float] | None = None
 
 
 @dataclass(eq=False)
@@ -47,7 +86,7 @@ class FittedModel:
     initial : the input of the initial GEE.
     selected : after ``select=True``, each candidate term with its form and the BIC that it gains.
     additions : what a recommended model adds to the one that was written.
-    computed : the cached parts, by name.
+    cache, found : the costly parts, each filled in on first use.
     """
 
     blueprint: Blueprint
@@ -64,7 +103,13 @@ class FittedModel:
     selected: tuple[tuple[str, str, float], ...] = ()
     additions: tuple[Addition, ...] = ()
     progress: bool | None = None
-    computed: dict[str, Any] = field(default_factory=dict)
+    cache: Cache = field(default_factory=Cache)
+    found: Findings = field(default_factory=Findings)
+
+    @property
+    def names(self) -> Names:
+        """The names of its terms, subgroups and parameters."""
+        return Names(self.blueprint, self.estimate, self.labels, self.selected)
 
     @property
     def data(self) -> Dataset:
@@ -77,22 +122,21 @@ class FittedModel:
             )
         return self.dataset
 
-    def _once(self, name: str, compute: Any) -> Any:
-        if name not in self.computed:
-            with one_blas_thread():
-                self.computed[name] = compute()
-        return self.computed[name]
-
     @property
     def cohort(self) -> Cohort:
         """The fitted subjects."""
-        columns = self.estimate.columns
-        return self._once("cohort", lambda: Cohort(self.data.design, columns, self.known))
+        if self.cache.cohort is None:
+            with one_blas_thread():
+                self.cache.cohort = Cohort(self.data.design, self.estimate.columns, self.known)
+        return self.cache.cohort
 
     @property
     def subjects(self) -> Subjects:
         """The fitted subjects' posteriors and random effects."""
-        return self._once("subjects", lambda: classify(self.cohort, self.estimate.fit))
+        if self.cache.subjects is None:
+            with one_blas_thread():
+                self.cache.subjects = classify(self.cohort, self.estimate.fit)
+        return self.cache.subjects
 
     @property
     def paths(self) -> tuple[dict[int, Fit], ...]:
@@ -123,18 +167,20 @@ class FittedModel:
     @property
     def uncertainty(self) -> Uncertainty:
         """The standard errors; it warns, once, if they cannot be trusted."""
-        is_new = "uncertainty" not in self.computed
-        found = self._once("uncertainty", lambda: uncertainty(self.held_cohort, self.estimate))
-        if is_new and not found.is_definite:
-            warn(INDEFINITE, ConvergenceWarning)
-        return found
+        if self.found.uncertainty is None:
+            with one_blas_thread():
+                self.found.uncertainty = uncertainty(self.held_cohort, self.estimate)
+            if not self.found.uncertainty.is_definite:
+                warn(INDEFINITE, ConvergenceWarning)
+        return self.found.uncertainty
 
     def sensitivity(self, partition: int) -> Sensitivity:
         """Return how a partition's posteriors depend on the fitted mixture."""
-        return self._once(
-            f"sensitivity {partition}",
-            lambda: sensitivity(self.held_cohort, self.estimate, partition),
-        )
+        known = self.cache.sensitivities
+        if partition not in known:
+            with one_blas_thread():
+                known[partition] = sensitivity(self.held_cohort, self.estimate, partition)
+        return known[partition]
 
     @property
     def error_df(self) -> float:
@@ -147,10 +193,12 @@ class FittedModel:
         return self.uncertainty.params
 
     @property
-    def initial_fit(self) -> Any:
+    def initial_fit(self) -> GEEResults | None:
         """The GEE results, fitted again after loading; None if it failed or has no data."""
-        problem = self.initial
-        return problem and self._once("initial_fit", lambda: initial_gee(self.blueprint, problem))
+        if self.cache.initial_fit is None and self.initial is not None:
+            with one_blas_thread():
+                self.cache.initial_fit = initial_gee(self.blueprint, self.initial)
+        return self.cache.initial_fit
 
     @property
     def response(self) -> Response | None:
@@ -174,25 +222,6 @@ class FittedModel:
         """The names of the linear coefficients that the caller sees."""
         return self.blueprint.linear_names[self.shown]
 
-    @property
-    def term_names(self) -> list[str]:
-        """The names of the smooth terms."""
-        return [term.name for term in self.blueprint.smooths]
-
-    @property
-    def partition_names(self) -> list[str]:
-        """The names of the partitions; one that a single term follows has that term's name."""
-        return self.blueprint.partition_names
-
-    def response_of(self, term: int) -> str:
-        """Return the response that a term belongs to."""
-        return self.blueprint.parts[self.blueprint.smooths[term].response or 0].response
-
-    @property
-    def response_names(self) -> list[str]:
-        """The responses, of which there is usually one."""
-        return [part.response for part in self.blueprint.parts]
-
     def labels_given(self, ids: pd.Index) -> tuple[np.ndarray | None, ...] | None:
         """Return the labels that the caller fixed for any of these subjects, and -1 for others."""
         if self.known is None or all(labels is None for labels in self.known):
@@ -202,33 +231,8 @@ class FittedModel:
 
     def linked(self, term: int) -> str:
         """Return the response on the scale on which the terms add up."""
-        link = self.settings.link
-        return (
-            self.response_of(term) if link == "identity" else f"{link} of {self.response_of(term)}"
-        )
-
-    def labels_of(self, term: int) -> pd.Index:
-        """Return the names of the subgroups that a term follows."""
-        return self.labels[self.blueprint.partition_of[term]]
-
-    @property
-    def param_names(self) -> list[str]:
-        """The linear coefficients' names, then ``term[subgroup].basis function``."""
-        return [
-            *self.blueprint.linear_names,
-            *(
-                f"{term.name}[{label}].{column}"
-                for j, term in enumerate(self.blueprint.smooths)
-                for label in self.labels_of(j)
-                for column in term.column_names
-            ),
-        ]
-
-    @property
-    def effect_names(self) -> list[str]:
-        """The random effects' names."""
-        added = (effect.name for effect in self.estimate.columns.added if isinstance(effect, Power))
-        return [*self.blueprint.random_names, *added]
+        link, response = self.settings.link, self.names.response_of(term)
+        return response if link == "identity" else f"{link} of {response}"
 
     @property
     def llf(self) -> float:
@@ -252,57 +256,15 @@ class FittedModel:
             return settings.fixed_correlation
         if settings.cov_struct != "exchangeable" or errors_of(estimate.columns).is_serial:
             return estimate.correlation
-        names = self.effect_names
+        names = self.names.effects
         position = names.index("Intercept") if "Intercept" in names else 0
         if self.response is not None:
             return None
         between = estimate.cov_re[position, position]
         return float(between / (between + estimate.scale))
 
-    def _require_selected(self, name: str) -> None:
-        for term, form, _ in self.selected:
-            if form in ("absent", "linear") and term in (name, f"s({name})"):
-                raise OptionError(
-                    f"{term} is {form} in the selected model, so it has no curves. See "
-                    "res.selection."
-                )
 
-    def term(self, name: str | None) -> int:
-        """Find a term by name, or without one the only term that has subgroups."""
-        if name is not None:
-            self._require_selected(name)
-            return self.blueprint.term_index(_text(name))
-        sizes = [self.estimate.fit.sizes[j] for j in self.blueprint.partition_of]
-        return _only_divided(self.term_names, sizes)
-
-    def partition(self, name: str | None) -> int:
-        """Find a partition by its own name or a term's, or else the only one with subgroups."""
-        if name is not None:
-            self._require_selected(name)
-            return self.blueprint.partition_index(_text(name))
-        return _only_divided(self.partition_names, self.estimate.fit.sizes)
-
-
-def _text(name: object) -> str:
-    if not isinstance(name, str):
-        raise OptionError(
-            f"A term is named by text, such as 's(time)', not by a {type(name).__name__}. "
-            "Pass a frame as data=."
-        )
-    return name
-
-
-def _only_divided(names: list[str], sizes: Sequence[int]) -> int:
-    if not sizes:
-        raise OptionError("The model has no smooth term. Add one, such as s(time).")
-    possible = [j for j, size in enumerate(sizes) if size > 1] or list(range(len(sizes)))
-    if len(possible) > 1:
-        listed = ", ".join(repr(names[j]) for j in possible)
-        raise OptionError(f"Name the term with term=: it could be any of {listed}.")
-    return possible[0]
-
-
-def initial_gee(blueprint: Blueprint, problem: InitialProblem) -> Any:
+def initial_gee(blueprint: Blueprint, problem: InitialProblem) -> GEEResults | None:
     """Fit the initial GEE with named parameters."""
     splines = [
         f"{t.name}.{k + 1}"

@@ -24,7 +24,7 @@ from samem.evidence.verdicts import Examination, Verdict
 from samem.exceptions import DataError
 from samem.families.cohort import Cohort
 from samem.inference.estimate import finish
-from samem.results.fitted import FittedModel, initial_gee
+from samem.results.fitted import Cache, Findings, FittedModel, initial_gee
 from samem.results.notes import remarks
 from samem.results.paths import examined_paths
 from samem.results.records import Sharpness, Tally
@@ -75,14 +75,14 @@ def run(
         "initial": problem,
     }
     fields["selected"] = selected
-    return _labelled(cohort, selection, labels, {"initial_fit": gee}, **fields)
+    return _labelled(cohort, selection, labels, gee, **fields)
 
 
 def _labelled(
     cohort: Cohort,
     selection: SearchResult,
     labels: dict[int, pd.Index],
-    computed: dict,
+    gee: Any,
     **fields: Any,
 ) -> FittedModel:
     """Label a selection."""
@@ -100,7 +100,7 @@ def _labelled(
         ),
         notes=(),
         known=cohort.known,
-        computed={**computed, "cohort": cohort, "subjects": subjects},
+        cache=Cache(cohort, subjects, gee),
         **fields,
     )
     fitted.notes = tuple(text for text, _ in remarks(fitted))
@@ -111,7 +111,7 @@ def recommended(fitted: FittedModel) -> FittedModel:
     """Return the model to report, which the strict criterion gives; computed on first use."""
     if fitted.settings.criterion == "strict":
         return fitted
-    if "recommended" not in fitted.computed:
+    if fitted.found.recommended is None:
         if fitted.dataset is None:
             raise DataError(
                 "These results were saved without their data by a version that did not keep the "
@@ -135,8 +135,8 @@ def recommended(fitted: FittedModel) -> FittedModel:
                     fitted.selected,
                 )
             strict = _weigh_evidence(written, fitted, blueprint, settings, tick)
-            fitted.computed["recommended"] = strict
-    return fitted.computed["recommended"]
+            fitted.found.recommended = strict
+    return fitted.found.recommended
 
 
 def _to_examine(blueprint: Blueprint, dataset: Dataset, settings: Settings) -> Settings:
@@ -162,18 +162,18 @@ def _to_examine(blueprint: Blueprint, dataset: Dataset, settings: Settings) -> S
 
 def verdicts(fitted: FittedModel) -> tuple[Verdict, ...]:
     """Return the evidence on each partition; computed on first use."""
-    if "verdicts" not in fitted.computed:
+    if fitted.found.verdicts is None:
         recommended(fitted)
-    return fitted.computed["verdicts"]
+    return fitted.found.verdicts or ()
 
 
 def pairs(fitted: FittedModel) -> tuple[list, ...]:
     """Return, by partition, each pair of subgroups with its distance and p-value."""
-    if "pairs" not in fitted.computed and recommended(fitted) is fitted:
+    if fitted.found.pairs is None and recommended(fitted) is fitted:
         raise DataError(
             "These results were saved by a version that did not test pairs of subgroups. Fit again."
         )
-    return fitted.computed["pairs"]
+    return fitted.found.pairs or ()
 
 
 def is_as_written(fitted: FittedModel) -> bool:
@@ -222,27 +222,26 @@ def _weigh_evidence(
             pending=(),
             examined=examined_paths(examination, selection.fit, settings.min_size),
         )
-    shared = {
-        k: v for k, v in written.computed.items() if k in ("initial_fit", "cohort", "subjects")
-    }
     settings = replace(settings, family=given.family, limits=given.limits)
     model = restate(blueprint, written.data, settings, cohort.columns, selection.fit.structure)
     fields = model.fields
     if selection.fit is written.estimate.fit:
-        strict = replace(written, selection=selection, computed=shared, **fields)
+        strict = replace(
+            written, selection=selection, cache=replace(written.cache), found=Findings(), **fields
+        )
     else:
         fields |= {"initial": written.initial, "selected": written.selected}
         cohort = Cohort(fields["dataset"].design, model.columns, cohort.known, cohort.subjects)
-        strict = _labelled(cohort, selection, _given_labels(written), shared, **fields)
+        strict = _labelled(
+            cohort, selection, _given_labels(written), written.cache.initial_fit, **fields
+        )
     strict = strict if strict.estimate is asking.estimate else named_like(strict, asking)
     strict.progress = asking.progress
     for fitted in (strict, asking):
         fitted.notes = tuple(dict.fromkeys(fitted.notes + notes))
-        fitted.computed.setdefault("verdicts", found)
+        fitted.found.verdicts = fitted.found.verdicts or found
         is_shared = fitted is asking and strict.estimate is asking.estimate and asking is not strict
-        fitted.computed["pairs"] = (
-            strict.computed["pairs"] if is_shared else _pairs(examination, fitted)
-        )
+        fitted.found.pairs = strict.found.pairs if is_shared else _pairs(examination, fitted)
     return strict
 
 

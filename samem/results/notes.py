@@ -112,7 +112,7 @@ def _boundaries(fitted: FittedModel) -> Iterator[Remark]:
             np.linalg.svd(variance.root[members], compute_uv=False)[rank - 1] ** 2 * visits
             < _NO_VARIANCE
         ):
-            names = ", ".join(fitted.effect_names[k] for k in members)
+            names = ", ".join(fitted.names.effects[k] for k in members)
             if len(members) == 1:
                 text = f"The variance of the random {names} is at zero"
             else:
@@ -138,7 +138,7 @@ def _boundaries(fitted: FittedModel) -> Iterator[Remark]:
     for j in estimate.fit.structure.scaled:
         if np.exp(estimate.fit.parameters.log_scales(j)).min() < 1.1 * LEAST_VARIANCE_RATIO:
             yield (
-                f"A subgroup's variance on {fitted.partition_names[j]} is held at its bound, "
+                f"A subgroup's variance on {fitted.names.partitions[j]} is held at its bound, "
                 f"{LEAST_VARIANCE_RATIO:.0%} of the average. Its members may have constant or "
                 "copied values; otherwise fit fewer subgroups.",
                 BoundaryWarning,
@@ -159,7 +159,7 @@ def _saturation(fitted: FittedModel) -> Iterator[Remark]:
         -1: "all zeros" if response.support[0] == 0 else "always at the bottom of the range",
         1: "all ones" if response.name == "binomial" else "always at the top of the range",
     }
-    for j, name in enumerate(fitted.partition_names):
+    for j, name in enumerate(fitted.names.partitions):
         for end in set(likelihood.saturated(state, j).tolist()) - {0}:
             yield (
                 f"A subgroup on {name} is {ends[end]}. That is a real kind of subject, but the "
@@ -181,7 +181,7 @@ def _saturation(fitted: FittedModel) -> Iterator[Remark]:
 def _separation(fitted: FittedModel) -> Iterator[Remark]:
     cohort = fitted.cohort
     for name, logits, predictors in zip(
-        fitted.partition_names,
+        fitted.names.partitions,
         fitted.estimate.fit.parameters.logits,
         cohort.predictors,
         strict=True,
@@ -205,7 +205,7 @@ def _eventless(fitted: FittedModel) -> Iterator[Remark]:
     if (event := fitted.blueprint.event) is None:
         return
     cause = np.asarray(fitted.data.design.events)[:, CAUSE]
-    for name, posterior in zip(fitted.partition_names, fitted.subjects.posteriors, strict=True):
+    for name, posterior in zip(fitted.names.partitions, fitted.subjects.posteriors, strict=True):
         for k, label in enumerate(event.causes, 1):
             if posterior[cause == k].sum(axis=0).min() < _NO_EVENT:
                 yield (
@@ -218,7 +218,7 @@ def _eventless(fitted: FittedModel) -> Iterator[Remark]:
 def _choices(fitted: FittedModel) -> Iterator[Remark]:
     fit, settings = fitted.estimate.fit, fitted.settings
     for partition, (name, allowed) in enumerate(
-        zip(fitted.partition_names, settings.allowed, strict=True)
+        zip(fitted.names.partitions, settings.allowed, strict=True)
     ):
         size, path = fit.sizes[partition], fitted.selection.paths[partition]
         if len(allowed) > 1 and size == allowed[-1] and settings.criterion != "strict":
@@ -265,7 +265,7 @@ def _choices(fitted: FittedModel) -> Iterator[Remark]:
         )
         if free and 1 < fit.sizes[j] == fit.sizes[k] == pairs:
             yield (
-                f"{fitted.partition_names[j]} and {fitted.partition_names[k]} have the same "
+                f"{fitted.names.partitions[j]} and {fitted.names.partitions[k]} have the same "
                 "partition, so the data cannot say which term a difference in level belongs to. "
                 "It is shared between them.",
                 None,
@@ -276,7 +276,7 @@ def _by_cluster(fitted: FittedModel) -> Iterator[Remark]:
     if (clusters := fitted.data.design.clusters) is None:
         return
     subjects, cluster = fitted.subjects, fitted.blueprint.cluster
-    for j, name in enumerate(fitted.partition_names):
+    for j, name in enumerate(fitted.names.partitions):
         informed = subjects.assigned[j] >= 0
         share = intraclass_correlation(subjects.posteriors[j][informed], clusters[informed])
         if share > 0.5 and not fitted.settings.fixed_labels[j]:
@@ -291,7 +291,7 @@ def _by_cluster(fitted: FittedModel) -> Iterator[Remark]:
 def coverage(fitted: FittedModel) -> Iterator[Remark]:
     """Name the subgroups that were seen in only part of a range."""
     for j, term in enumerate(fitted.blueprint.smooths):
-        ranges, labels = fitted.estimate.ranges[j], fitted.labels_of(j)
+        ranges, labels = fitted.estimate.ranges[j], fitted.names.labels_of(j)
         short = [str(label) for label in labels[np.diff(term.basis.unit(ranges))[:, 0] < _COVERED]]
         if short and term.kind != "varying":
             yield (
@@ -310,7 +310,7 @@ def _approximations(fitted: FittedModel) -> Iterator[Remark]:
             "Intervals and p-values do not allow for the selection, so they are too optimistic.",
             None,
         )
-    for name, counts in zip(fitted.partition_names, fitted.estimate.fit.counts, strict=True):
+    for name, counts in zip(fitted.names.partitions, fitted.estimate.fit.counts, strict=True):
         if len(counts) > 1 and (others := fitted.tally.n_subjects - counts.sum()):
             yield (
                 f"{name} has no effect on {others:,} of the subjects. They keep their prior "

@@ -41,7 +41,7 @@ def bic_path(fitted: FittedModel, only_near: bool = False) -> pd.DataFrame:
             is_bound = not (is_own or size == best or is_fit)
             sizes = chosen.counts[partition] if is_own else np.sort(fit.counts[partition])[::-1]
             rows.append(
-                (fitted.partition_names[partition], size, fit.llf + shift, fit.df)
+                (fitted.names.partitions[partition], size, fit.llf + shift, fit.df)
                 + tuple(fit.score(criterion) - 2 * shift for criterion in _CRITERIA)
                 + (np.nan if is_bound else fit.relative_entropy(partition), tuple(sizes.tolist()))
                 + (selected, is_bound, size == best)

@@ -96,7 +96,7 @@ def predict(
     design, named, names, labels = (
         dataset.design,
         named or {},
-        fitted.response_names,
+        fitted.names.responses,
         dataset.index,
     )
     estimate, structure = fitted.estimate, fitted.estimate.fit.structure
@@ -125,7 +125,7 @@ def predict(
 
     covariance = fitted.uncertainty.engine if errors else None
     table, responses = np.full((5, len(names), len(labels)), np.nan), design.responses
-    unsupported = np.zeros(len(fitted.term_names), dtype=int)
+    unsupported = np.zeros(len(fitted.names.terms), dtype=int)
     with one_blas_thread():
         for part in pieces():
             se = np.full((2, len(part.rows)), np.nan)
@@ -164,7 +164,7 @@ def probabilities(
 
 def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> Any:
     """Label one response's values as a Series, and several as a frame with a column for each."""
-    if len(names := fitted.response_names) == 1:
+    if len(names := fitted.names.responses) == 1:
         return pd.Series(values, labels)
     values = values.reshape(len(names), -1).T
     return pd.DataFrame(values, labels[: len(values)].droplevel(0), names)
@@ -172,18 +172,18 @@ def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> An
 
 def fitted_values(fitted: FittedModel) -> Any:
     """Return the subject-level predictions of the fitted rows, in the caller's order."""
-    if "fitted" not in fitted.computed:
+    if fitted.cache.fitted_values is None:
         predicted = predict(fitted, None, "subject", None, errors=False)
-        fitted.computed["fitted"] = by_response(
+        fitted.cache.fitted_values = by_response(
             fitted, predicted.predicted_mean, predicted.row_labels
         )
-    return fitted.computed["fitted"]
+    return fitted.cache.fitted_values
 
 
 def like_fitted(fitted: FittedModel, values: np.ndarray) -> Any:
     """Lay out a value for each of the design's rows as `fitted_values` does."""
     design, means = fitted.data.design, fitted_values(fitted)
-    table = np.full((len(means), len(fitted.response_names)), np.nan)
+    table = np.full((len(means), len(fitted.names.responses)), np.nan)
     table[np.unique(design.rows, return_inverse=True)[1], design.responses] = values
     return 0 * means + table.reshape(means.shape)
 
@@ -276,7 +276,7 @@ def _cohort(
 
 
 def _warn_of_thin_support(fitted: FittedModel, unsupported: np.ndarray) -> None:
-    for name, rows in zip(fitted.term_names, unsupported, strict=True):
+    for name, rows in zip(fitted.names.terms, unsupported, strict=True):
         if rows:
             warn(
                 f"On {name}, the prediction of {count(rows, 'row')} lies past the follow-up of "

@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from samem.exceptions import OptionError
 from samem.inference.standardisation import GRADIENT
 from samem.mixture.structure import put
-from samem.results.fitted import FittedModel
+from samem.results.fitted import Cache, FittedModel
 from samem.results.notes import coverage
 from samem.results.records import Sharpness
 from samem.support.messages import listing
@@ -23,7 +23,7 @@ _SAME_SUBJECTS = 0.8  # two fits' subgroups go by one name if they share this ma
 
 def read_labels(fitted: FittedModel, partition: int, labels: Any) -> tuple[np.ndarray, pd.Index]:
     """Return the order and the names that a mapping from old labels to new asks for."""
-    old, name = fitted.labels[partition].tolist(), fitted.partition_names[partition]
+    old, name = fitted.labels[partition].tolist(), fitted.names.partitions[partition]
     if not isinstance(labels, Mapping | pd.Series):
         raise OptionError("labels must map old labels to new, as in {2: 'rising', 1: 'stable'}.")
     mapping = dict(labels.items())
@@ -96,11 +96,8 @@ def relabelled(
             Sharpness(sharpness.shares[order], sharpness.mean_posterior[order]),
         ),
         known=known,
-        computed={
-            k: v
-            for k, v in fitted.computed.items()
-            if k in ("verdicts", "axes", "initial_fit", "independence")
-        },
+        cache=Cache(initial_fit=fitted.cache.initial_fit),
+        found=replace(fitted.found, midpoints={}),
     )
     stale = {text for text, _ in coverage(fitted)}
     new.notes = (
@@ -113,8 +110,8 @@ def relabelled(
 
 def _carry_computed(old: FittedModel, new: FittedModel, partition: int, order: np.ndarray) -> None:
     position, parameters = np.append(np.argsort(order), -1), old.estimate.fit.parameters
-    if (subjects := old.computed.get("subjects")) is not None:
-        new.computed["subjects"] = replace(
+    if (subjects := old.cache.subjects) is not None:
+        new.cache.subjects = replace(
             subjects,
             posteriors=put(
                 subjects.posteriors, partition, subjects.posteriors[partition][:, order]
@@ -125,29 +122,29 @@ def _carry_computed(old: FittedModel, new: FittedModel, partition: int, order: n
     numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
     flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
     flat[len(parameters.linear)] = len(parameters.linear)
-    new.computed["midpoints"] = {}
-    for term, found in old.computed.get("midpoints", {}).items():
+    for term, found in old.found.midpoints.items():
         found = found[order] if old.blueprint.partition_of[term] == partition else found.copy()
         found[:, GRADIENT] = found[:, GRADIENT][:, flat[: found[:, GRADIENT].shape[1]]]
-        new.computed["midpoints"][term] = found
-    if (errors := old.computed.get("uncertainty")) is not None:
+        new.found.midpoints[term] = found
+    if (errors := old.found.uncertainty) is not None:
         flat, params = flat[: len(errors.engine)], np.arange(len(errors.params))
         for term in old.estimate.columns.terms_of(partition):
             span = old.estimate.span(term)
             params[span] = params[span].reshape(len(order), -1)[order].ravel()
-        new.computed["uncertainty"] = replace(
+        new.found.uncertainty = replace(
             errors,
             engine=errors.engine[np.ix_(flat, flat)],
             params=errors.params[np.ix_(params, params)],
         )
-    if (pairs := old.computed.get("pairs")) is not None:
+    if (pairs := old.found.pairs) is not None:
+        to = position.tolist()
         moved = sorted(
-            (*sorted(position[[g, h]].tolist()), *rest) for g, h, *rest in pairs[partition]
+            (min(to[g], to[h]), max(to[g], to[h]), gap, p) for g, h, gap, p in pairs[partition]
         )
-        new.computed["pairs"] = put(tuple(pairs), partition, moved)
-    if (strict := old.computed.get("recommended")) is not None:
+        new.found.pairs = put(tuple(pairs), partition, moved)
+    if (strict := old.found.recommended) is not None:
         if old.dataset is not None:
             strict = named_like(strict, new)
         elif strict.labels[partition].equals(old.labels[partition]):
             strict = relabelled(strict, partition, order, new.labels[partition])
-        new.computed["recommended"] = strict
+        new.found.recommended = strict

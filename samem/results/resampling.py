@@ -73,7 +73,7 @@ def bootstrap_lrt(
     progress: bool | None,
 ) -> BootstrapTest:
     """Test ``size`` subgroups on a partition against one fewer."""
-    name = fitted.partition_names[partition]
+    name = fitted.names.partitions[partition]
     if fitted.blueprint.event is not None:
         raise OptionError(
             "bootstrap_lrt cannot simulate an event, which would end the visits at times that the "
@@ -107,7 +107,7 @@ def stability(
     fitted: FittedModel, n_boot: int, seed: int, n_jobs: int | None, progress: bool | None
 ) -> Stability:
     """Resample the subjects and refit, at the fitted numbers of subgroups."""
-    fit, names = fitted.estimate.fit, fitted.partition_names
+    fit, names = fitted.estimate.fit, fitted.names.partitions
     with one_blas_thread(), progress_bar(progress, "resamples", n_boot) as tick:
         jaccard, kept = label_stability(
             fitted.cohort, fit, fitted.subjects.assigned, n_boot, seed, n_jobs, tick

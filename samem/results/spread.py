@@ -80,7 +80,7 @@ class Spread:
     def __repr__(self) -> str:
         table = pd.concat([self.explained.round(3), self.shapes], axis=1).to_string()
         return (
-            f"Spread of {self._fitted.term_names[self._term]} (see .scores and .curves())\n{table}"
+            f"Spread of {self._fitted.names.terms[self._term]} (see .scores and .curves())\n{table}"
         )
 
 
@@ -115,11 +115,11 @@ def _along(fitted: FittedModel, term: int, x: np.ndarray, curves: np.ndarray) ->
 
 def main_axes(fitted: FittedModel) -> list[list[tuple[float, str]]]:
     """Return each term's axes as shares and shapes; they outlast the data."""
-    if "axes" not in fitted.computed and fitted.dataset is not None:
+    if fitted.found.axes is None and fitted.dataset is not None:
         cohort, fit = fitted.cohort, fitted.estimate.fit
-        terms = range(len(fitted.term_names))
-        fitted.computed["axes"] = [_described(fitted, j, axes_of(cohort, fit, j)) for j in terms]
-    return fitted.computed.get("axes", [[] for _ in fitted.term_names])
+        terms = range(len(fitted.names.terms))
+        fitted.found.axes = [_described(fitted, j, axes_of(cohort, fit, j)) for j in terms]
+    return fitted.found.axes or [[] for _ in fitted.names.terms]
 
 
 def spread(fitted: FittedModel, term: int) -> Spread:

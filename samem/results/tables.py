@@ -33,7 +33,7 @@ def memberships(fitted: FittedModel, subjects: Subjects, ids: pd.Index) -> pd.Da
     """Label each subject's subgroup on each partition; it is missing where that has no effect."""
     table = pd.DataFrame(index=ids.copy())
     for name, labels, assigned in zip(
-        fitted.partition_names, fitted.labels, subjects.assigned, strict=True
+        fitted.names.partitions, fitted.labels, subjects.assigned, strict=True
     ):
         column = pd.Series(labels[assigned], table.index)
         table[name] = (
@@ -47,7 +47,7 @@ def selection(fitted: FittedModel) -> pd.DataFrame:
     sizes = [fitted.estimate.fit.sizes[j] for j in fitted.blueprint.partition_of]
     kept = {
         name: "subgroups" if m > 1 else "smooth"
-        for name, m in zip(fitted.term_names, sizes, strict=True)
+        for name, m in zip(fitted.names.terms, sizes, strict=True)
     }
     terms = fitted.selected or [(name, "", np.nan) for name in kept]
     # A gain belongs to the form that was selected, which the evidence may since have undone.
@@ -70,7 +70,7 @@ def classification(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate each subgroup's size and how surely its members belong to it."""
     fit, rows = fitted.estimate.fit, []
     for partition, (name, sharpness) in enumerate(
-        zip(fitted.partition_names, fitted.sharpness, strict=True)
+        zip(fitted.names.partitions, fitted.sharpness, strict=True)
     ):
         with np.errstate(divide="ignore", invalid="ignore"):
             odds = (
@@ -127,7 +127,7 @@ def membership_params(fitted: FittedModel) -> pd.DataFrame:
             )
             errors = np.sqrt(np.diag(scaling @ contrast @ scaling.T))
             rows += [
-                (fitted.partition_names[partition], fitted.labels[partition][g], *row)
+                (fitted.names.partitions[partition], fitted.labels[partition][g], *row)
                 for row in zip(names, coefficients, errors, strict=True)
             ]
     table = pd.DataFrame(rows, columns=["term", "subgroup", "predictor", "coef", "se"])

@@ -42,8 +42,8 @@ def trajectories(
     fitted: FittedModel, term: int, at: Any, given: Any, scale: str, alpha: float | None
 ) -> pd.DataFrame:
     """Tabulate a term's trajectories; with ``alpha=None``, without their errors."""
-    smooth, response = axis_of(fitted, term), fitted.response_of(term)
-    family, labels = fitted.estimate.columns.family, fitted.labels_of(term)
+    smooth, response = axis_of(fitted, term), fitted.names.response_of(term)
+    family, labels = fitted.estimate.columns.family, fitted.names.labels_of(term)
     # A median passes through a transform and through limits; a mean must be integrated.
     inverse = inverse_of(response) if scale == "response" and family.is_measured else None
     is_linear = scale == "linear" or family.is_linear or inverse is not None
@@ -102,7 +102,7 @@ def midpoints(fitted: FittedModel, term: int) -> np.ndarray | None:
 
     They outlast the data, and the term's own curves give the rest of each path.
     """
-    known = fitted.computed.setdefault("midpoints", {})
+    known = fitted.found.midpoints
     if term not in known and fitted.dataset is not None and _is_additive(fitted, term):
         rows, middles = standardised(fitted, term), fitted.estimate.ranges[term].mean(axis=1)
         known[term] = np.vstack([rows.at(x, g, "linear") for g, x in enumerate(middles[:, None])])

@@ -61,15 +61,15 @@ def overall_variances(fitted: FittedModel) -> pd.DataFrame:
 
 def _labelled(fitted: FittedModel, found: list[Component]) -> pd.DataFrame:
     """Name the components. ``is_curve`` marks the variance of a spline's coefficient."""
-    names, curves, rows = fitted.effect_names, _curve_columns(fitted), []
+    names, curves, rows = fitted.names.effects, _curve_columns(fitted), []
     for partition, g, kind, of, value in found:
         if kind == "variance":
             name = names[of[0]]
         elif kind == "covariance":
             name = f"cov({names[of[0]]}, {names[of[1]]})"
         else:
-            name = "".join(f"{fitted.response_names[k]}: " for k in of) + kind
-        term = None if partition is None else fitted.partition_names[partition]
+            name = "".join(f"{fitted.names.responses[k]}: " for k in of) + kind
+        term = None if partition is None else fitted.names.partitions[partition]
         label = None if partition is None else fitted.labels[partition][g]
         rows.append((term, label, name, value, kind, of, kind == "variance" and curves[of[0]]))
     headers = ["term", "subgroup", "component", "estimate", "kind", "of", "is_curve"]
@@ -90,8 +90,8 @@ def _curve_columns(fitted: FittedModel) -> list[bool]:
 
 def beside_curves(fitted: FittedModel) -> list[int]:
     """Return the random effects, other than intercepts, of the responses with a random curve."""
-    effects, names = list(_effects(fitted)), fitted.effect_names
-    intercepts = [f"{response}: Intercept" for response in fitted.response_names]
+    effects, names = list(_effects(fitted)), fitted.names.effects
+    intercepts = [f"{response}: Intercept" for response in fitted.names.responses]
     return [
         j for j, (k, _) in enumerate(effects) if (k, True) in effects and names[j] != intercepts[k]
     ]
@@ -102,7 +102,7 @@ def curve_axes(fitted: FittedModel, members: np.ndarray) -> list[Axis]:
     columns, variance = fitted.estimate.columns, fitted.estimate.fit.parameters.variance
     vectors, lengths, _ = np.linalg.svd(variance.root[members], full_matrices=False)
     spreads = lengths**2 * variance.scale * columns.unit**2
-    names, is_curve = fitted.effect_names, _curve_columns(fitted)
+    names, is_curve = fitted.names.effects, _curve_columns(fitted)
     written = fitted.blueprint.curves
     basis, kept, shapes = written.terms[0].basis, written.kept[0], [""] * len(spreads)
     is_whole = names[members[0]] == "Intercept" and len(members) == 1 + len(kept)

@@ -47,7 +47,7 @@ def from_information(res):
     surface = Curvature(outcome.cohort, outcome.estimate.fit)
     slopes = outcome.estimate.to_params @ surface.expansion[: len(surface.free)]
     covariance = slopes @ np.linalg.solve(surface.information(lambda *_: None), slopes.T)
-    return pd.Series(np.sqrt(np.diag(covariance)), outcome.param_names)
+    return pd.Series(np.sqrt(np.diag(covariance)), outcome.names.params)
 
 
 @pytest.mark.parametrize("name", MODELS)
