@@ -21,7 +21,7 @@ class Design:
     endog : (N,) response; NaN throughout when new rows come without one.
     linear : (N, k) linear covariates.
     smooth : one (N,) covariate for each smooth term.
-    partners : for each smooth term, its (N, k) other columns, or None; see `Expansion`.
+    by : for each smooth term, its (N, k) other columns, or None; see `Expansion`.
     random : (N, q) random-effect covariates; q may be 0.
     time : (N,) visit times, or None when no ``time`` column was named.
     starts : (n + 1,) subject i owns rows ``starts[i]:starts[i + 1]``.
@@ -43,19 +43,19 @@ class Design:
     weights: np.ndarray | None
     membership: tuple[np.ndarray | None, ...]
     rows: np.ndarray
-    partners: tuple[np.ndarray | None, ...] = ()
+    by: tuple[np.ndarray | None, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     events: np.ndarray | None = None
     clusters: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        if not self.partners:
-            object.__setattr__(self, "partners", (None,) * len(self.smooth))
+        if not self.by:
+            object.__setattr__(self, "by", (None,) * len(self.smooth))
 
     def term(self, term: int, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, Any]:
-        """Return some rows of a term's covariate and of its partners."""
-        partners = self.partners[term]
-        return self.smooth[term][rows], None if partners is None else partners[rows]
+        """Return some rows of a term's covariate and of its by-variables."""
+        by = self.by[term]
+        return self.smooth[term][rows], None if by is None else by[rows]
 
     @property
     def n_subjects(self) -> int:
@@ -93,9 +93,9 @@ class Design:
         """Mark the subjects on whom any of some terms has an effect; None if that is all."""
         acts = np.zeros(len(self.endog), dtype=bool)
         for term, expansion in zip(terms, expansions, strict=True):
-            if (partners := self.partners[term]) is None or expansion.across or not len(acts):
+            if (by := self.by[term]) is None or expansion.across or not len(acts):
                 return None
-            acts |= partners.any(axis=1)
+            acts |= by.any(axis=1)
         informed = np.logical_or.reduceat(acts, self.starts[:-1])
         return None if informed.all() else informed
 
@@ -130,5 +130,5 @@ class Design:
             events=None if self.events is None else self.events[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],
             extras={name: values[rows] for name, values in self.extras.items()},
-            partners=tuple(None if x is None else x[rows] for x in self.partners),
+            by=tuple(None if x is None else x[rows] for x in self.by),
         )

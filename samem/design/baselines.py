@@ -75,7 +75,7 @@ class Baselines:
         design: Design,
         formulas: tuple[str | None, ...],
         selection: SelectedRows,
-        clocks: dict[str, bool],
+        time_variables: dict[str, bool],
     ) -> tuple[Blueprint, Design]:
         """Return a model with each partition's predictors, and the event."""
         codes = [code for terms in self.predictors.values() for term in terms for code in term]
@@ -91,7 +91,7 @@ class Baselines:
         spec = None
         if self.event is not None:
             spec, more, events = learn_event(
-                self.event, self.hazard, self.resolved, selection, clocks
+                self.event, self.hazard, self.resolved, selection, time_variables
             )
             variables, design = variables | more, replace(design, events=events)
             _check_arms(blueprint, design, events[:, COVARIATES])
@@ -109,7 +109,7 @@ class Baselines:
         ), design
 
 
-def visit_clocks(blueprint: Blueprint, design: Design) -> dict[str, bool]:
+def time_variables_of(blueprint: Blueprint, design: Design) -> dict[str, bool]:
     """Return ``time=``, or else the columns that may be the visits' times, and whether they are.
 
     A column is taken for them if it is called time, or if it rises with each of a subject's rows.
@@ -141,6 +141,6 @@ def _check_arms(blueprint: Blueprint, design: Design, covariates: np.ndarray) ->
         fitted = columns[seen] @ np.linalg.lstsq(columns[seen], 1.0 * informed[seen], rcond=None)[0]
         if not np.allclose(fitted, informed[seen], atol=1e-6):
             raise FormulaError(
-                f"The subgroups of {name} depend on {terms[0].partner}, so the event needs that "
+                f"The subgroups of {name} depend on {terms[0].by}, so the event needs that "
                 "as a covariate. Add it to the event's formula."
             )

@@ -204,15 +204,15 @@ class Blueprint:
         measured += self.spec.needed(response)
         quantities = {code: self.quantities[code] for code in [self.response] * response + measured}
         group = self.subject_columns if subjects else ()
-        clock = self.time if effects and time else None
-        names = _columns([*quantities.values(), *variables.values()], *group, clock)
+        time_variable = self.time if effects and time else None
+        names = _columns([*quantities.values(), *variables.values()], *group, time_variable)
         names = tuple(dict.fromkeys([*names, *self.baseline_columns(membership, response)]))
         table = Table(data)
         selection = select_rows(
-            table, names, Notes(), group=group, time=clock, time_scale=self.time_scale
+            table, names, Notes(), group=group, time=time_variable, time_scale=self.time_scale
         )
-        if response and clock and self.distinct_times:
-            selection.refuse_ties(clock)
+        if response and time_variable and self.distinct_times:
+            selection.refuse_ties(time_variable)
         rows, size = selection.rows, len(selection.rows)
         values = {code: variable.evaluate(rows, env) for code, variable in variables.items()}
         numbers = {code: variable.evaluate(rows, env) for code, variable in quantities.items()}
@@ -227,7 +227,7 @@ class Blueprint:
             extras=extras,
             linear=self.linear.matrix(values, size),
             smooth=tuple(x for x, _ in smooth),
-            partners=tuple(partners for _, partners in smooth),
+            by=tuple(by for _, by in smooth),
             random=(
                 self.curves.beside(
                     self.random.matrix(values, size),
@@ -252,8 +252,8 @@ class Blueprint:
 
     def baseline_columns(self, membership: bool, event: bool) -> tuple[str, ...]:
         """Return the columns that new rows need for the predictors of subgroup, and the event."""
-        clock = self.event.clock if self.event and event else None
-        return _columns(self._baseline_variables(membership, event).values(), clock)
+        time_variable = self.event.time_variable if self.event and event else None
+        return _columns(self._baseline_variables(membership, event).values(), time_variable)
 
     def baselines(
         self, selection: SelectedRows, membership: bool, event: bool, env: Any
@@ -315,12 +315,12 @@ class Blueprint:
 
     def _warn_of_extrapolation(self, design: Design) -> None:
         beyond = []
-        for term, x, partners in zip(self.smooths, design.smooth, design.partners, strict=True):
+        for term, x, by in zip(self.smooths, design.smooth, design.by, strict=True):
             margins = [(term.basis, term.scale, x)]
-            if partners is not None and term.across:
-                margins.append((term.across, term.across_scale, partners[:, 0]))
-            elif partners is not None:
-                margins = [(term.basis, term.scale, x[partners.any(axis=1)])]
+            if by is not None and term.across:
+                margins.append((term.across, term.across_scale, by[:, 0]))
+            elif by is not None:
+                margins = [(term.basis, term.scale, x[by.any(axis=1)])]
             for basis, scale, values in margins:
                 if number := int(basis.is_outside(values).sum()):
                     ends = scale.from_numbers([basis.lower, basis.upper])

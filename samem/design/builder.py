@@ -10,7 +10,7 @@ import numpy as np
 
 from samem.design import checks
 from samem.design.arrays import Design
-from samem.design.baselines import Baselines, visit_clocks
+from samem.design.baselines import Baselines, time_variables_of
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.design.learning import Learned
@@ -166,7 +166,7 @@ def build(
         extras=extras,
         linear=exog,
         smooth=tuple(x for x, _ in smooth),
-        partners=tuple(partners for _, partners in smooth),
+        by=tuple(by for _, by in smooth),
         random=effects,
         time=selection.time,
         starts=selection.starts,
@@ -204,8 +204,10 @@ def build(
         spec=spec,
         membership=(),
     )
-    clocks = visit_clocks(blueprint, design) if event else {}
-    blueprint, design = baselines.added(blueprint, design, membership_formulas, selection, clocks)
+    time_variables = time_variables_of(blueprint, design) if event else {}
+    blueprint, design = baselines.added(
+        blueprint, design, membership_formulas, selection, time_variables
+    )
     check_codes(rows, text, selection.starts)
     blueprint = replace(blueprint, notes=tuple(notes.texts))
     return blueprint, Dataset.of(selection, design, table.snapshot(without=columns))

@@ -6,7 +6,7 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.membership import per_subject
-from samem.design.rank import ColumnGroup, check_columns, collinear, first_dependence
+from samem.design.rank import MOST_NAMED, ColumnGroup, check_columns, collinear, first_dependence
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, FormulaError
 from samem.frames.selection import SelectedRows
@@ -101,8 +101,9 @@ def check_mean(
     if found is not None and found.position < sum(len(block.names) for block in blocks) - 1:
         raise collinear(found, "the terms")
     if found is not None:
+        others = ", ".join(found.others[:MOST_NAMED])
         raise DataError(
-            f"The response {response} is an exact function of {', '.join(found.partners[:8])}, so "
+            f"The response {response} is an exact function of {others}, so "
             "no variation is left to model. Remove that term."
         )
     return constant

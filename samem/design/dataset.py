@@ -10,7 +10,7 @@ import pandas as pd
 
 from samem.design.arrays import Design
 from samem.frames.selection import SelectedRows
-from samem.frames.state import decode, encode, encode_frame
+from samem.frames.state import decode, encode, encode_frame, with_current_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,5 +89,6 @@ class Dataset:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Dataset:
         """Reverse :meth:`to_state`."""
-        design = Design(**{name: decode(value) for name, value in state["design"].items()})
+        saved = with_current_names(state["design"])
+        design = Design(**{name: decode(value) for name, value in saved.items()})
         return cls(design, **{k: decode(value) for k, value in state.items() if k != "design"})

@@ -18,7 +18,7 @@ from samem.formula.events import EventFormula
 from samem.formula.variables import Resolved, Variable, learn, learn_all
 from samem.frames.scales import Scale
 from samem.frames.selection import SelectedRows
-from samem.frames.state import decode, encode
+from samem.frames.state import decode, encode, with_current_names
 from samem.frames.subjects import varies_within
 from samem.frames.text import spelling
 from samem.support.messages import Notes, count, listing
@@ -43,7 +43,7 @@ class EventSpec:
     entry, exit : the codes of the times.
     causes : the status of each cause.
     coding : how the covariates become columns, with no intercept.
-    clock : the column that gives the visits' times on the event's scale, if there is one.
+    time_variable : the column that gives the visits' times on the event's scale, if there is one.
     censored : the values of the status that mean censoring.
     in_days : whether any of the times were durations, which count as days.
     """
@@ -54,7 +54,7 @@ class EventSpec:
     exit: str
     causes: tuple[Any, ...]
     coding: Coding
-    clock: str | None = None
+    time_variable: str | None = None
     censored: tuple[Hashable, ...] = ()
     in_days: bool = False
 
@@ -68,12 +68,14 @@ class EventSpec:
         starts, ids = selection.starts, selection.ids
         entry = np.zeros(len(ids)) if self.entry is None else values[self.entry][starts[:-1]]
         last = entry
-        if self.clock is not None and len(ids):
-            column = selection.rows.as_numbers(self.clock, required=True)
+        if self.time_variable is not None and len(ids):
+            column = selection.rows.as_numbers(self.time_variable, required=True)
             scale = (
                 Scale("durations") if self.in_days and column.values.dtype.kind == "m" else Scale()
             )
-            times, _ = selection.rows.measure(column.values, f"Column {self.clock!r}", scale)
+            times, _ = selection.rows.measure(
+                column.values, f"Column {self.time_variable!r}", scale
+            )
             last = np.maximum(np.maximum.reduceat(times, starts[:-1]), entry)
         covariates = subject_matrix(self.coding, values, starts, ids, "event's covariate")
         return np.column_stack([entry, last, np.zeros(len(ids)), covariates])
@@ -88,7 +90,7 @@ class EventSpec:
         """Reverse :meth:`to_state`."""
         read = {name: decode(state[name]) for name in _LABELS if name in state}
         read["coding"] = Coding.from_state(state["coding"])
-        return cls(**state | read)
+        return cls(**with_current_names(state) | read)
 
 
 def learn_event(
@@ -96,11 +98,11 @@ def learn_event(
     hazard: str,
     resolved: Resolved,
     selection: SelectedRows,
-    clocks: dict[str, bool],
+    time_variables: dict[str, bool],
 ) -> tuple[EventSpec, dict[str, Variable], np.ndarray]:
     """Return the event, the variables that new rows need, and ``Design.events``.
 
-    ``clocks`` are the columns that may hold the visits' times, and whether each is known to.
+    ``time_variables`` are the columns that may hold the visits' times, and whether each does.
     """
     rows, starts, ids = selection.rows, selection.starts, selection.ids
     codes = [*filter(None, [formula.entry]), formula.exit]
@@ -128,9 +130,9 @@ def learn_event(
     coding = choose_coding(formula.terms, variables, contrasts)
     matrix = subject_matrix(coding, values, starts, ids, "event's covariate")
     check_columns(matrix, list(coding.names), "the event's covariates")
-    clock = _clock(clocks, selection, entry, exit, formula.exit)
+    time_variable = _time_variable(time_variables, selection, entry, exit, formula.exit)
     in_days = any(time.scale.kind == "durations" for time in times.values())
-    in_days |= clock is not None and rows.read(clock).values.dtype.kind == "m"
+    in_days |= time_variable is not None and rows.read(time_variable).values.dtype.kind == "m"
     spec = EventSpec(
         formula.text,
         hazard,
@@ -138,7 +140,7 @@ def learn_event(
         formula.exit,
         causes,
         coding.without([0]),
-        clock,
+        time_variable,
         censored,
         in_days,
     )
@@ -203,7 +205,7 @@ def _causes(
     return tuple(censored), tuple(causes.values()), cause
 
 
-def _clock(
+def _time_variable(
     names: dict[str, bool], selection: SelectedRows, entry: np.ndarray, exit: np.ndarray, code: str
 ) -> str | None:
     """Return the first of some columns that is on the event's scale, and check the visits."""

@@ -1,4 +1,4 @@
-"""The columns of one term: a spline basis, times each of the term's partner columns."""
+"""The columns of one term: a spline basis, times each of the term's by-variables."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from samem.design.spline import SplineBasis
 
 @dataclass(frozen=True)
 class Expansion:
-    """How a term's covariate x and its (N, k) partners become columns, partner by partner.
+    """How a term's covariate x and its (N, k) by-variables become columns, a basis for each.
 
     ============== ================== ======================================
-    Term           ``basis``          Partners
+    Term           ``basis``          By-variables
     ============== ================== ======================================
     ``s(x)``       splines in x       none
     ``s(x):z``     splines in x       z, its contrasts, or each of its levels
@@ -23,12 +23,12 @@ class Expansion:
     ``varying(a)`` the constant alone 1, then the columns of a
     ============== ================== ======================================
 
-    ``has_level`` says whether the columns span a constant: for partners, the first is that,
+    ``has_level`` says whether the columns span a constant: the first by-variable is that constant,
     unless they mark each level of a factor (``is_split``) and so add up to it.
     """
 
     basis: SplineBasis
-    n_partners: int = 0
+    n_by: int = 0
     across: SplineBasis | None = None
     has_level: bool = True
     is_split: bool = False
@@ -36,27 +36,27 @@ class Expansion:
     @property
     def n_factors(self) -> int:
         """The number of copies of ``basis``."""
-        return self.across.df if self.across else max(self.n_partners, 1)
+        return self.across.df if self.across else max(self.n_by, 1)
 
     @property
     def width(self) -> int:
         """The number of columns."""
         return self.n_factors * self.basis.df
 
-    def spread(self, values: np.ndarray, partners: np.ndarray | None) -> np.ndarray:
-        """Multiply (N, df) values of the basis by each partner."""
-        if partners is None:
+    def spread(self, values: np.ndarray, by: np.ndarray | None) -> np.ndarray:
+        """Multiply (N, df) values of the basis by each by-variable."""
+        if by is None:
             return values
-        factors = self.across(partners[:, 0]) if self.across else partners
+        factors = self.across(by[:, 0]) if self.across else by
         return (factors[:, :, None] * values[:, None]).reshape(len(values), self.width)
 
     def __call__(
-        self, x: np.ndarray, partners: np.ndarray | None, coefficients: np.ndarray | None = None
+        self, x: np.ndarray, by: np.ndarray | None, coefficients: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the columns, (N, width), or their products with (width, m) ``coefficients``."""
-        if partners is None:
+        if by is None:
             return self.basis(x, coefficients)
-        columns = self.spread(self.basis(x), partners)
+        columns = self.spread(self.basis(x), by)
         return columns if coefficients is None else columns @ coefficients
 
     @property

@@ -1,4 +1,4 @@
-"""Give a formula's smooth terms their bases and their partners' coding, from the fitted rows."""
+"""Give smooth terms their bases and their by-variables' coding, from the fitted rows."""
 
 from __future__ import annotations
 
@@ -40,16 +40,16 @@ class Learned:
         for call in calls:
             if call.kind != "by" or call.covariate in drawn:
                 continue
-            if self.variables[call.partner].levels is not None:
+            if self.variables[call.by].levels is not None:
                 split.add(call.name)
                 drawn.add(call.covariate)
             elif (call.covariate,) not in formula.linear and set(
-                np.unique(self.values[call.partner])
+                np.unique(self.values[call.by])
             ) == {0, 1}:
                 self.selection.rows.notes.add(
-                    f"{call.name} has no curve where {call.partner} is 0, so the mean is flat "
+                    f"{call.name} has no curve where {call.by} is 0, so the mean is flat "
                     f"along {call.covariate} there. Add s({call.covariate}) for a curve to depart "
-                    f"from, or write by=C({call.partner}) to give each level its own."
+                    f"from, or write by=C({call.by}) to give each level its own."
                 )
         return split
 
@@ -92,7 +92,7 @@ class Learned:
             partition=option.partition,
             variances=option.variances,
             kind=call.kind,
-            partner=call.partner,
+            by=call.by,
             is_split=is_split,
         )
         rows: Any = slice(None)
@@ -104,14 +104,14 @@ class Learned:
             )
             is_whole = is_split or (call.kind == "varying" and needs_level)
             term = replace(term, coding=coding if is_whole else coding.without([0]))
-            partners = term.values(self.numbers, self.values, len(selection.rows))[1]
-            assert partners is not None
+            by = term.values(self.numbers, self.values, len(selection.rows))[1]
+            assert by is not None
             if call.kind == "varying":
-                self._warn_of_baseline(term, partners)
+                self._warn_of_baseline(term, by)
                 return term
-            if not (rows := partners.any(axis=1)).any():
+            if not (rows := by.any(axis=1)).any():
                 raise DataError(
-                    f"{call.partner} is zero in every row, so {call.name} has no curve. Remove it."
+                    f"{call.by} is zero in every row, so {call.name} has no curve. Remove it."
                 )
         repeats = None
         if selection.weights is not None:
@@ -128,12 +128,12 @@ class Learned:
         term = replace(term, basis=bases[0], scale=scales[0])
         return replace(term, across=bases[1], across_scale=scales[1]) if option.across else term
 
-    def _warn_of_baseline(self, term: SmoothTerm, partners: np.ndarray) -> None:
+    def _warn_of_baseline(self, term: SmoothTerm, by: np.ndarray) -> None:
         starts = self.selection.starts
         if (
             term.expansion.has_level
             and term.subgroups != 1
-            and not any(varies_within(column, starts).any() for column in partners.T)
+            and not any(varies_within(column, starts).any() for column in by.T)
         ):
             self.selection.rows.notes.add(
                 f"The columns of {term.name} are constant within every subject, so its subgroups "

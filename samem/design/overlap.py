@@ -46,7 +46,7 @@ def drop_spanned(
         kept = list(range(start, stop))[::-1]
         spanning: list[str] = []
         while found := factors.first_dependence(basis + [position[names[j]] for j in kept]):
-            spanning += [smooth.name for smooth in smooths if smooth.name in found.partners]
+            spanning += [smooth.name for smooth in smooths if smooth.name in found.others]
             del kept[found.position - width]
         if lost := [j for j in range(start, stop) if j not in kept]:
             dropped += lost

@@ -20,11 +20,11 @@ _TOLERANCE = 5e-7
 # When x is far from zero, a:x is nearly a multiple of a, yet the model is the same as ever.
 _PRODUCT_TOLERANCE = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps  # a column is a few operations away from the data
-# Shares of a column below these come from the tolerated blur, not from a partner or a constant.
-_LEAST_PARTNER = 1e-5
+# Shares of a column below these come from the tolerated blur, not from a column or a constant.
+_LEAST_SHARE = 1e-5
 _LEAST_OFFSET = 1e-7
 _WHOLE_TOLERANCE = 1e-9  # far above the factorisation's rounding
-MOST_PARTNERS = 8  # named in an error, which must stay readable
+MOST_NAMED = 8  # named in an error, which must stay readable
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ColumnGroup:
         return cls([names[j] for j in keep], lambda rows: matrix[rows][:, keep], tolerances)
 
     @classmethod
-    def of_smooth(cls, term: SmoothTerm, x: np.ndarray, partners: np.ndarray | None) -> ColumnGroup:
+    def of_smooth(cls, term: SmoothTerm, x: np.ndarray, by: np.ndarray | None) -> ColumnGroup:
         """Wrap a term's columns, less any that the constant makes redundant.
 
         A penalty settles a surface where it has no data, so only its planes must be seen.
@@ -61,7 +61,7 @@ class ColumnGroup:
         blur = max(abs(basis.lower), abs(basis.upper)) / (basis.upper - basis.lower)
 
         def at(rows: np.ndarray | slice) -> np.ndarray:
-            return expansion(x[rows], None if partners is None else partners[rows])[:, first:]
+            return expansion(x[rows], None if by is None else by[rows])[:, first:]
 
         return cls([term.name] * width, at, [_TOLERANCE] * width, blur)
 
@@ -74,7 +74,7 @@ class Dependence:
     coefficients: np.ndarray
     offset: float
     name: str
-    partners: list[str]
+    others: list[str]
 
 
 @dataclass(frozen=True)
@@ -153,12 +153,12 @@ def _examine(
             coefficients = solve_triangular(centred[:j, :j], centred[:j, j], check_finite=False)
         allowed = tolerances[j] * spreads[j] + noise[j] + np.abs(coefficients) @ noise[:j]
         if abs(centred[j, j]) <= allowed:
-            coefficients[np.abs(coefficients) * spreads[:j] <= _LEAST_PARTNER * spreads[j]] = 0.0
+            coefficients[np.abs(coefficients) * spreads[:j] <= _LEAST_SHARE * spreads[j]] = 0.0
             offset = means[j] - coefficients @ means[:j]
             if abs(offset) <= _LEAST_OFFSET * (abs(means[j]) + spreads[j]):
                 offset = 0.0
-            partners = list(dict.fromkeys(names[i] for i in np.flatnonzero(coefficients)))
-            return Dependence(j, coefficients, float(offset), name, partners)
+            others = list(dict.fromkeys(names[i] for i in np.flatnonzero(coefficients)))
+            return Dependence(j, coefficients, float(offset), name, others)
     return None
 
 
@@ -190,26 +190,24 @@ def check_columns(
 
 def collinear(found: Dependence, place: str) -> DataError:
     """Word the error for a redundant column."""
-    if not found.partners:
+    if not found.others:
         return DataError(
             f"{found.name} is constant in the rows that are used, so among {place} it is collinear "
             "with the intercept or has no effect. Remove it, or merge levels that have no rows."
         )
     remedy = "Remove one of them."
-    if any(partner.startswith("s(") for partner in found.partners):
+    if any(other.startswith("s(") for other in found.others):
         remedy += " A smooth term already includes the straight line in its covariate."
-    if any(
-        partner.startswith("s(") and ", " in partner for partner in (found.name, *found.partners)
-    ):
+    if any(other.startswith("s(") and ", " in other for other in (found.name, *found.others)):
         remedy += " A surface includes the curve in each of its two."
-    if found.partners == [found.name]:
+    if found.others == [found.name]:
         return DataError(
             f"The rows do not determine every coefficient of {found.name}. Lower its df, or if "
             "it is a surface give it a penalty."
         )
-    partners = ", ".join(found.partners[:MOST_PARTNERS])
+    others = ", ".join(found.others[:MOST_NAMED])
     return DataError(
-        f"Among {place}, {found.name} is collinear with {partners} in the "
+        f"Among {place}, {found.name} is collinear with {others} in the "
         f"rows that are used, so their effects cannot be told apart. {remedy}"
     )
 

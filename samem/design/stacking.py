@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from samem.design import checks
 from samem.design.arrays import Design
-from samem.design.baselines import Baselines, visit_clocks
+from samem.design.baselines import Baselines, time_variables_of
 from samem.design.blueprint import Blueprint
 from samem.design.builder import build, subject_columns
 from samem.design.dataset import Dataset
@@ -120,11 +120,13 @@ def build_stack(
     built = [build(formula, table.frame, subset=is_common, **options) for formula in formulas]
     parts, datasets = zip(*built, strict=True)
     stack = _side_by_side(parts)
-    clocks = [visit_clocks(part, dataset.design) for part, dataset in built] if event else [{}]
+    time_variables = (
+        [time_variables_of(part, dataset.design) for part, dataset in built] if event else [{}]
+    )
     shared = {
-        name: all(others[name] for others in clocks)
-        for name in clocks[0]
-        if all(name in others for others in clocks)
+        name: all(others[name] for others in time_variables)
+        for name in time_variables[0]
+        if all(name in others for others in time_variables)
     }
     selection = select(_used(table, datasets), *shared)
     dataset = _joined(stack, table, selection, datasets, common)
@@ -245,7 +247,7 @@ def _joined(
         ]
         return block_diag(*blocks)[order]
 
-    smooth, partners = [], []
+    smooth, by = [], []
     for k, part in enumerate(stack.members):
         mine = response == k
         within = order[mine] - sum(sizes[:k])
@@ -255,14 +257,14 @@ def _joined(
             filler = np.full(len(selection.ids), term.basis.lower)
             filler[owner[mine]] = x
             smooth.append(filler[owner])
-            partners.append(np.zeros((len(rows), max(len(term.partner_names), 1))))
-            smooth[-1][mine], partners[-1][mine] = x, 1.0 if given is None else given
+            by.append(np.zeros((len(rows), max(len(term.by_names), 1))))
+            smooth[-1][mine], by[-1][mine] = x, 1.0 if given is None else given
     times = [design.time for design in present.values()]
     design = Design(
         endog=np.concatenate([design.endog for design in present.values()])[order],
         linear=stacked("linear", [len(part.linear_names) for part in stack.members]),
         smooth=tuple(smooth),
-        partners=tuple(partners),
+        by=tuple(by),
         random=stacked("random", [len(part.random_names) for part in stack.members]),
         time=None if times[0] is None else np.concatenate(times)[order],
         starts=np.searchsorted(owner, np.arange(len(selection.ids) + 1)),

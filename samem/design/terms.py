@@ -12,6 +12,7 @@ from samem.design.expansion import Expansion
 from samem.design.spline import SplineBasis
 from samem.formula.coding import Coding
 from samem.frames.scales import Scale
+from samem.frames.state import with_current_names
 
 #: The basis of a term that has no curve: one function, which is 1 everywhere.
 CONSTANT = SplineBasis(0.0, 1.0, (), 0)
@@ -33,10 +34,10 @@ class SmoothTerm:
     partition : the name of the partition that it follows, or None for one of its own.
     variances : whether its subgroups' variances are "shared", "scaled" or "separate".
     kind : "curve", "by", "surface" or "varying".
-    partner : the code of ``by``, of a surface's second covariate, or of the varying terms.
+    by : the code of ``by``, of a surface's second covariate, or of the varying terms.
     coding : how ``by`` or the varying terms become columns.
     across, across_scale : the splines and the scale of a surface's second covariate.
-    response : which of several responses it belongs to; its partners are 0 in the others' rows.
+    response : which of several responses it belongs to; its by-variables are 0 in the others' rows.
     is_split : whether every level of ``by`` has a curve, and not a difference from the first's.
     """
 
@@ -50,7 +51,7 @@ class SmoothTerm:
     partition: str | None = None
     variances: str = "shared"
     kind: str = "curve"
-    partner: str = ""
+    by: str = ""
     coding: Coding | None = None
     across: SplineBasis | None = None
     across_scale: Scale = Scale()
@@ -58,45 +59,43 @@ class SmoothTerm:
     is_split: bool = False
 
     @property
-    def partner_names(self) -> tuple[str, ...]:
+    def by_names(self) -> tuple[str, ...]:
         """The names of the columns that ``coding`` gives."""
         return self.coding.names if self.coding else ()
 
     @cached_property
     def expansion(self) -> Expansion:
         """How its values become columns."""
-        has_level = self.kind != "by" and (not self.coding or "Intercept" in self.partner_names)
-        n_partners = len(self.partner_names) or int(self.response is not None)
-        return Expansion(
-            self.basis, n_partners, self.across, has_level or self.is_split, self.is_split
-        )
+        has_level = self.kind != "by" and (not self.coding or "Intercept" in self.by_names)
+        n_by = len(self.by_names) or int(self.response is not None)
+        return Expansion(self.basis, n_by, self.across, has_level or self.is_split, self.is_split)
 
     @property
     def column_names(self) -> list[str]:
         """What follows the subgroup in the names of its coefficients."""
         if self.kind == "varying":
-            return list(self.partner_names)
-        if len(self.partner_names) > 1:
-            return [f"{name}.{k + 1}" for name in self.partner_names for k in range(self.basis.df)]
+            return list(self.by_names)
+        if len(self.by_names) > 1:
+            return [f"{name}.{k + 1}" for name in self.by_names for k in range(self.basis.df)]
         return [str(k + 1) for k in range(self.expansion.width)]
 
     @property
     def quantities(self) -> list[str]:
         """The codes of its covariates."""
-        return [code for code in (self.covariate, self.partner * bool(self.across)) if code]
+        return [code for code in (self.covariate, self.by * bool(self.across)) if code]
 
     @property
     def codes(self) -> tuple[str, ...]:
-        """The variables that its partners are made from."""
+        """The variables that its by-variables are made from."""
         return self.coding.codes if self.coding else ()
 
     def values(
         self, numbers: dict[str, np.ndarray], variables: dict[str, np.ndarray], size: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return its covariate, (N,), and its partners, (N, k) or None."""
+        """Return its covariate, (N,), and its by-variables, (N, k) or None."""
         x = numbers[self.covariate] if self.covariate else np.zeros(size)
         if self.across:
-            return x, numbers[self.partner][:, None]
+            return x, numbers[self.by][:, None]
         return x, self.coding.matrix(variables, size) if self.coding else None
 
     def to_numbers(self, values: Any) -> np.ndarray:
@@ -126,4 +125,5 @@ class SmoothTerm:
         readers |= {"coding": Coding.from_state} | dict.fromkeys(
             ("scale", "across_scale"), lambda s: Scale(*s)
         )
+        state = with_current_names(state)
         return cls(**{k: readers[k](v) if k in readers and v else v for k, v in state.items()})

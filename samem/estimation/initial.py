@@ -65,7 +65,7 @@ def initial_problem(
     working, fixed = columns.family.working(columns.n_effects > 0)
     weights = None if design.weights is None else design.weights[subject[rows]]
     endog, exog = design.endog[rows], np.column_stack([linear, *splines])
-    if columns.strata:  # one GEE can hold several responses only once they are standardised
+    if columns.scaling:  # one GEE can hold several responses only once they are standardised
         offset, unit = columns.units(design, rows)
         endog, exog = (endog - offset) / unit, exog / unit[:, None]
     problem = InitialProblem(

@@ -160,9 +160,9 @@ class Cohort:
 
     def rows_of_term(self, term: int) -> float:
         """Return the weighted number of rows of a term's response."""
-        if (strata := self.columns.strata) is None:
+        if (scaling := self.columns.scaling) is None:
             return self.n_rows
-        is_own = self.design.responses == strata.of_terms[term]
+        is_own = self.design.responses == scaling.of_terms[term]
         counts = np.add.reduceat(is_own.astype(int), self.design.starts[:-1])
         return float(counts[self.subjects] @ self.weights)
 

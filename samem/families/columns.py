@@ -38,7 +38,7 @@ class Columns:
     family : the distribution of the response, given the labels.
     added : random effects beyond the formula's.
     ranks : by block of random effects, the rank of its covariance if that is not full.
-    strata : the units of several responses; ``offset`` and ``unit`` are then 0 and 1.
+    scaling : the units of several responses; ``offset`` and ``unit`` are then 0 and 1.
     hazard : the component of the likelihood for a time to event.
     """
 
@@ -52,7 +52,7 @@ class Columns:
     family: Family
     added: tuple[Effect, ...] = ()
     ranks: dict[int, int] = field(default_factory=dict)
-    strata: ResponseScaling | None = None
+    scaling: ResponseScaling | None = None
     hazard: Component | None = None
 
     @property
@@ -104,7 +104,7 @@ class Columns:
             if block.expansion.has_level:
                 level = np.zeros(self.widths[partition + 1])
                 level[block.span] = block.level
-                levels[self.strata.of_terms[block.term] if self.strata else 0] = level
+                levels[self.scaling.of_terms[block.term] if self.scaling else 0] = level
         return np.reshape(list(levels.values()), (-1, self.widths[partition + 1])).T
 
     def informed(self, design: Design, partition: int) -> np.ndarray | None:
@@ -122,10 +122,10 @@ class Columns:
 
     def units(self, design: Design, rows: np.ndarray | slice = slice(None)) -> tuple[Any, Any]:
         """Return the offset and the unit of some rows' response."""
-        if self.strata is None:
+        if self.scaling is None:
             return self.offset, self.unit
         response = design.responses[rows]
-        return self.strata.centres[response], self.strata.units[response]
+        return self.scaling.centres[response], self.scaling.units[response]
 
     def raw_effects(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
         """Return Z before it is standardised, (N, q)."""
@@ -143,7 +143,7 @@ class Columns:
                 self.raw_effects(design, rows) @ self.random_map,
             ]
         )
-        return matrix if self.strata is None else matrix / unit[:, None]
+        return matrix if self.scaling is None else matrix / unit[:, None]
 
     def with_effects(self, design: Design, effects: list[Effect]) -> Columns:
         """Add what Z does not span yet of ``effects``; if anything, let all effects correlate."""
@@ -157,7 +157,7 @@ class Columns:
         return replace(
             self,
             added=tuple(added),
-            random_map=_orthonormalising(_per_unit(matrix, design, self.strata)),
+            random_map=_orthonormalising(_per_unit(matrix, design, self.scaling)),
             random_blocks=np.zeros(matrix.shape[1], dtype=int),
             ranks={},
         )
@@ -171,28 +171,28 @@ def standardise(
     family: Family,
     has_constant: bool,
     ranks: dict[int, int],
-    strata: ResponseScaling | None = None,
+    scaling: ResponseScaling | None = None,
 ) -> Columns:
     """Choose the standardised columns for a design."""
     weights = design.row_weights
     offset = float(np.average(design.endog, weights=weights)) if has_constant else 0.0
     unit = float(np.sqrt(np.average((design.endog - offset) ** 2, weights=weights)))
 
-    if not family.is_measured or strata:
+    if not family.is_measured or scaling:
         offset, unit = 0.0, 1.0
 
     random_map = np.zeros((len(random_blocks),) * 2)
     for block in np.unique(random_blocks):
         members = np.flatnonzero(random_blocks == block)
         random_map[np.ix_(members, members)] = _orthonormalising(
-            _per_unit(design.random[:, members], design, strata)
+            _per_unit(design.random[:, members], design, scaling)
         )
 
     return Columns(
-        blocks=blocks_of(design, expansions, partitions, strata),
+        blocks=blocks_of(design, expansions, partitions, scaling),
         offset=offset,
         unit=unit,
-        linear_map=_orthonormalising(_per_unit(design.linear, design, strata)),
+        linear_map=_orthonormalising(_per_unit(design.linear, design, scaling)),
         random_map=random_map,
         random_blocks=np.asarray(random_blocks, dtype=int),
         membership_maps=tuple(
@@ -200,12 +200,12 @@ def standardise(
         ),
         family=family,
         ranks=ranks,
-        strata=strata,
+        scaling=scaling,
     )
 
 
-def _per_unit(matrix: np.ndarray, design: Design, strata: ResponseScaling | None) -> np.ndarray:
-    return matrix if strata is None else matrix / strata.units[design.responses, None]
+def _per_unit(matrix: np.ndarray, design: Design, scaling: ResponseScaling | None) -> np.ndarray:
+    return matrix if scaling is None else matrix / scaling.units[design.responses, None]
 
 
 def _orthonormalising(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -226,31 +226,31 @@ def blocks_of(
     design: Design,
     expansions: Sequence[Expansion],
     partitions: Sequence[int],
-    strata: ResponseScaling | None = None,
+    scaling: ResponseScaling | None = None,
 ) -> tuple[Block, ...]:
-    """Give each term its averages, and standardise its partners."""
+    """Give each term its averages, and standardise its by-variables."""
     means, scalings = [], []
     for j, expansion in enumerate(expansions):
-        x, partners = design.term(j)
-        means.append(column_means(expansion, x, partners, design.row_weights))
+        x, by = design.term(j)
+        means.append(column_means(expansion, x, by, design.row_weights))
         scalings.append(
             None
-            if partners is None or expansion.across
-            else _orthonormalising(_per_unit(partners, design, strata)[partners.any(axis=1)])
+            if by is None or expansion.across
+            else _orthonormalising(_per_unit(by, design, scaling)[by.any(axis=1)])
         )
-        if strata:  # a term averages over its own response's rows
-            is_own = design.responses == strata.of_terms[j]
+        if scaling:  # a term averages over its own response's rows
+            is_own = design.responses == scaling.of_terms[j]
             means[-1] = means[-1] / np.average(is_own, weights=design.row_weights)
     return arrange(expansions, means, scalings, partitions)
 
 
 def column_means(
-    expansion: Expansion, x: np.ndarray, partners: np.ndarray | None, weights: np.ndarray | None
+    expansion: Expansion, x: np.ndarray, by: np.ndarray | None, weights: np.ndarray | None
 ) -> np.ndarray:
     """Average a term's columns over the rows; a fine histogram stands in for very many rows."""
     basis = expansion.basis
-    if len(x) > _SLAB and partners is None:
+    if len(x) > _SLAB and by is None:
         cells = np.minimum((basis.unit(x) * _SLAB).astype(np.intp), _SLAB - 1)
         weights = np.bincount(cells, weights, _SLAB)
         x = basis.lower + (np.arange(_SLAB) + 0.5) / _SLAB * (basis.upper - basis.lower)
-    return np.average(expansion(x, partners), axis=0, weights=weights)
+    return np.average(expansion(x, by), axis=0, weights=weights)

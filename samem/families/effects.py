@@ -16,7 +16,7 @@ class Covariate(NamedTuple):
     """Where a covariate lies in a design.
 
     ``source`` is "level", "linear", "time", or for a smooth term "smooth" (its covariate),
-    "product" (that, with its partners) or "across" (a surface's second covariate).
+    "product" (that, with its by-variables) or "across" (a surface's second covariate).
     """
 
     source: str
@@ -76,8 +76,8 @@ class RandomCurve(NamedTuple):
     def values(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
         """Return its columns, (N, width)."""
         if self.covariate.source == "product":
-            x, partners = design.term(self.covariate.position, rows)
-            return Expansion(self.basis, partners.shape[1])(x, partners)[:, self.kept]
+            x, by = design.term(self.covariate.position, rows)
+            return Expansion(self.basis, by.shape[1])(x, by)[:, self.kept]
         return self.basis(self.covariate.values(design, rows))[:, self.kept]
 
     def keeping(self, columns: tuple[int, ...]) -> RandomCurve:

@@ -47,29 +47,29 @@ class RandomTerm:
 class SmoothCall:
     """A call of ``s`` or ``varying``, with its options not yet evaluated.
 
-    ``partner`` is the code of ``by``, of a surface's second covariate, or of the varying terms,
+    ``by`` is the code of ``by``, of a surface's second covariate, or of the varying terms,
     and ``terms`` are those that it stands for.
     """
 
     covariate: str
     call: ast.Call
     kind: str = "curve"
-    partner: str = ""
+    by: str = ""
     terms: Terms = ()
 
     @property
     def name(self) -> str:
         """The call without its options."""
         if self.kind == "varying":
-            return f"varying({self.partner})"
+            return f"varying({self.by})"
         if self.kind == "surface":
-            return f"s({self.covariate}, {self.partner})"
-        return f"s({self.covariate})" + f":{self.partner}" * (self.kind == "by")
+            return f"s({self.covariate}, {self.by})"
+        return f"s({self.covariate})" + f":{self.by}" * (self.kind == "by")
 
     @property
     def quantities(self) -> list[str]:
         """The codes of its covariates."""
-        return [self.covariate, self.partner][: {"varying": 0, "surface": 2}.get(self.kind, 1)]
+        return [self.covariate, self.by][: {"varying": 0, "surface": 2}.get(self.kind, 1)]
 
 
 @dataclass(frozen=True)

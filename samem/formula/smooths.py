@@ -167,7 +167,7 @@ def find_term(name: object, terms: Sequence[Any]) -> int:
     spellings = (
         lambda term: [term.name, *([term.covariate] if term.kind == "curve" else [])],
         lambda term: [getattr(term, "partition", None) or ""],
-        lambda term: [term.covariate, term.partner, term.name.rpartition(": ")[2]],
+        lambda term: [term.covariate, term.by, term.name.rpartition(": ")[2]],
         lambda term: [f"{term.name.rpartition(': ')[0]}: {term.covariate}"],
     )
     for rank, spell in enumerate(spellings):

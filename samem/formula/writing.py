@@ -32,9 +32,9 @@ def smooth_text(call: SmoothCall, **changes: object) -> str:
     """Write a smooth term, with some options set."""
     # The variables keep the caller's spelling, since the term's name is made of them.
     options = {str(option.arg): ast.unparse(option.value) for option in call.call.keywords}
-    options |= {"by": call.partner} if call.kind == "by" else {}
+    options |= {"by": call.by} if call.kind == "by" else {}
     options |= {name: repr(value) for name, value in changes.items()}
-    variables = [call.partner] if call.kind == "varying" else call.quantities
+    variables = [call.by] if call.kind == "varying" else call.quantities
     arguments = [*variables, *(f"{name}={code}" for name, code in options.items())]
     return f"{ast.unparse(call.call.func)}({', '.join(arguments)})"
 

@@ -17,6 +17,9 @@ import pandas as pd
 
 from samem.frames.scales import zone_name
 
+# A pickled model has no format version, so no migration can rename its fields.
+_RENAMED = {"partners": "by", "partner": "by", "clock": "time_variable"}
+
 
 def encode(value: Any, *, strict: bool = True) -> Any:
     """Encode a value. An unknown type raises TypeError if ``strict``, and else becomes text."""
@@ -69,6 +72,11 @@ def decode(state: Any) -> Any:
     if isinstance(state, tuple):
         return _DECODERS[state[0]](*map(decode, state[1:]))
     return state
+
+
+def with_current_names(state: dict[str, Any]) -> dict[str, Any]:
+    """Give a saved object's fields the names that they have now."""
+    return {_RENAMED.get(name, name): value for name, value in state.items()}
 
 
 def encode_frame(frame: pd.DataFrame) -> Any:

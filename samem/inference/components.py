@@ -60,8 +60,8 @@ def components(
         for j, k in pairs:
             kind, of = ("variance", (j,)) if j == k else ("covariance", (j, k))
             yield Component(partition, subgroup, kind, of, scale * covariance[j, k])
-        if columns.strata:
-            ratios = np.exp([0.0, *parameters.variance.dependence]) * columns.strata.units**2
+        if columns.scaling:
+            ratios = np.exp([0.0, *parameters.variance.dependence]) * columns.scaling.units**2
             for k, ratio in enumerate(ratios):
                 yield Component(partition, subgroup, "error", (k,), scale * ratio)
         elif columns.family.has_scale:

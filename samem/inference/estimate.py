@@ -54,8 +54,8 @@ class Estimate:
 
     def constant_of(self, term: int) -> np.ndarray:
         """Return the combination of linear columns that is 1 in the rows of a term's response."""
-        strata = self.columns.strata
-        return self.constant * (strata.of_linear == strata.of_terms[term] if strata else 1)
+        scaling = self.columns.scaling
+        return self.constant * (scaling.of_linear == scaling.of_terms[term] if scaling else 1)
 
     @cached_property
     def to_params(self) -> np.ndarray:
@@ -92,8 +92,8 @@ class Estimate:
     def params(self) -> np.ndarray:
         """The linear coefficients, then each subgroup's spline coefficients."""
         params = self.to_params @ self.fit.parameters.coefficients
-        strata = self.columns.strata
-        offset = strata.centres[strata.of_linear] if strata else self.columns.offset
+        scaling = self.columns.scaling
+        offset = scaling.centres[scaling.of_linear] if scaling else self.columns.offset
         params[: len(self.constant)] += offset * self.constant
         return params
 
@@ -106,8 +106,8 @@ class Estimate:
     @property
     def scale(self) -> float:
         """The noise variance, of the first response if there are several; 1 if there is none."""
-        if strata := self.columns.strata:
-            return float(self.fit.parameters.variance.scale * strata.units[0] ** 2)
+        if scaling := self.columns.scaling:
+            return float(self.fit.parameters.variance.scale * scaling.units[0] ** 2)
         return self.shape.get(
             "error", float(self.fit.parameters.variance.scale * self.columns.unit**2)
         )
@@ -226,7 +226,7 @@ def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estim
 
 
 def _log_jacobian(cohort: Cohort) -> float:
-    if cohort.columns.strata is None:
+    if cohort.columns.scaling is None:
         return -cohort.n_rows * float(np.log(cohort.columns.unit))
     logs = np.add.reduceat(
         np.log(cohort.columns.units(cohort.design)[1]), cohort.design.starts[:-1]
@@ -276,10 +276,10 @@ def _cover(cohort: Cohort, subjects: Subjects, term: int) -> np.ndarray | None:
     block, design = cohort.columns.blocks[term], cohort.design
     if (across := block.expansion.across) is None:
         return None
-    x, partners = design.term(term)
-    cells = np.rint(
-        np.array([block.basis.unit(x), across.unit(partners[:, 0])]) * (CELLS - 1)
-    ).astype(int)
+    x, by = design.term(term)
+    cells = np.rint(np.array([block.basis.unit(x), across.unit(by[:, 0])]) * (CELLS - 1)).astype(
+        int
+    )
     seen = np.zeros((subjects.posteriors[block.partition].shape[1], CELLS, CELLS), dtype=bool)
     seen[subjects.assigned[block.partition][design.subject_of_row], cells[0], cells[1]] = True
     return np.array([binary_dilation(cover, iterations=_NEAR) for cover in seen])

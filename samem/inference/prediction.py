@@ -220,8 +220,8 @@ class _Piece:
         self.shifts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         drifts, per_unit = iter(self.drift), np.full(len(rows), columns.unit) / units[1]
         for j, block in enumerate(columns.blocks):
-            x, partners = design.term(j, rows)
-            acts = True if partners is None or block.expansion.across else partners.any(axis=1)
+            x, by = design.term(j, rows)
+            acts = True if by is None or block.expansion.across else by.any(axis=1)
             for g, (places, drift) in enumerate(zip(slots.places(block), drifts, strict=False)):
                 found = continuation(estimate, j, g, x, None if seen is None else seen[j])
                 slot, beyond = slots.slot[places[0]], found.beyond

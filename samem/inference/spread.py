@@ -58,8 +58,8 @@ def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
     serial = np.zeros((len(loadings), len(loadings)))
     if (
         errors.is_serial
-        and design.partners[term] is None
-        and np.array_equal(errors.clock.values(design, rows), x)
+        and design.by[term] is None
+        and np.array_equal(errors.time_variable.values(design, rows), x)
     ):
         points = quantiles(x, weights, np.linspace(0, 1, _POINTS))
         gaps = np.abs(points[:, None] - points)

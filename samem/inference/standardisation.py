@@ -150,8 +150,8 @@ class Standardisation:
         """Return one of each kind of row that the term acts on, and each kind's share."""
         design, columns = self.dataset.design, self.blueprint.columns_of
         is_used = design.responses == (self.smooth.response or 0)
-        partners = {name for code in self.smooth.codes for name in columns(code)}
-        if self.smooth.kind == "by" and not partners & set(self.given):
+        by = {name for code in self.smooth.codes for name in columns(code)}
+        if self.smooth.kind == "by" and not by & set(self.given):
             is_used &= design.term(self.term)[1].any(axis=1)
         rows, weights = np.flatnonzero(is_used), design.row_weights
         kinds = np.zeros(len(rows), dtype=np.intp)

@@ -79,7 +79,7 @@ def _meaning(fitted: FittedModel) -> dict[str, object]:
         "offset, exposure, trials or limits": blueprint.spec.codes,
         "categories of the response": blueprint.spec.values,
         "linear terms": fitted.linear_names,
-        "smooth terms": [(term.name, term.partner_names) for term in blueprint.smooths],
+        "smooth terms": [(term.name, term.by_names) for term in blueprint.smooths],
         "partitions": blueprint.partition_of,
         "predictors of subgroup": blueprint.membership_names,
         "event": event and (_squeezed(event.formula), event.causes),

@@ -129,7 +129,7 @@ class Subgroups:
         alike = [
             table_of(j).assign(term=t.name)
             for j, t in enumerate(smooths)
-            if t.partition == term and (t.covariate, t.partner) == (first.covariate, first.partner)
+            if t.partition == term and (t.covariate, t.by) == (first.covariate, first.by)
         ]
         table = pd.concat(alike, ignore_index=True)
         if "quantity" in alike[0].attrs:

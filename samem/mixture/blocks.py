@@ -21,7 +21,7 @@ class Block:
     ----------
     expansion : turns the term's values into columns in the caller's units.
     mean : each such column's average over the rows.
-    scaling : (k, k) standardises the partners, or None if they need nothing.
+    scaling : (k, k) standardises the by-variables, or None if they need nothing.
     term, partition : its place among the terms, and the partition that its coefficients follow.
     position, span : its place among that partition's blocks, and among its columns.
     """

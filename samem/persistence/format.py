@@ -132,7 +132,13 @@ def _dump_family(family: Any) -> State:
         return {"name": "gaussian", "responses": errors.count}
     return {
         "name": "gaussian",
-        "errors": (errors.name, errors.fixed, errors.time_unit, errors.has_nugget, *errors.clock),
+        "errors": (
+            errors.name,
+            errors.fixed,
+            errors.time_unit,
+            errors.has_nugget,
+            *errors.time_variable,
+        ),
     }
 
 
@@ -141,8 +147,8 @@ def _build_family(state: State) -> Family:
         return Glmm(RESPONSES[state["name"]](**state["response"]), state["nodes"])
     if "responses" in state:
         return Gaussian(ByResponse(count=state["responses"]))
-    name, fixed, time_unit, has_nugget, *clock = state["errors"]
-    return Gaussian(ERROR_MODELS[name](fixed, time_unit, has_nugget, Covariate(*clock)))
+    name, fixed, time_unit, has_nugget, *time_variable = state["errors"]
+    return Gaussian(ERROR_MODELS[name](fixed, time_unit, has_nugget, Covariate(*time_variable)))
 
 
 def to_state(fitted: FittedModel) -> State:
@@ -184,7 +190,7 @@ def _dump_answer(fitted: FittedModel) -> State:
         means=[block.mean for block in estimate.columns.blocks],
         scalings=[block.scaling for block in estimate.columns.blocks],
         family=_dump_family(estimate.columns.family),
-        strata=_dump(estimate.columns.strata),
+        strata=_dump(estimate.columns.scaling),
         hazard=_dump(estimate.columns.hazard),
     )
     shown, examined = fitted.paths, fitted.selection.examined
@@ -270,7 +276,7 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
             blueprint.partition_of,
         ),
         family=_build_family(saved["columns"]["family"]),
-        strata=_build(ResponseScaling, saved["columns"]["strata"]),
+        scaling=_build(ResponseScaling, saved["columns"]["strata"]),
         hazard=_build(Hazard, saved["columns"]["hazard"]),
         added=tuple(map(_build_effect, saved["columns"]["added"])),
     )

@@ -100,8 +100,8 @@ def _crowded(fitted: FittedModel, term: int) -> np.ndarray | None:
     if cover is None or (across := block.expansion.across) is None:
         return None
     design, assigned = fitted.data.design, fitted.subjects.assigned[block.partition]
-    x, partners = design.term(term)
-    x, z = (np.rint(u * (CELLS - 1)) for u in (block.basis.unit(x), across.unit(partners[:, 0])))
+    x, by = design.term(term)
+    x, z = (np.rint(u * (CELLS - 1)) for u in (block.basis.unit(x), across.unit(by[:, 0])))
     seen = pd.DataFrame({"x": x, "z": z, "who": design.subject_of_row}).drop_duplicates()
     grid, kept = np.indices((CELLS, CELLS))[..., None], cover.copy()
     for g in range(len(cover)):

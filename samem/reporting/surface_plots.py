@@ -21,7 +21,7 @@ def draw_surfaces(
     assert smooth.across is not None
     margins = (
         smooth,
-        SmoothTerm(smooth.name, smooth.partner, smooth.across, scale=smooth.across_scale),
+        SmoothTerm(smooth.name, smooth.by, smooth.across, scale=smooth.across_scale),
     )
     places = [CovariateAxis(margin) for margin in margins]
     grids = [

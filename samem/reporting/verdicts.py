@@ -193,8 +193,8 @@ def _sentences(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
 
 def _subject_matter(term: SmoothTerm) -> str:
     if term.kind == "by":
-        return f"{term.partner} along {term.covariate}"
-    return " and ".join(term.quantities) or term.partner
+        return f"{term.by} along {term.covariate}"
+    return " and ".join(term.quantities) or term.by
 
 
 def _variation(axes: list[tuple[float, str]]) -> Iterator[str]:

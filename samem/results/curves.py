@@ -124,7 +124,7 @@ def _layout(
     smooth: SmoothTerm, points: np.ndarray, basis: np.ndarray
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Return the frame's columns that say where each value is, and the rows that give it."""
-    names = smooth.partner_names
+    names = smooth.by_names
     if smooth.kind == "varying":
         return {"x": names}, basis[0] * np.eye(len(names))
     if smooth.across:
@@ -160,9 +160,9 @@ def _given(smooth: SmoothTerm, at: Any) -> np.ndarray:
     if x is None or z is None or len(x) != len(z):
         raise OptionError(
             f"For {smooth.name}, at= holds pairs of values, or is a frame with the columns "
-            f"{smooth.covariate!r} and {smooth.partner!r}."
+            f"{smooth.covariate!r} and {smooth.by!r}."
         )
-    second = SmoothTerm(smooth.name, smooth.partner, smooth.across, scale=smooth.across_scale)
+    second = SmoothTerm(smooth.name, smooth.by, smooth.across, scale=smooth.across_scale)
     return np.column_stack([points_of(smooth, x), points_of(second, z)])
 
 

@@ -150,7 +150,7 @@ def risks(fitted: FittedModel, history: Any, horizon: Any) -> pd.DataFrame:
         or not 0 < horizon < np.inf
     ):
         raise OptionError(f"horizon must be a positive length of time, not {horizon!r}.")
-    if event.clock is None:
+    if event.time_variable is None:
         raise OptionError(
             "The model does not know when the visits took place. Fit it with time=, naming a "
             f"column in the unit, and from the origin, of {event.exit}."

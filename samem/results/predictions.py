@@ -212,7 +212,7 @@ def _rows_to_predict(
             "pass level='population' to predict for no subject in particular."
         )
     noise = errors_of(columns)
-    serial = level == "subject" and noise.is_serial and noise.clock == TIME
+    serial = level == "subject" and noise.is_serial and noise.time_variable == TIME
     uses_time = any(added.covariate == TIME for added in columns.added)
     dataset = fitted.blueprint.transform(
         exog,
@@ -308,7 +308,7 @@ def read_visits(fitted: FittedModel, data: Any, name: str) -> Dataset:
             else f"Some {gaps}. They were used for their other responses.",
             DataWarning,
         )
-    if (event := fitted.blueprint.event) and event.clock is None:
+    if (event := fitted.blueprint.event) and event.time_variable is None:
         warn(
             "The model does not know when the visits took place, so it cannot use that these "
             "subjects were still at risk at their last visit. Fit it with time=, naming a column "

@@ -101,16 +101,16 @@ def _described(fitted: FittedModel, term: int, axes: Axes) -> list[tuple[float, 
 
 
 def _along(fitted: FittedModel, term: int, x: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """Evaluate a block's curves along x, at the average partners of the rows that it acts on."""
-    block, partners = fitted.estimate.columns.blocks[term], fitted.data.design.partners[term]
+    """Evaluate a block's curves along x, at the mean by-variables of the rows that it acts on."""
+    block, by = fitted.estimate.columns.blocks[term], fitted.data.design.by[term]
     if fitted.blueprint.smooths[term].kind == "varying":
         rows = standardised(fitted, term)
-        x, partners = rows.design(x, rows.distinct_rows()[0][:1]).term(term)
-    elif partners is not None:
-        acts, weights = partners.any(axis=1), fitted.data.design.row_weights
-        mean = np.average(partners, 0, acts if weights is None else acts * weights)
-        partners = np.tile(mean, (len(x), 1))
-    return block.expansion(x, partners, block.to_caller @ curves)
+        x, by = rows.design(x, rows.distinct_rows()[0][:1]).term(term)
+    elif by is not None:
+        acts, weights = by.any(axis=1), fitted.data.design.row_weights
+        mean = np.average(by, 0, acts if weights is None else acts * weights)
+        by = np.tile(mean, (len(x), 1))
+    return block.expansion(x, by, block.to_caller @ curves)
 
 
 def main_axes(fitted: FittedModel) -> list[list[tuple[float, str]]]:

@@ -133,9 +133,9 @@ def _from_column_means(fitted: FittedModel, term: int, subgroup: int) -> np.ndar
     parts = [np.array(estimate.linear_means), *estimate.centring]
     for j in estimate.columns.terms_of(blocks[term].partition):
         parts[j + 1] = np.outer(np.arange(len(parts[j + 1])) == subgroup, blocks[j].mean)
-    if (strata := estimate.columns.strata) is not None:  # keep to this term's response
-        owners = strata.of_linear, *strata.of_terms
-        parts = [p * (k == strata.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
+    if (scaling := estimate.columns.scaling) is not None:  # keep to this term's response
+        owners = scaling.of_linear, *scaling.of_terms
+        parts = [p * (k == scaling.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
         parts[0] /= parts[0] @ estimate.constant
     row = np.concatenate([part.ravel() for part in parts])
     return np.r_[row @ estimate.params, fitted.support, 0.0, row @ estimate.to_params]
@@ -204,7 +204,7 @@ def _interval(
 def observed(fitted: FittedModel, term: int, scale: str) -> np.ndarray:
     """Return the modelled response of the fitted rows; NaN in those that a term does not touch."""
     design = fitted.data.design
-    if design.partners[term] is not None and not fitted.blueprint.smooths[term].across:
+    if design.by[term] is not None and not fitted.blueprint.smooths[term].across:
         return np.where(design.term(term)[1].any(axis=1), design.endog, np.nan)
     return design.endog
 

@@ -106,7 +106,7 @@ def curve_axes(fitted: FittedModel, members: np.ndarray) -> list[Axis]:
     written = fitted.blueprint.curves
     basis, kept, shapes = written.terms[0].basis, written.kept[0], [""] * len(spreads)
     is_whole = names[members[0]] == "Intercept" and len(members) == 1 + len(kept)
-    if is_whole and len(written.terms) == 1 and not written.terms[0].partner:
+    if is_whole and len(written.terms) == 1 and not written.terms[0].by:
         along = basis(np.linspace(basis.lower, basis.upper, 50))[:, kept]
         along = np.insert(along, 0, 1.0, axis=1) @ columns.random_map[np.ix_(members, members)]
         shapes = [shape_of(column) for column in (along @ vectors).T]

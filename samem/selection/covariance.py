@@ -87,7 +87,8 @@ class _Moves:
                 yield replace(variation, nugget=not written.has_nugget)
             elif written.name == "independence":
                 serial = [
-                    replace(variation, clock=clock, nugget=True) for clock in self.offered.clocks
+                    replace(variation, time_variable=time_variable, nugget=True)
+                    for time_variable in self.offered.time_variables
                 ]
                 promise = {other: self._serial_promise(other) for other in serial}
                 yield from sorted((v for v in serial if promise[v] > 0), key=lambda v: -promise[v])
@@ -108,14 +109,17 @@ class _Moves:
         rank = variation.rank or self.cohort.columns.n_effects
         if (
             rank > 1
-            and not self.cohort.columns.strata
+            and not self.cohort.columns.scaling
             and any(size > 2 for _, size in variation.effects)
         ):
             yield replace(variation, rank=rank - 1)
         yield replace(variation, response=None)
         yield replace(variation, heavy=False)
-        yield replace(variation, clock=None, nugget=False)
-        if variation.clock is None or not self.offered.clocks[variation.clock]:
+        yield replace(variation, time_variable=None, nugget=False)
+        if (
+            variation.time_variable is None
+            or not self.offered.time_variables[variation.time_variable]
+        ):
             yield replace(variation, nugget=False)
 
     def _serial_promise(self, variation: Variation) -> float:
@@ -145,7 +149,7 @@ class _Moves:
         """Subgroups can patch a stiff curve, where subjects are seen in parts of its range."""
         design, refined = self.cohort.design, self.variation.refined
         for term, block in enumerate(self.cohort.columns.blocks):
-            if design.partners[term] is not None:
+            if design.by[term] is not None:
                 continue
             x = block.basis.unit(design.smooth[term])
             means = np.add.reduceat(x, design.starts[:-1]) / design.visits

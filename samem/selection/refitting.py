@@ -46,7 +46,7 @@ class Variation:
     ----------
     effects : covariates with the size of their random curve: 1 is a level, and 2 a slope.
     rank : that of the random effects' covariance, if it is reduced.
-    clock : the covariate along which the errors are serially correlated.
+    time_variable : the covariate along which the errors are serially correlated.
     nugget, heavy : whether there is measurement error beside that, and t tails.
     variances : partitions, with "scaled" or "separate".
     response : "negbin" or "zip", in place of a Poisson count.
@@ -55,7 +55,7 @@ class Variation:
 
     effects: tuple[tuple[Covariate, int], ...] = ()
     rank: int | None = None
-    clock: Covariate | None = None
+    time_variable: Covariate | None = None
     nugget: bool = False
     heavy: bool = False
     variances: tuple[tuple[int, str], ...] = ()
@@ -67,7 +67,7 @@ class Variation:
         """What it adds, in words."""
         parts = {
             "further random effects": self.effects,
-            "serial errors": self.clock is not None,
+            "serial errors": self.time_variable is not None,
             "a nugget": self.nugget,
             "t tails": self.heavy,
             "variances by subgroup": self.variances,
@@ -94,12 +94,12 @@ class Structures:
     ----------
     sizes : by covariate, the sizes of random curve to choose from, ascending.
     effect : returns the random effect of a size on a covariate.
-    clocks : the covariates that behave as time, and whether each is tied within a subject.
+    time_variables : the covariates that behave as time, and whether each is tied within a subject.
     """
 
     sizes: dict[Covariate, tuple[int, ...]]
     effect: Callable[[Covariate, int], Effect]
-    clocks: dict[Covariate, bool]
+    time_variables: dict[Covariate, bool]
 
 
 @dataclass(frozen=True)
@@ -145,14 +145,16 @@ class Refitter:
         columns, design = self.plain.columns, self.plain.design
         if variation.effects:
             added = [self.offered.effect(*effect) for effect in variation.effects]
-            columns = columns.with_effects(design, added if columns.strata else [INTERCEPT, *added])
+            columns = columns.with_effects(
+                design, added if columns.scaling else [INTERCEPT, *added]
+            )
         if isinstance(family := columns.family, Glmm):
             response = RESPONSES[variation.response]() if variation.response else family.response
             columns = replace(columns, family=Glmm(response))
         if variation.rank is not None:
             columns = replace(columns, ranks={0: variation.rank})
-        if variation.clock is not None:
-            errors = error_model("car1", None, variation.nugget, design, variation.clock)
+        if variation.time_variable is not None:
+            errors = error_model("car1", None, variation.nugget, design, variation.time_variable)
             columns = replace(columns, family=Gaussian(errors))
         elif variation.nugget:
             columns = replace(
@@ -197,7 +199,7 @@ class Refitter:
             parameters = loosened(new, parameters.with_roots(projection.__matmul__), _NEW_VARIANCE)
         if (errors := errors_of(new)) != errors_of(old):
             values = dict(zip(errors.bounds, errors.start(_FIRST_CORRELATION), strict=True))
-            if errors.clock == errors_of(old).clock:
+            if errors.time_variable == errors_of(old).time_variable:
                 values |= zip(errors_of(old).bounds, parameters.variance.dependence, strict=False)
             parameters = parameters.with_variance(
                 dependence=tuple(values[k] for k in errors.bounds)

@@ -117,12 +117,12 @@ def restate(
             dataset = replace(dataset, design=replace(dataset.design, random=effects))
         columns = replace(columns, added=(), random_map=columns.random_map[order])
     if (errors := errors_of(columns)).is_serial and errors.name != written.cov_struct:
-        if errors.clock != TIME:
-            term = blueprint.smooths[errors.clock.position]
+        if errors.time_variable != TIME:
+            term = blueprint.smooths[errors.time_variable.position]
             time = blueprint.columns_of(term.covariate)[0]
             restated = replace(restated, time=time, time_scale=term.scale)
-            dataset = dataset and dataset.in_time_order(errors.clock.values(dataset.design))
-            columns = replace(columns, family=Gaussian(replace(errors, clock=TIME)))
+            dataset = dataset and dataset.in_time_order(errors.time_variable.values(dataset.design))
+            columns = replace(columns, family=Gaussian(replace(errors, time_variable=TIME)))
         restated = replace(restated, distinct_times=not errors.has_nugget)
         additions.insert(0, Addition("serial", str(restated.time)))
     return Restated(restated, dataset, settings, columns, tuple(additions), order)
@@ -160,8 +160,8 @@ def _piece(blueprint: Blueprint, effect: Effect, start: int) -> _Piece:
         if term.coding is None:
             return _Piece(Addition("level", "", response), "", {}, places, _INTERCEPT)
         left_out = [k for k in range(len(term.coding.names)) if k not in effect.kept]
-        text = as_term(term.partner) if term.kind == "by" else term.partner
-        addition = Addition("effect", term.partner, response)
+        text = as_term(term.by) if term.kind == "by" else term.by
+        addition = Addition("effect", term.by, response)
         return _Piece(addition, text, {}, places, term.coding.without(left_out))
 
     code, variable = _variable(blueprint, effect.covariate)
@@ -172,11 +172,11 @@ def _piece(blueprint: Blueprint, effect: Effect, start: int) -> _Piece:
     text = f"s({code}, df={effect.basis.df})"
     addition = Addition("slope" if effect.basis.df == 2 else "curve", code, response)
     if term is not None and term.coding:
-        name = f"{curve.name}:{term.partner}"
-        curve = replace(curve, name=name, kind="by", partner=term.partner, coding=term.coding)
-        departures = f"s({code}, by={term.partner}, df={effect.basis.df})"
+        name = f"{curve.name}:{term.by}"
+        curve = replace(curve, name=name, kind="by", by=term.by, coding=term.coding)
+        departures = f"s({code}, by={term.by}, df={effect.basis.df})"
         text = f"{text} + {departures}" if term.is_split else departures
-        addition = Addition("effect", term.partner, response)
+        addition = Addition("effect", term.by, response)
     return _Piece(addition, text, {code: variable}, places, curve=(curve, effect.kept))
 
 
@@ -184,7 +184,7 @@ def _variable(blueprint: Blueprint, covariate: Covariate) -> tuple[str, Variable
     """Return a covariate's code, and the variable that computes it."""
     if covariate.is_of_term:
         term = blueprint.smooths[covariate.position]
-        code = term.partner if covariate.source == "across" else term.covariate
+        code = term.by if covariate.source == "across" else term.covariate
         return code, blueprint.quantities[code]
     if covariate.source == "linear":
         spans = blueprint.linear_terms.items()

@@ -34,7 +34,7 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
         # Where every level has its own curve, subjects vary around it as around a single one.
         is_product = (term.coding and not term.is_split) or term.response is not None
         margins = [("product" if is_product else "smooth", term.basis, term.scale, term.covariate)]
-        margins += [("across", term.across, term.across_scale, term.partner)] if term.across else []
+        margins += [("across", term.across, term.across_scale, term.by)] if term.across else []
         for source, basis, scale, code in margins:
             covariate = Covariate(source, j)
             scales[covariate], largest[covariate] = scale, basis.df
@@ -83,8 +83,8 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
             return INTERCEPT
         copies, rows = 1, slice(None)
         if covariate.source == "product":
-            partners = design.term(covariate.position)[1]
-            copies, rows = partners.shape[1], partners.any(axis=1)
+            by = design.term(covariate.position)[1]
+            copies, rows = by.shape[1], by.any(axis=1)
             if size == 1:
                 return RandomCurve(covariate, CONSTANT, tuple(range(copies)))
         elif size == 2 and scales[covariate].kind == "numbers":
@@ -102,25 +102,27 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
         return RandomCurve(covariate, basis, tuple(range(copies * basis.df)))
 
     # Joining further effects to a term of reduced rank would undo what the caller wrote.
-    clocks = {} if is_stacked else _clocks(blueprint, design, some, varying)
-    return Structures({} if blueprint.curves.ranks else sizes, effect, clocks)
+    time_variables = {} if is_stacked else _time_variables(blueprint, design, some, varying)
+    return Structures({} if blueprint.curves.ranks else sizes, effect, time_variables)
 
 
-def _clocks(
+def _time_variables(
     blueprint: Blueprint, design: Design, some: Design, varying: list[Covariate]
 ) -> dict[Covariate, bool]:
     """Return ``time=``, or else the smooth terms' columns that seldom repeat within a subject."""
-    clocks = [TIME]
+    time_variables = [TIME]
     if blueprint.time is None:
         codes = {
             c: blueprint.smooths[c.position].covariate for c in varying if c.source == "smooth"
         }
-        clocks = [c for c, code in codes.items() if blueprint.quantities[code].expression.is_column]
+        time_variables = [
+            c for c, code in codes.items() if blueprint.quantities[code].expression.is_column
+        ]
     found = {}
-    for clock in clocks:
-        times, owner = clock.values(some), some.subject_of_row
+    for time_variable in time_variables:
+        times, owner = time_variable.values(some), some.subject_of_row
         is_tied = (np.diff(times[np.lexsort((times, owner))]) == 0)[np.diff(owner) == 0]
-        if clock == TIME or is_tied.mean() < _MOST_TIES:
+        if time_variable == TIME or is_tied.mean() < _MOST_TIES:
             # Subjects who were not surveyed may have ties.
-            found[clock] = bool(is_tied.any()) or some.n_subjects < design.n_subjects
+            found[time_variable] = bool(is_tied.any()) or some.n_subjects < design.n_subjects
     return found

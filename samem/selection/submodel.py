@@ -47,7 +47,7 @@ def reduced(
         design,
         linear=np.column_stack([design.linear, *(design.smooth[j] for j in linear)]),
         smooth=tuple(design.smooth[j] for j in smooth),
-        partners=tuple(design.partners[j] for j in smooth),
+        by=tuple(design.by[j] for j in smooth),
         membership=tuple(design.membership[j] for j in partitions),
     )
 

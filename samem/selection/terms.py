@@ -119,7 +119,7 @@ class _Selector:
             j: k
             for j, t in enumerate(blueprint.smooths)
             for k, main in enumerate(blueprint.smooths)
-            if t.kind == "by" and not t.is_split and blueprint.variables[t.partner].levels
+            if t.kind == "by" and not t.is_split and blueprint.variables[t.by].levels
             if t.covariate in main.quantities and (main.kind != "by" or main.is_split)
         }
         self.surcharge = 2 * np.log(max(len(owners), 1))

@@ -32,13 +32,13 @@ class Independent:
     fixed : a correlation that the caller gave.
     time_unit : the typical gap between visits.
     has_nugget : whether measurement error stands beside a serial process.
-    clock : the covariate that a serial process runs along.
+    time_variable : the covariate that a serial process runs along.
     """
 
     fixed: float | None = None
     time_unit: float = 1.0
     has_nugget: bool = False
-    clock: Covariate = TIME
+    time_variable: Covariate = TIME
     name: ClassVar[str] = "independence"
     working: ClassVar[str] = "independence"
     is_serial: ClassVar[bool] = False
@@ -174,10 +174,10 @@ class ByVisit(Independent):
 
     def _timeline(self, design: Design, batch: Batch) -> tuple[Any, np.ndarray]:
         """Return the order of the batch's rows in time, and each one's gap from the last."""
-        key = self.name, self.clock
+        key = self.name, self.time_variable
         if key not in batch.cache:
-            times = self.clock.values(design, design.rows_of(batch.subjects))
-            order = slice(None) if self.clock == TIME else np.lexsort((times, batch.owner))
+            times = self.time_variable.values(design, design.rows_of(batch.subjects))
+            order = slice(None) if self.time_variable == TIME else np.lexsort((times, batch.owner))
             gaps = np.abs(np.diff(self.instants(times[order]), prepend=0.0))
             batch.cache[key] = order, gaps
         return batch.cache[key]
@@ -255,7 +255,7 @@ ERROR_MODELS = {kind.name: kind for kind in (Independent, Exchangeable, ByVisit,
 
 
 def error_model(
-    name: str, fixed: float | None, nugget: bool, design: Design, clock: Covariate = TIME
+    name: str, fixed: float | None, nugget: bool, design: Design, time_variable: Covariate = TIME
 ) -> Independent:
     """Return the errors that ``cov_struct``, ``dep_params`` and ``nugget`` ask for."""
     kind = ERROR_MODELS[name]
@@ -263,11 +263,13 @@ def error_model(
         return Independent()
     if not kind.is_serial:
         return kind(fixed)
-    times = clock.values(design)
-    if clock != TIME:
+    times = time_variable.values(design)
+    if time_variable != TIME:
         times = times[np.lexsort((times, design.subject_of_row))]
     gaps = np.delete(np.diff(times), design.starts[1:-1] - 1)
-    return kind(fixed, float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0, nugget, clock)
+    return kind(
+        fixed, float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0, nugget, time_variable
+    )
 
 
 def errors_of(columns: Any) -> Any:

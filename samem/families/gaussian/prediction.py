@@ -50,8 +50,8 @@ class SerialProcess:
             return carried
         rows = design.rows_of(targets)
         owner = np.repeat(np.arange(len(targets)), design.visits[targets])
-        last = np.maximum.reduceat(errors.clock.values(past), past.starts[:-1])
-        gaps = errors.clock.values(design, rows) - last[owner]
+        last = np.maximum.reduceat(errors.time_variable.values(past), past.starts[:-1])
+        gaps = errors.time_variable.values(design, rows) - last[owner]
         rows, owner, gaps = rows[gaps > 0], owner[gaps > 0], gaps[gaps > 0]
         if len(rows) and not isinstance(errors, ByTime):
             # Each later time that is asked for is one more visit.
@@ -69,7 +69,7 @@ class SerialProcess:
         history, errors = self.history, errors_of(self.history.columns)
         batch, process = history.batches[position], 1 - errors.nugget(self.dependence)
         instants = errors.instants(
-            errors.clock.values(history.design, history.design.rows_of(batch.subjects))
+            errors.time_variable.values(history.design, history.design.rows_of(batch.subjects))
         )
         last = np.maximum.reduceat(instants, batch.starts)[batch.owner]
         with_last = process * errors.apart(last - instants, self.dependence)
