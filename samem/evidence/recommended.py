@@ -15,7 +15,7 @@ from samem.evidence.separation import kinds
 from samem.evidence.verdicts import Examination, Verdict, examine
 from samem.families.cohort import Cohort
 from samem.families.likelihood import likelihood_of
-from samem.selection.covariance import pooled, select_covariance
+from samem.selection.covariance import Moves, pooled, select_covariance
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
 from samem.support.parallel import Tick
 
@@ -88,8 +88,8 @@ def keep_distinct(
     if model.fit.sizes != tuple(sizes):
         model = replace(model, fit=search(model.cohort, model.fit, held, rng, tick).fit)
     # The variation was settled for the examined subgroups, and was never cut back after them.
-    stages = ["drop", "variances"] if model is first else ["add", "drop", "variances"]
-    model = select_covariance(refitter, model, tick, *stages)
+    adding = [] if model is first else [Moves.add]
+    model = select_covariance(refitter, model, tick, *adding, Moves.drop, Moves.variances)
     fit = maximise(model.cohort, model.fit.structure, model.fit.parameters, Effort().polished())
     written = examination.written
     if model.variation == Variation() and fit.sizes == written.fit.sizes:

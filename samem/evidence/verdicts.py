@@ -17,7 +17,7 @@ from samem.evidence.separation import LEVEL, Link, Separation, adjusted, kinds, 
 from samem.families.cohort import Cohort
 from samem.families.columns import Columns
 from samem.mixture.structure import Parameters
-from samem.selection.covariance import pooled, select_covariance, with_random_curves
+from samem.selection.covariance import Moves, pooled, select_covariance, with_random_curves
 from samem.selection.refitting import Model, Refitter, Variation
 from samem.support.parallel import Tick
 
@@ -143,7 +143,8 @@ def examine(
             model = explained["continuum"] if model is first else pooled(refitter, model, j)
     for done in range(_MOST_PASSES):
         # What subgroups take over stays in the model, or they would be judged by a poorer one.
-        model = select_covariance(refitter, model, tick, "knots", "add", *["drop"] * (done == 0))
+        dropping = [] if done else [Moves.drop]
+        model = select_covariance(refitter, model, tick, Moves.knots, Moves.add, *dropping)
         if model.variation in searches:
             break
         found = search(model.cohort, model.fit, for_sample(wide, sample, cohort), rng, tick)

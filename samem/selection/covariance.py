@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from samem.families.gaussian.dependence import serial_promise
 from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import likelihood_of
 from samem.selection.refitting import Model, Refitter, Variation
+from samem.selection.stepwise import stepwise
 from samem.support.parallel import Tick
 
 _WORTH_A_FIT = 0.5  # a move is fitted if the scores promise this share of its penalty
@@ -26,26 +27,22 @@ _SCREENED_ROWS = 2000  # enough to express one smooth basis in another
 _MOST_STEPS = 50
 
 
-def select_covariance(refitter: Refitter, model: Model, tick: Tick, *stages: str) -> Model:
-    """Return the best model with these subgroups, by moves of some kinds.
+def select_covariance(
+    refitter: Refitter, model: Model, tick: Tick, *kinds: Callable[[Moves], Iterable[Variation]]
+) -> Model:
+    """Return the best model with these subgroups, by some kinds of move, such as `Moves.add`."""
 
-    The kinds are "knots", "add", "drop" and "variances".
-    """
-    tried = {model.variation}
-    for _ in range(_MOST_STEPS):
-        moves, refitter.settled = _Moves(refitter, model), model.variation
-        for variation in (move for stage in stages for move in getattr(moves, stage)()):
-            if variation in tried:
-                continue
-            tried.add(variation)
-            trial = refitter.attempt(model, variation, model.score)
-            tick("variation")
-            if trial is not None and trial.score < model.score - SAME_FIT:
-                model = trial
-                break
-        else:
-            break
-    return model
+    def moves(model: Model) -> Iterator[Variation]:
+        around, refitter.settled = Moves(refitter, model), model.variation
+        return (variation for kind in kinds for variation in kind(around))
+
+    def refit(model: Model, variation: Variation) -> Model | None:
+        tick("variation")
+        return refitter.attempt(model, variation, model.score)
+
+    return stepwise(
+        model, moves, refit, margin=SAME_FIT, tried=[model.variation], most_steps=_MOST_STEPS
+    )
 
 
 def pooled(refitter: Refitter, model: Model, partition: int) -> Model:
@@ -65,13 +62,13 @@ def with_random_curves(refitter: Refitter, model: Model, partition: int, to_beat
     """Give each of a partition's terms the random curve that its scores call for, if that pays."""
     terms = model.cohort.columns.terms_of(partition)
     for covariate in (c for c in refitter.offered.sizes if c.is_of_term and c.position in terms):
-        for variation in _Moves(refitter, model).larger(covariate)[:1]:
+        for variation in Moves(refitter, model).larger(covariate)[:1]:
             trial = refitter.attempt(model, variation, min(model.score, to_beat + model.fit.n))
             model = min(model, trial or model, key=lambda other: other.score)
     return model
 
 
-class _Moves:
+class Moves:
     """The variations that lie one step from a model's, and are worth fitting."""
 
     def __init__(self, refitter: Refitter, model: Model) -> None:
@@ -79,6 +76,7 @@ class _Moves:
         self.variation, self.cohort = model.variation, model.cohort
 
     def add(self) -> Iterator[Variation]:
+        """Yield richer errors, families and random effects."""
         variation, written = self.variation, errors_of(self.refitter.plain.columns)
         if self.cohort.columns.family.has_scale:
             if not self.model.fit.structure.heavy_tails:
@@ -102,6 +100,7 @@ class _Moves:
             yield replace(variation, rank=None if is_last else variation.rank + 1)
 
     def drop(self) -> Iterator[Variation]:
+        """Yield the model with each addition made smaller, or left out."""
         variation = self.variation
         for covariate, size in variation.effects:
             smaller = [0, *(other for other in self.offered.sizes[covariate] if other < size)]
@@ -128,6 +127,7 @@ class _Moves:
         return serial_promise(likelihood, self._residuals.state)
 
     def variances(self) -> Iterator[Variation]:
+        """Yield the ways in which a partition's subgroups may differ in variance."""
         if not self.cohort.columns.family.has_scale:
             return
         structure, present = self.model.fit.structure, dict(self.variation.variances)

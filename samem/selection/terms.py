@@ -7,6 +7,7 @@ no cross-products are ever built for all of them.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from samem.families.roots import loosened
 from samem.mixture.structure import Parameters, Structure
 from samem.selection.refitting import FIRST_TAIL
 from samem.selection.screening import Promise, promises
+from samem.selection.stepwise import stepwise
 from samem.selection.submodel import kept_partitions, reduced, reduced_formula
 from samem.support.limits import MAX_SMOOTHS
 from samem.support.parallel import Tick
@@ -39,6 +41,7 @@ _EFFORT = Effort(tolerance=0.1, errors_tolerance=0.5, criterion="guarded")
 
 #: By term: "linear", "smooth" or "subgroups". Terms that are left out are absent.
 Forms = dict[int, str]
+Move = tuple[int, str]  # a term and its new form
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ class _Model:
     blueprint: Blueprint
     cohort: Cohort
     fit: Fit
+    surcharge: float  # for each term that is present
+
+    @property
+    def score(self) -> float:
+        return self.fit.score("guarded") + self.surcharge * len(self.forms)
 
 
 def select_terms(
@@ -69,17 +77,20 @@ def select_terms(
 ) -> Chosen:
     """Add the terms that the screen favours and simplify the model, until none is added."""
     selector = _Selector(blueprint, dataset, settings, known, tick)
-    model = selector.grown(None, selector.required)
-    refused: set[tuple[int, str]] = set()
-    for _ in range(_MOST_PASSES):
-        wanted = [entry for entry in selector.screen(model) if entry not in refused]
-        if not (wanted := wanted[: min(_MOST_ADDED, MAX_SMOOTHS - len(model.forms))]):
-            break
-        before, refused = model, refused | set(wanted)
-        model = selector.simplified(selector.grown(model, model.forms | dict(wanted)))
-        if selector.score(model) >= selector.score(before):
-            model = before
-    return selector.chosen(model)
+
+    def refit(model: _Model, added: tuple[Move, ...]) -> _Model:
+        return selector.simplified(selector.grown(model, model.forms | dict(added)))
+
+    start = selector.grown(None, selector.required)
+    return selector.chosen(stepwise(start, selector.additions, refit))
+
+
+def _smooth(forms: Forms) -> list[int]:
+    return [j for j in sorted(forms) if forms[j] != "linear"]
+
+
+def _linear(forms: Forms) -> list[int]:
+    return [j for j in sorted(forms) if forms[j] == "linear"]
 
 
 class _Selector:
@@ -123,21 +134,14 @@ class _Selector:
             if t.covariate in main.quantities and (main.kind != "by" or main.is_split)
         }
         self.surcharge = 2 * np.log(max(len(owners), 1))
-
-    def score(self, model: _Model) -> float:
-        return model.fit.score("guarded") + self.surcharge * len(model.forms)
+        self.screened_in: list[tuple[Move, ...]] = []
 
     def _with_mains(self, forms: Forms) -> Forms:
         needed = (k for j, k in self.mains.items() if j in forms)
         return forms | {k: "smooth" for k in needed if forms.get(k, "linear") == "linear"}
 
-    def _parts(self, forms: Forms) -> tuple[list[int], list[int]]:
-        return [j for j in sorted(forms) if forms[j] != "linear"], [
-            j for j in sorted(forms) if forms[j] == "linear"
-        ]
-
     def _settings(self, forms: Forms) -> Settings:
-        smooth, owners = self._parts(forms)[0], self.blueprint.partition_of
+        smooth, owners = _smooth(forms), self.blueprint.partition_of
         divided = {owners[j] for j in smooth if forms[j] == "subgroups"}
         partitions = kept_partitions(self.blueprint, smooth)
         return replace(
@@ -150,7 +154,7 @@ class _Selector:
         self, old: _Model | None, forms: Forms
     ) -> tuple[Blueprint, Cohort, Structure, Parameters]:
         """Lay out a model, with what it shares with an ``old`` one carried over."""
-        smooth, linear = self._parts(forms)
+        smooth, linear = _smooth(forms), _linear(forms)
         blueprint, design = reduced(self.blueprint, self.design, smooth, linear)
         known = tuple(self.known[p] for p in kept_partitions(self.blueprint, smooth))
         cohort, structure = prepare(
@@ -193,7 +197,8 @@ class _Selector:
         blueprint, cohort, structure, start = self._start(old, forms)
         effort = replace(_EFFORT, to_beat=to_beat - self.surcharge * len(forms))
         self.tick("selection")
-        return _Model(forms, blueprint, cohort, maximise(cohort, structure, start, effort))
+        fit = maximise(cohort, structure, start, effort)
+        return _Model(forms, blueprint, cohort, fit, self.surcharge)
 
     def grown(self, old: _Model | None, forms: Forms) -> _Model:
         """Fit a model with further terms, and search the subgroups of those that may have any."""
@@ -201,20 +206,12 @@ class _Selector:
         if "subgroups" not in forms.values():
             return model
         plan = plan_of(self._settings(forms), model.cohort, model.fit.structure, 1)
-        fit = search(
-            model.cohort, model.fit, replace(plan, is_rough=True, is_near=True), self.rng, self.tick
-        ).fit
-        sizes = dict(
-            zip(
-                self._parts(forms)[0],
-                (fit.sizes[p] for p in model.blueprint.partition_of),
-                strict=True,
-            )
-        )
+        plan = replace(plan, is_rough=True, is_near=True)
+        fit = search(model.cohort, model.fit, plan, self.rng, self.tick).fit
         single = {
             j: "smooth"
-            for j, size in sizes.items()
-            if size == 1 and self.required.get(j) != "subgroups"
+            for j, partition in zip(_smooth(forms), model.blueprint.partition_of, strict=True)
+            if fit.sizes[partition] == 1 and self.required.get(j) != "subgroups"
         }
         return replace(model, forms=forms | single, fit=fit)
 
@@ -237,27 +234,30 @@ class _Selector:
 
     def simplified(self, model: _Model) -> _Model:
         """Make the best simplification, for as long as any lowers the criterion."""
-        doubted = [(j, form) for j, now in model.forms.items() for form in self._simpler(j, now)]
-        while True:
-            score, held = self.score(model), {k for j, k in self.mains.items() if j in model.forms}
-            moves = [(j, form) for j, form in doubted if j not in held or form == "smooth"]
-            if not (trials := {move: self._changed(model, *move, score) for move in moves}):
-                break
-            # A move that loses by more than the others can change is not tried again.
-            gains = {move: score - self.score(trial) for move, trial in trials.items()}
-            if gains[best := max(gains, key=gains.__getitem__)] < 0:
-                break
-            model = trials[best]
-            doubted = [
-                (j, form)
-                for j, form in doubted
-                if gains.get((j, form), 0.0) > -10 * self.surcharge
-                and j in model.forms
-                and form in self._simpler(j, model.forms[j])
-            ]
-        return model
+        return stepwise(
+            model,
+            self._simplifications,
+            lambda model, move: self._changed(model, *move, model.score),
+            take_best=True,
+            retry_within=10 * self.surcharge,  # the most that other moves can change its loss by
+        )
 
-    def screen(self, model: _Model) -> list[tuple[int, str]]:
+    def _simplifications(self, model: _Model) -> list[Move]:
+        held = {k for j, k in self.mains.items() if j in model.forms}
+        moves = ((j, form) for j, now in model.forms.items() for form in self._simpler(j, now))
+        return [(j, form) for j, form in moves if j not in held or form == "smooth"]
+
+    def additions(self, model: _Model) -> Iterator[tuple[Move, ...]]:
+        """Yield the terms that pass the screen, a few at a time. None is offered twice."""
+        earlier = {move for added in self.screened_in for move in added}
+        wanted = [move for move in self._screen(model) if move not in earlier]
+        room = min(_MOST_ADDED, MAX_SMOOTHS - len(model.forms))
+        while wanted[:room] and len(self.screened_in) < _MOST_PASSES:
+            added, wanted = tuple(wanted[:room]), wanted[room:]
+            self.screened_in.append(added)
+            yield added
+
+    def _screen(self, model: _Model) -> list[Move]:
         """Return the terms that promise to gain, with the form to try, the best first."""
         outside = [
             j
@@ -266,8 +266,7 @@ class _Selector:
         ]
         found: dict[int, Promise] = {}
         for start in range(0, len(outside), _CHUNK):
-            chunk = outside[start : start + _CHUNK]
-            found |= self._promises(model, chunk)
+            found |= self._promises(model, outside[start : start + _CHUNK])
             self.tick("screening")
         found |= self._promises(model, [j for j, form in model.forms.items() if form == "smooth"])
 
@@ -302,7 +301,7 @@ class _Selector:
             return {}
         forms = model.forms | dict.fromkeys(terms, "smooth")
         _, cohort, structure, start = self._start(model, forms)
-        places = [self._parts(forms)[0].index(j) for j in terms]
+        places = [_smooth(forms).index(j) for j in terms]
         for j, place in zip(terms, places, strict=True):
             if model.forms.get(j) == "linear":  # its curve starts as its line
                 start = self._with_line(model, start, cohort, j, place)
@@ -321,7 +320,7 @@ class _Selector:
 
     def chosen(self, model: _Model) -> Chosen:
         """Return the model on the caller's rows, with what each of its terms gains."""
-        smooth, linear = self._parts(model.forms)
+        smooth, linear = _smooth(model.forms), _linear(model.forms)
         blueprint, design = reduced(self.blueprint, self.dataset.design, smooth, linear)
         checks.check_mean(
             design, list(blueprint.linear_names), blueprint.smooths, blueprint.response
@@ -330,7 +329,7 @@ class _Selector:
         for j, term in enumerate(self.blueprint.smooths):
             gain = np.nan if j in self.required else 0.0
             if j in model.forms and j not in self.required:
-                gain = self.score(self._changed(model, j, "absent")) - self.score(model)
+                gain = self._changed(model, j, "absent").score - model.score
             table.append((term.name, model.forms.get(j, "absent"), float(gain)))
         return Chosen(
             replace(blueprint, formula=reduced_formula(self.blueprint, smooth, linear)),
