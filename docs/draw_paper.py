@@ -1,8 +1,10 @@
-"""Save the paper's Figure 1, with the published curves, as docs/paper.png."""
+"""Save the table and the figure of paper.rst."""
 
 from pathlib import Path
 
 from samem.paper import Reproduction
 
 if __name__ == "__main__":
-    Reproduction().plot_curves().savefig(Path(__file__).with_name("paper.png"), dpi=90)
+    paper, folder = Reproduction(), Path(__file__).parent
+    paper.table.to_csv(folder / "tables" / "paper_pbc.csv")
+    paper.plot_curves().savefig(folder / "paper.png", dpi=90)
