@@ -5,21 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from samem.estimation.clustering import Clustering, Proposal
 from samem.estimation.em import Effort, evaluate, maximise
 from samem.estimation.fit import Fit, parameter_cost
-from samem.estimation.moves import Moves
+from samem.estimation.plan import Plan
 from samem.estimation.pursuit import pursue
 from samem.estimation.residuals import PartialResiduals
+from samem.estimation.splitting import SplitMerge
 from samem.estimation.starts import SAME_FIT, drawn_in, from_labels, shares_of
 from samem.families.cohort import Cohort
 from samem.families.roots import exposed, loosened
 from samem.mixture.structure import Parameters
-from samem.support.parallel import Tick
 
 _MOST_OF_GAIN = 0.8  # a number of subgroups that brings this much of the best gain is taken first
 CLOSE = 12.0  # a candidate this near the best gets further starts
@@ -30,15 +29,12 @@ _SAME_SPLIT = 1.0  # log-likelihood by which a later move may trail the best, an
 _ROW_TOLERANCE = 0.05
 
 
-class Vicinity:
+class Neighbourhood:
     """A fit, and what its partitions' candidates share."""
 
-    def __init__(
-        self, cohort: Cohort, fit: Fit, effort: Effort, rng: np.random.Generator, tick: Tick
-    ) -> None:
-        self.cohort, self.fit, self.rng, self.tick = cohort, fit, rng, tick
-        self.score = fit.score(effort.criterion)
-        self.effort = effort.against(fit)
+    def __init__(self, cohort: Cohort, fit: Fit, plan: Plan) -> None:
+        self.cohort, self.fit, self.rng, self.tick = cohort, fit, plan.rng, plan.tick
+        self.score, self.effort = fit.score(plan.criterion), plan.effort.against(fit)
         self._residuals: dict[bool, PartialResiduals] = {}
 
     @cached_property
@@ -54,16 +50,20 @@ class Vicinity:
 
     def is_beaten_by(self, fit: Fit, margin: float = SAME_FIT) -> bool:
         """Say whether another fit is sound and better."""
-        sound = fit.status != "at min_size" and self.effort.admits(fit)
-        return sound and fit.score(self.effort.criterion) < self.score - margin
+        return self.effort.is_sound(fit) and fit.score(self.effort.criterion) < self.score - margin
+
+    def admits(self, fit: Fit) -> bool:
+        """Say whether a fit is a candidate. One that wins only at the smallest size is not."""
+        wins = fit.score(self.effort.criterion) < self.score
+        return self.effort.is_sound(fit) if wins else self.effort.admits(fit)
 
 
 class Candidates:
     """The candidates of one partition, each fitted as well as its place in the path deserves."""
 
-    def __init__(self, vicinity: Vicinity, partition: int, allowed: tuple[int, ...]) -> None:
-        self.vicinity, self.partition, self.allowed = vicinity, partition, allowed
-        self.cohort, self.fit, self.effort = vicinity.cohort, vicinity.fit, vicinity.effort
+    def __init__(self, around: Neighbourhood, partition: int, allowed: tuple[int, ...]) -> None:
+        self.around, self.partition, self.allowed = around, partition, allowed
+        self.cohort, self.fit, self.effort = around.cohort, around.fit, around.effort
         self.size, self.floor = self.fit.sizes[partition], self.effort.floors[partition]
         self.assignment, self._last_gain = self.fit.structure.assignment, np.inf
 
@@ -71,23 +71,23 @@ class Candidates:
     def clustering(self) -> Clustering:
         """The partition's problem with all else held still."""
         within = not self.fit.structure.plain_distance
-        return self.vicinity.residuals(within).without(self.partition)
+        return self.around.residuals(within).without(self.partition)
 
     @cached_property
     def proposals(self) -> dict[int, list[Proposal]]:
         """Each allowed number's k-means runs, best first."""
         how, sizes = self.assignment, list(self.allowed)
         runs = self.clustering.propose(
-            self.vicinity.rng, sizes, how.runs, self._warm, how.hard_steps, how.soft_steps
+            self.around.rng, sizes, how.runs, self._warm, how.hard_steps, how.soft_steps
         )
         return dict(zip(sizes, map(self._ranked, runs), strict=True))
 
     @cached_property
-    def moves(self) -> Moves:
+    def moves(self) -> SplitMerge:
         """The splits, merges and moves from the fit."""
-        posterior = self.vicinity.residuals().posterior(self.partition)
+        posterior = self.around.residuals().posterior(self.partition)
         present = self.as_proposal(self.fit)
-        return Moves(self.clustering, present, posterior, self.floor, self.vicinity.rng)
+        return SplitMerge(self.clustering, present, posterior, self.floor, self.around.rng)
 
     def as_proposal(self, fit: Fit) -> Proposal:
         """Return a fit's subgroups on this partition."""
@@ -114,14 +114,14 @@ class Candidates:
         return sorted(runs, key=lambda r: (not self._is_large_enough(r), -round(r.loglike, 3)))
 
     def _start(self, proposal: Proposal) -> Parameters:
-        return proposal.applied(self.vicinity.base, self.partition)
+        return proposal.applied(self.around.base, self.partition)
 
-    def maximise(self, start: Parameters, **changes: Any) -> Fit:
+    def maximise(self, start: Parameters, effort: Effort | None = None) -> Fit:
         """Fit from a start, for as long as it may still win."""
         structure = self.fit.structure.with_size(self.partition, len(start.curves[self.partition]))
-        fit = maximise(self.cohort, structure, start, replace(self.effort, **changes))
+        fit = maximise(self.cohort, structure, start, effort or self.effort)
         self._last_gain = fit.trace[-1] - fit.trace[0] if self.effort.admits(fit) else np.inf
-        self.vicinity.tick("search")
+        self.around.tick("search")
         return fit
 
     def _costs(self) -> dict[int, float]:
@@ -144,13 +144,12 @@ class Candidates:
         )
         if size == self.size:
             return None
-        changes: dict[str, Any] = {"max_rounds": 4}
-        if self.size not in self.allowed:
-            changes["to_beat"] = np.inf
-        candidate = self.maximise(self._start(self.proposals[size][0]), **changes)
+        to_beat = self.effort.to_beat if self.size in self.allowed else np.inf
+        brief = replace(self.effort, max_rounds=4, to_beat=to_beat)
+        candidate = self.maximise(self._start(self.proposals[size][0]), brief)
         # The backfit's k-means stands unless it has clearly missed something.
         for start in self._from_other_distance(size) if self.assignment.by_distance else []:
-            other = self.maximise(start, **changes)
+            other = self.maximise(start, brief)
             candidate = other if other.score() < candidate.score() - CLOSE else candidate
         return candidate
 
@@ -172,10 +171,9 @@ class Candidates:
             size > self.size
             and self._costs()[size] > self._costs().get(self.size, np.inf) + 2 * CLOSE
         ):
-            structure = self.fit.structure.with_size(self.partition, size)
             start = starts[0].with_variance(root=self.fit.parameters.variance.root)
-            bound = evaluate(self.cohort, structure, start)
-            if self.effort.admits(bound) and not self.vicinity.is_beaten_by(bound, -CLOSE):
+            bound = evaluate(self.cohort, self.fit.structure.with_size(self.partition, size), start)
+            if self.effort.admits(bound) and not self.around.is_beaten_by(bound, -CLOSE):
                 return bound
             starts = starts[:1]  # the runs are ranked, so the later ones are no larger
         return self._best_of(starts)
@@ -185,11 +183,11 @@ class Candidates:
 
         def starts() -> Iterator[Parameters]:
             yield from map(self._start, self.moves.relocated(self.n_seeds // 2))
-            posterior = self.vicinity.residuals().posterior(self.partition)
+            posterior = self.around.residuals().posterior(self.partition)
             kept = np.delete(posterior, posterior.sum(axis=1).argmin(), axis=0) + 1e-12
             yield from self._absorbed(kept / kept.sum(axis=0))
 
-        return next(filter(self.vicinity.is_beaten_by, map(self.maximise, starts())), None)
+        return next(filter(self.around.is_beaten_by, map(self.maximise, starts())), None)
 
     def _next_to(self, size: int) -> Iterator[Parameters]:
         """Yield starts with one subgroup more or fewer, the most promising first."""
@@ -207,7 +205,7 @@ class Candidates:
             if self._last_gain < _SAME_SPLIT:  # then it judged the later runs well, too
                 break
         if size > self.size:
-            yield from self._absorbed(self.vicinity.residuals().posterior(self.partition))
+            yield from self._absorbed(self.around.residuals().posterior(self.partition))
             yield from self._from_other_distance(size)
 
     def _absorbed(self, posterior: np.ndarray) -> Iterator[Parameters]:
@@ -236,38 +234,30 @@ class Candidates:
         """
         if size == 1 or not self.cohort.columns.n_effects:
             return []
-        vicinity, within = self.vicinity, self.fit.structure.plain_distance
-        clustering = vicinity.residuals(within).without(self.partition)
-        [runs] = clustering.propose(vicinity.rng, [size], 3, self._warm, soft_steps=0)
-        base = vicinity.base if within else exposed(vicinity.base)
+        around, within = self.around, self.fit.structure.plain_distance
+        clustering = around.residuals(within).without(self.partition)
+        [runs] = clustering.propose(around.rng, [size], 3, self._warm, soft_steps=0)
+        base = around.base if within else exposed(around.base)
         return [self._ranked(runs)[0].applied(base, self.partition)]
 
     def _best_of(self, starts: Iterable[Parameters], thorough: bool = False) -> Fit | None:
         """Fit the starts in turn; unless ``thorough``, only while the number is in contention."""
-        vicinity, criterion = self.vicinity, self.effort.criterion
+        around, criterion = self.around, self.effort.criterion
         fits: list[Fit] = []
-        tolerance = max(_ROW_TOLERANCE, self.effort.tolerance)
+        row = replace(self.effort, tolerance=max(_ROW_TOLERANCE, self.effort.tolerance))
         for start in starts:
             best = min((f.score(criterion) for f in fits if self.effort.admits(f)), default=np.inf)
-            changes: dict[str, Any] = {}
-            if thorough and np.isinf(best):
-                changes = {"to_beat": np.inf, "tolerance": tolerance}
-            elif thorough:
-                changes = {"to_beat": best, "patience": 4.0, "tolerance": tolerance}
-            elif (
-                np.isfinite(best)
-                and best > vicinity.score + CLOSE
-                and len(fits) > self.assignment.by_distance
-            ):
+            is_out = around.score + CLOSE < best < np.inf
+            if is_out and not thorough and len(fits) > self.assignment.by_distance:
                 break
-            fits.append(self.maximise(start, **changes))
-            if vicinity.is_beaten_by(fits[-1]):
+            effort = replace(row, to_beat=best, patience=4.0 if best < np.inf else row.patience)
+            fits.append(self.maximise(start, effort if thorough else self.effort))
+            if around.is_beaten_by(fits[-1]):
                 break
+        closer = replace(self.effort, tolerance=self.effort.tolerance / 10)
         for fit in sorted(fits, key=lambda fit: fit.score(criterion)):
-            if vicinity.is_beaten_by(fit, margin=0.0):
-                fit = self.maximise(fit.parameters, tolerance=self.effort.tolerance / 10)
-            # A fit that wins only while it is held at the smallest size is no candidate.
-            undercuts = fit.score(criterion) < vicinity.score
-            if self.effort.admits(fit) and not (undercuts and fit.status == "at min_size"):
+            if around.is_beaten_by(fit, margin=0.0):
+                fit = self.maximise(fit.parameters, closer)
+            if around.admits(fit):
                 return fit
         return None

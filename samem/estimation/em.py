@@ -86,10 +86,19 @@ class Effort:
         pairs = zip(fit.counts, self.floors, strict=False)
         return all(len(counts) == 1 or counts.min() >= floor for counts, floor in pairs)
 
+    def is_sound(self, fit: Fit) -> bool:
+        """Say whether every subgroup is large enough without having been held at that size."""
+        return fit.status != "at min_size" and self.admits(fit)
+
 
 def evaluate(cohort: Cohort, structure: Structure, parameters: Parameters) -> Fit:
     """Score some parameters as they stand."""
     return _Ascent(cohort, structure, parameters).fit()
+
+
+def resume(cohort: Cohort, fit: Fit, effort: Effort) -> Fit:
+    """Maximise from where a fit stands, on its own cohort or another."""
+    return maximise(cohort, fit.structure, fit.parameters, effort)
 
 
 def maximise(cohort: Cohort, structure: Structure, start: Parameters, effort: Effort) -> Fit:
@@ -120,22 +129,17 @@ def maximise(cohort: Cohort, structure: Structure, start: Parameters, effort: Ef
         recent = gain if done > 0 else gain + abs(before - ascent.trace[0])
         is_hopeless = behind / 2 > effort.patience * recent + 1
         is_settled = done > 0 and gain < max(effort.tolerance, _ROUNDING * abs(before))
-        is_due = is_settled or is_hopeless or done % _ERRORS_EVERY == _ERRORS_EVERY - 1
+        is_periodic = done % _ERRORS_EVERY == _ERRORS_EVERY - 1
+        is_due = is_settled or is_hopeless or is_periodic
         # While a fit is far behind, small gains decide nothing.
         worthwhile = max(effort.errors_tolerance, behind / 2 / effort.patience)
         # A change of d in the log-likelihood leaves the errors about d^2 / n to gain.
         is_due &= not (fit.llf - effort.errors_best_at) ** 2 < worthwhile * fit.n
-        if (
-            is_due
-            and behind < effort.errors_within
-            and ascent.errors_step(worthwhile, done >= _CRAWL)
-        ):
-            fit, is_settled, is_hopeless = ascent.fit(), False, False
-
-        is_crawling = done >= _CRAWL and done % _ERRORS_EVERY == _ERRORS_EVERY - 1
-        if (is_crawling and ascent.pattern_step()) or (
-            is_settled and effort.is_final and ascent.leave_boundary(effort.tolerance)
-        ):
+        is_due &= behind < effort.errors_within
+        moved = is_due and ascent.errors_step(worthwhile, done >= _CRAWL)
+        if done >= _CRAWL and is_periodic:
+            moved |= ascent.pattern_step()
+        if moved or (is_settled and effort.is_final and ascent.leave_boundary(effort.tolerance)):
             fit, is_settled, is_hopeless = ascent.fit(), False, False
 
         if not effort.admits(fit):

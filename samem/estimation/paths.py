@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.candidates import Candidates, Vicinity
-from samem.estimation.em import maximise
+from samem.estimation.candidates import Candidates, Neighbourhood
+from samem.estimation.em import resume
 from samem.estimation.fit import Fit
-from samem.estimation.search import Plan, Searcher, SearchResult
+from samem.estimation.plan import Plan
+from samem.estimation.search import Searcher, SearchResult
 from samem.estimation.starts import SAME_FIT, is_confirmed
 from samem.families.cohort import Cohort
 from samem.mixture.structure import put
-from samem.support.parallel import Tick
 
 FINISHED_UP_TO = 1000  # subjects; a larger cohort's rows are finished only on request
 _NEAR_ENOUGH = 2.0  # points of the criterion by which a finished row may miss a fit at its number
@@ -23,15 +23,11 @@ _MOST_AFRESH = 3
 _ROW_STARTS = 10
 
 Sizes = tuple[int, ...]
+Afresh = Callable[[Sizes], SearchResult] | None
 
 
 def finish_paths(
-    cohort: Cohort,
-    selection: SearchResult,
-    plan: Plan,
-    rng: np.random.Generator,
-    tick: Tick,
-    afresh: Callable[[Sizes], SearchResult] | None = None,
+    cohort: Cohort, found: SearchResult, plan: Plan, afresh: Afresh = None
 ) -> SearchResult:
     """Finish the rows up to one past each chosen number, or all; the choice follows a better one.
 
@@ -40,54 +36,42 @@ def finish_paths(
     """
     n_searched = sum(len(allowed) > 1 for allowed in plan.allowed)
     if not n_searched or (cohort.n_subjects > FINISHED_UP_TO and not plan.is_full):
-        return selection
+        return found
     if n_searched > _MOST_AFRESH and not plan.is_full and plan.n_starts != 1:
         afresh = None
-    rows, partitions = _Rows(cohort, selection, plan, rng, tick, afresh), range(len(plan.allowed))
+    rows, partitions = _Rows(cohort, found, plan, afresh), range(len(plan.allowed))
     while any(rows.finds_better(j) for j in partitions):
         pass  # every path is of the others' chosen numbers, so all are taken again
-    return replace(rows.selection, paths=tuple(map(rows.path, partitions)), pending=())
+    return replace(rows.found, paths=tuple(map(rows.path, partitions)), pending=())
 
 
-def rising(selection: SearchResult) -> SearchResult:
+def rising(found: SearchResult) -> SearchResult:
     """Bound a row that fits worse than the one above by that one, which it contains."""
     paths = []
-    for path, chosen in zip(selection.paths, selection.fit.sizes, strict=True):
+    for path, chosen in zip(found.paths, found.fit.sizes, strict=True):
         rows, llf = {}, -np.inf
         for size, fit in sorted(path.items()):
             is_worse = fit.llf < llf and size != chosen
             rows[size] = replace(fit, llf=llf, status="stopped") if is_worse else fit
             llf = rows[size].llf
         paths.append(rows)
-    return replace(selection, paths=tuple(paths))
+    return replace(found, paths=tuple(paths))
 
 
 class _Rows:
     """Every fit that was found, by its numbers of subgroups, and the chosen one."""
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        selection: SearchResult,
-        plan: Plan,
-        rng: np.random.Generator,
-        tick: Tick,
-        afresh: Callable[[Sizes], SearchResult] | None,
-    ) -> None:
-        self.cohort, self.selection, self.plan = cohort, selection, plan
-        self.rng, self.tick, self.afresh = rng, tick, afresh
-        self.fits = {fit.sizes: [fit] for path in selection.paths for fit in path.values()}
+    def __init__(self, cohort: Cohort, found: SearchResult, plan: Plan, afresh: Afresh) -> None:
+        self.cohort, self.found, self.plan, self.afresh = cohort, found, plan, afresh
+        self.fits = {fit.sizes: [fit] for path in found.paths for fit in path.values()}
         self.stepped: set[tuple[float, Sizes]] = set()
         #: Where the starts of each finished row ended.
         self.starts: dict[Sizes, tuple[float, ...]] = {}
-        if is_confirmed(selection.start_scores) or plan.is_held:
-            self.starts[selection.fit.sizes] = selection.start_scores
+        if is_confirmed(found.start_scores) or plan.is_held:
+            self.starts[found.fit.sizes] = found.start_scores
 
     def _score(self, fit: Fit) -> float:
         return fit.score(self.plan.criterion)
-
-    def _is_sound(self, fit: Fit) -> bool:
-        return fit.status != "at min_size" and self.plan.effort.admits(fit)
 
     def _best(self, sizes: Sizes) -> Fit | None:
         fits = filter(self.plan.effort.admits, self.fits.get(sizes, ()))
@@ -95,7 +79,7 @@ class _Rows:
 
     def finds_better(self, partition: int) -> bool:
         """Work down and then up a partition's path, and adopt a row that beats the chosen fit."""
-        chosen, allowed = self.selection.fit, self.plan.allowed[partition]
+        chosen, allowed = self.found.fit, self.plan.allowed[partition]
         present = chosen.sizes[partition]
         at = {size: put(chosen.sizes, partition, size) for size in allowed}
         for size in reversed(allowed[: allowed.index(present)]):
@@ -107,19 +91,18 @@ class _Rows:
                 self._finish(at[size])
 
         rows = (fit for sizes in at.values() for fit in self.fits.get(sizes, ()))
-        best = min(filter(self._is_sound, rows), key=self._score, default=chosen)
+        best = min(filter(self.plan.effort.is_sound, rows), key=self._score, default=chosen)
         margin = SAME_FIT * (best.sizes == chosen.sizes)
         if self.plan.is_held or self._score(best) >= self._score(chosen) - margin:
             return False
         self._finish(best.sizes)
         if not self.plan.is_rough:
-            polished = self.plan.effort.polished()
-            best = maximise(self.cohort, best.structure, best.parameters, polished)
+            best = resume(self.cohort, best, self.plan.effort.polished())
             if self._score(best) >= self._score(chosen):  # the backfit can go downhill
                 return False
         scores = sorted(self.starts[best.sizes])
         scores[:1] = [min([*scores, self._score(best)])]  # the best start led on to it
-        self.selection = replace(self.selection, fit=best, start_scores=tuple(scores))
+        self.found = replace(self.found, fit=best, start_scores=tuple(scores))
         self.fits[best.sizes] = [best]
         return True
 
@@ -129,19 +112,19 @@ class _Rows:
         if fit is None or (key := (round(fit.llf, 1), sizes)) in self.stepped:
             return
         self.stepped.add(key)
-        vicinity = Vicinity(self.cohort, fit, self.plan.effort, self.rng, self.tick)
-        if (found := Candidates(vicinity, partition, (size,)).fitted(size)) is not None:
-            self.fits.setdefault(sizes, []).append(found)
+        around = Neighbourhood(self.cohort, fit, self.plan)
+        if (row := Candidates(around, partition, (size,)).fitted(size)) is not None:
+            self.fits.setdefault(sizes, []).append(row)
 
     def _finish(self, sizes: Sizes) -> None:
         if sizes in self.starts:
             return
         if self.afresh:
-            found = self.afresh(sizes)
-            fit, self.starts[sizes] = found.fit, found.start_scores
+            row = self.afresh(sizes)
+            fit, self.starts[sizes] = row.fit, row.start_scores
         elif start := self._best(sizes):
             plan = replace(self.plan.holding(sizes), is_rough=True)
-            searcher = Searcher(self.cohort, start, plan, self.rng, self.tick)
+            searcher = Searcher(self.cohort, start, plan)
             searcher.converge()
             self.starts[sizes] = tuple(searcher.restart(_ROW_STARTS))
             fit = searcher.fit
@@ -151,7 +134,7 @@ class _Rows:
 
     def path(self, partition: int) -> dict[int, Fit]:
         """Return each number's best fit whose subgroups are large enough."""
-        chosen, floor = self.selection.fit, self.plan.effort.floors[partition]
+        chosen, floor = self.found.fit, self.plan.effort.floors[partition]
         rows = {chosen.sizes[partition]: chosen}
         for size in self.plan.allowed[partition]:
             sizes = put(chosen.sizes, partition, size)
@@ -159,7 +142,9 @@ class _Rows:
             for fit in fits:
                 # A loser may have a small subgroup on another partition, as a fixed number may.
                 loses = self._score(fit) > self._score(chosen)
-                if self._is_sound(fit) or (loses and fit.counts[partition].min() >= floor):
+                if self.plan.effort.is_sound(fit) or (
+                    loses and fit.counts[partition].min() >= floor
+                ):
                     is_best = self._score(fit) < self._score(fits[0]) + _NEAR_ENOUGH
                     status = "finished" if is_best and sizes in self.starts else "stopped"
                     rows.setdefault(size, replace(fit, status=status))

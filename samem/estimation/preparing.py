@@ -12,8 +12,9 @@ from samem.design.blueprint import Blueprint
 from samem.design.knots import frequencies
 from samem.estimation.em import Effort, evaluate
 from samem.estimation.fit import Fit
+from samem.estimation.plan import Plan
 from samem.estimation.sampling import polish_whole
-from samem.estimation.search import Plan, SearchResult
+from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.families.base import Family
 from samem.families.cohort import SAMPLE_SIZE, Cohort
@@ -26,6 +27,7 @@ from samem.families.glmm.quadrature import HERMITE_NODES, STRETCHED_NODES
 from samem.families.scaling import ResponseScaling
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
+from samem.support.parallel import Tick
 
 _PRECISION = 0.005  # in log-likelihood
 
@@ -88,7 +90,14 @@ def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
     return Glmm(RESPONSES[settings.family](settings.link, **further.get(settings.family, {})))
 
 
-def plan_of(settings: Settings, cohort: Cohort, structure: Structure, n_jobs: int | None) -> Plan:
+def plan_of(
+    settings: Settings,
+    cohort: Cohort,
+    structure: Structure,
+    rng: np.random.Generator,
+    tick: Tick,
+    n_jobs: int | None = 1,
+) -> Plan:
     """Return the search that the settings ask for."""
     criterion = "guarded" if settings.criterion in ("bic", "strict") else settings.criterion
     # A subgroup with a variance of its own needs more subjects than its curve has coefficients.
@@ -97,15 +106,10 @@ def plan_of(settings: Settings, cohort: Cohort, structure: Structure, n_jobs: in
         for j in structure.variances
         if cohort.known[j] is None
     }
-    return Plan(
-        settings.allowed,
-        criterion,
-        settings.min_size,
-        settings.n_starts,
-        n_jobs,
-        least,
-        is_full=settings.path == "full",
+    plan = Plan(
+        settings.allowed, rng, tick, criterion, settings.min_size, settings.n_starts, n_jobs
     )
+    return replace(plan, least_sizes=least, is_full=settings.path == "full")
 
 
 def _penalty(given: float | str | None, cohort: Cohort) -> float | str | None:

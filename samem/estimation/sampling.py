@@ -1,4 +1,4 @@
-"""Select a model for a cohort. In a large one, a sample proposes and everyone decides."""
+"""Find a cohort's subgroups. A large one is searched on a sample, then refitted whole."""
 
 from __future__ import annotations
 
@@ -7,57 +7,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.candidates import CLOSE, Candidates, Vicinity
-from samem.estimation.em import Effort, evaluate, maximise
+from samem.estimation.candidates import CLOSE, Candidates, Neighbourhood
+from samem.estimation.em import Effort, evaluate, maximise, resume
 from samem.estimation.fit import Fit
 from samem.estimation.paths import finish_paths, rising
-from samem.estimation.search import Plan, Searcher, SearchResult, search
+from samem.estimation.plan import Plan
+from samem.estimation.search import Searcher, SearchResult, search
 from samem.estimation.starts import drawn_in
 from samem.families.cohort import Cohort
 from samem.families.roots import loosened
 from samem.mixture.structure import Parameters, Structure
-from samem.support.parallel import Tick, silent
 
 _DRAWN_IN = 0.7  # a needless split is narrowed a little more than its sample size calls for
 _MOST_SWEEPS = 25  # each changes one number of subgroups
 _ROW_TOLERANCE = 0.5  # in log-likelihood: a row of the path is then within a point or two
 
 
-def select(
-    cohort: Cohort,
-    structure: Structure,
-    pooled: Parameters,
-    plan: Plan,
-    rng: np.random.Generator,
-    tick: Tick = silent,
+def find_subgroups(
+    cohort: Cohort, structure: Structure, pooled: Parameters, plan: Plan
 ) -> SearchResult:
     """Search a cohort of any size, from parameters with one curve per partition."""
-    unused = deepcopy(rng)  # so that a row has the very starts that n_subgroups would give it
+    structure, pooled = with_known(cohort, structure, pooled)
+    unused = deepcopy(plan.rng)  # so that a row has the very starts that n_subgroups would give it
 
     def afresh(sizes: tuple[int, ...]) -> SearchResult:
-        return _select(cohort, structure, pooled, plan.holding(sizes), deepcopy(unused), tick)
+        return _find(cohort, structure, pooled, replace(plan.holding(sizes), rng=deepcopy(unused)))
 
-    selection = _select(cohort, structure, pooled, plan, rng, tick)
-    return finish_paths(cohort, selection, plan, rng, tick, afresh)
+    return finish_paths(cohort, _find(cohort, structure, pooled, plan), plan, afresh)
 
 
-def _select(
-    cohort: Cohort,
-    structure: Structure,
-    pooled: Parameters,
-    plan: Plan,
-    rng: np.random.Generator,
-    tick: Tick,
-) -> SearchResult:
-    structure, pooled = with_known(cohort, structure, pooled)
-    sample = cohort.sample(rng)
+def _find(cohort: Cohort, structure: Structure, pooled: Parameters, plan: Plan) -> SearchResult:
+    sample = cohort.sample(plan.rng)
     # Unsplit subgroups pass for correlation, so the errors wait for the first splits.
     is_searched = any(sizes != (1,) for sizes in plan.allowed)
     effort = Effort(errors_within=-np.inf) if is_searched else Effort()
     start = maximise(sample, structure, loosened(cohort.columns, pooled, 0.0), effort)
     start = replace(start, status="stopped") if start.parameters.variance.dependence else start
-    selection = search(sample, start, for_sample(plan, sample, cohort), rng, tick)
-    return lift(cohort, sample, selection, plan, rng, tick)
+    found = search(sample, start, plan.for_sample(sample, cohort))
+    return extend_to_cohort(cohort, sample, found, plan)
 
 
 def with_known(
@@ -73,34 +60,21 @@ def with_known(
     return structure, pooled
 
 
-def for_sample(plan: Plan, sample: Cohort, cohort: Cohort) -> Plan:
-    """Lower the smallest size, since a subgroup may well fall short of its share in a sample."""
-    if sample.n_subjects == cohort.n_subjects:
-        return plan
-    share = sample.n_subjects / cohort.n_subjects
-    return replace(plan, min_size=max(2, int(plan.min_size * share / 2)))
-
-
-def lift(
-    cohort: Cohort,
-    sample: Cohort,
-    selection: SearchResult,
-    plan: Plan,
-    rng: np.random.Generator,
-    tick: Tick = silent,
+def extend_to_cohort(
+    cohort: Cohort, sample: Cohort, found: SearchResult, plan: Plan
 ) -> SearchResult:
     """Carry a search of a sample on with every subject."""
     if sample.n_subjects == cohort.n_subjects:
-        return selection
-    fit, paths = selection.fit, selection.paths
+        return found
+    fit, paths = found.fit, found.paths
     for sweep in range(_MOST_SWEEPS):
         fit = polish_whole(cohort, fit, plan.effort)
-        vicinity = Vicinity(cohort, fit, plan.effort, rng, tick)
-        lifted = tuple(
-            _lift_path(Candidates(vicinity, j, allowed), path)
+        around = Neighbourhood(cohort, fit, plan)
+        rows = tuple(
+            _near_rows(Candidates(around, j, allowed), path)
             for j, (allowed, path) in enumerate(zip(plan.allowed, paths, strict=True))
         )
-        candidates = [other for path in lifted for other in path.values() if other is not fit]
+        candidates = [other for path in rows for other in path.values() if other is not fit]
         if plan.effort.admits(fit):
             candidates.insert(0, fit)
         best = min(candidates, key=lambda other: other.score(plan.criterion), default=fit)
@@ -109,13 +83,13 @@ def lift(
             break
         fit = best
         on_sample = evaluate(sample, fit.structure, fit.parameters)
-        paths = Searcher(sample, on_sample, for_sample(plan, sample, cohort), rng, tick).paths()
+        paths = Searcher(sample, on_sample, plan.for_sample(sample, cohort)).paths()
     pending = tuple(
         {size: other for size, other in path.items() if not is_near(size, chosen)}
         for path, chosen in zip(paths, fit.sizes, strict=True)
     )
-    settled = selection.settled and best is fit
-    return replace(selection, fit=fit, paths=lifted, settled=settled, pending=pending)
+    settled = found.settled and best is fit
+    return replace(found, fit=fit, paths=rows, settled=settled, pending=pending)
 
 
 def is_near(size: int, chosen: int) -> bool:
@@ -123,12 +97,10 @@ def is_near(size: int, chosen: int) -> bool:
     return size == 1 or abs(size - chosen) <= 1
 
 
-def with_far_rows(cohort: Cohort, selection: SearchResult, min_size: int) -> SearchResult:
+def with_far_rows(cohort: Cohort, found: SearchResult, min_size: int) -> SearchResult:
     """Score the sample's other candidates on everyone. They are only bounds, so they can wait."""
-    chosen, paths = selection.fit, []
-    for partition, (path, pending) in enumerate(
-        zip(selection.paths, selection.pending, strict=True)
-    ):
+    chosen, paths = found.fit, []
+    for partition, (path, pending) in enumerate(zip(found.paths, found.pending, strict=True)):
         rows = dict(path)
         for size, candidate in pending.items():
             # Another correlation would mean rebuilding the cross-products for a loser.
@@ -145,35 +117,34 @@ def with_far_rows(cohort: Cohort, selection: SearchResult, min_size: int) -> Sea
             if fit.counts[partition].min() >= min_size:
                 rows[size] = fit
         paths.append(dict(sorted(rows.items())))
-    return rising(replace(selection, paths=tuple(paths), pending=()))
+    return rising(replace(found, paths=tuple(paths), pending=()))
 
 
 def polish_whole(cohort: Cohort, fit: Fit, effort: Effort) -> Fit:
     """Converge a fit on every subject; 0.001 in log-likelihood is 0.05 standard errors."""
     effort = replace(effort.polished(), tolerance=1e-3, errors_tolerance=1e-3, variance_steps=10)
-    return maximise(cohort, fit.structure, fit.parameters, effort)
+    return resume(cohort, fit, effort)
 
 
-def _lift_path(candidates: Candidates, on_sample: dict[int, Fit]) -> dict[int, Fit]:
+def _near_rows(candidates: Candidates, on_sample: dict[int, Fit]) -> dict[int, Fit]:
     """Score a partition's nearest candidates on every subject, and converge those that may win."""
-    vicinity, effort, present = candidates.vicinity, candidates.effort, candidates.size
-    lifted = {present: candidates.fit}
+    around, effort, present = candidates.around, candidates.effort, candidates.size
+    rows = {present: candidates.fit}
     for size in (size for size in candidates.allowed if is_near(size, present)):
-        if size == present or (fit := _lifted(candidates, size, on_sample.get(size))) is None:
+        if size == present or (fit := _row(candidates, size, on_sample.get(size))) is None:
             continue
-        if fit.status != "converged" and fit.score(effort.criterion) < vicinity.score + CLOSE:
-            fit = candidates.maximise(fit.parameters, tolerance=0.1)
-        undercuts = fit.score(effort.criterion) < vicinity.score
-        if effort.admits(fit) and not (undercuts and fit.status == "at min_size"):
-            lifted[size] = fit if size < present else replace(fit, status="stopped")
-        vicinity.tick("all subjects")
-    return dict(sorted(lifted.items()))
+        if fit.status != "converged" and fit.score(effort.criterion) < around.score + CLOSE:
+            fit = candidates.maximise(fit.parameters, replace(effort, tolerance=0.1))
+        if around.admits(fit):
+            rows[size] = fit if size < present else replace(fit, status="stopped")
+        around.tick("all subjects")
+    return dict(sorted(rows.items()))
 
 
-def _lifted(candidates: Candidates, size: int, on_sample: Fit | None) -> Fit | None:
+def _row(candidates: Candidates, size: int, on_sample: Fit | None) -> Fit | None:
     cohort, chosen, partition = candidates.cohort, candidates.fit, candidates.partition
-    structure, ascends = chosen.structure.with_size(partition, size), candidates.assignment.ascends
-    if size == candidates.size + 1 and ascends:
+    structure, effort = chosen.structure.with_size(partition, size), candidates.effort
+    if size == candidates.size + 1 and structure.assignment.ascends:
         # A rare subgroup can be lost in a sample's noise, so the whole cohort is searched for it.
         others = [] if on_sample is None else [candidates.as_proposal(on_sample)]
         runs = candidates.moves.grown(candidates.n_seeds, others)
@@ -186,12 +157,11 @@ def _lifted(candidates: Candidates, size: int, on_sample: Fit | None) -> Fit | N
         best = min(fits, key=Fit.score)
         # What the first steps leave to gain grows with what they gained.
         if 2 * (best.llf - chosen.llf) > (best.df - chosen.df) * np.log(chosen.n) / 2:
-            best = candidates.maximise(best.parameters, tolerance=0.1)
+            best = candidates.maximise(best.parameters, replace(effort, tolerance=0.1))
         return best
     if on_sample is None:
         return None
     if size > candidates.size:
-        return candidates.maximise(on_sample.parameters, max_rounds=0)
-    return candidates.maximise(
-        on_sample.parameters, tolerance=_ROW_TOLERANCE, to_beat=np.inf, errors_best_at=np.nan
-    )
+        return candidates.maximise(on_sample.parameters, replace(effort, max_rounds=0))
+    effort = replace(effort, tolerance=_ROW_TOLERANCE, to_beat=np.inf, errors_best_at=np.nan)
+    return candidates.maximise(on_sample.parameters, effort)

@@ -3,55 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from itertools import chain, permutations, product
 
 import numpy as np
 
-from samem.estimation.candidates import Candidates, Vicinity
-from samem.estimation.em import Effort, maximise
+from samem.estimation.candidates import Candidates, Neighbourhood
+from samem.estimation.em import resume
 from samem.estimation.fit import Fit
+from samem.estimation.plan import Plan
 from samem.estimation.starts import SAME_FIT, restart
 from samem.families.cohort import Cohort
-from samem.support.parallel import Tick, silent
 
 _MOST_SWEEPS = 60  # a search that has not settled by then is going in circles
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to search: each partition's allowed numbers of subgroups, and how hard to look.
-
-    ``min_size`` binds searched partitions, and ``least_sizes`` those that it names in any case.
-    A rough search takes no random starts, and leaves its fits a little short of convergence.
-    A near one fits only the numbers next to the present ones, and a full one finishes every row
-    of its paths. A held one keeps its numbers, whatever the paths show.
-    """
-
-    allowed: tuple[tuple[int, ...], ...]
-    criterion: str = "bic"
-    min_size: int = 1
-    n_starts: int | None = None
-    n_jobs: int | None = 1
-    least_sizes: dict[int, int] = field(default_factory=dict)
-    is_rough: bool = False
-    is_near: bool = False
-    is_full: bool = False
-    is_held: bool = False
-
-    def holding(self, sizes: tuple[int, ...]) -> Plan:
-        """Return the plan of a fit with these numbers of subgroups."""
-        return replace(self, allowed=tuple((size,) for size in sizes))
-
-    @property
-    def effort(self) -> Effort:
-        """The effort that a candidate gets."""
-        floors = tuple(
-            max(self.min_size * (len(sizes) > 1), self.least_sizes.get(j, 0))
-            for j, sizes in enumerate(self.allowed)
-        )
-        effort = Effort(criterion=self.criterion, floors=floors)
-        return replace(effort, tolerance=0.1, errors_tolerance=0.5) if self.is_rough else effort
 
 
 @dataclass(frozen=True)
@@ -79,11 +43,9 @@ class SearchResult:
     examined: tuple[dict[int, Fit], ...] = ()
 
 
-def search(
-    cohort: Cohort, start: Fit, plan: Plan, rng: np.random.Generator, tick: Tick = silent
-) -> SearchResult:
+def search(cohort: Cohort, start: Fit, plan: Plan) -> SearchResult:
     """Search a cohort that is small enough to refit many times."""
-    searcher = Searcher(cohort, start, plan, rng, tick)
+    searcher = Searcher(cohort, start, plan)
     scores: list[float] = []
     paths, restarted = None, None
     for _ in range(_MOST_SWEEPS):
@@ -92,18 +54,16 @@ def search(
             continue
         if searcher.fit.sizes == restarted:
             break
-        before, restarted = searcher.vicinity.score, searcher.fit.sizes
+        before, restarted = searcher.around.score, searcher.fit.sizes
         scores = searcher.restart(1 if plan.is_rough else plan.n_starts)
-        if searcher.vicinity.score > before - SAME_FIT:
+        if searcher.around.score > before - SAME_FIT:
             break
         paths = None
 
     settled = paths is not None
-    fit = searcher.fit
     if not plan.is_rough:
-        searcher.adopt(
-            fit := maximise(cohort, fit.structure, fit.parameters, plan.effort.polished())
-        )
+        searcher.adopt(resume(cohort, searcher.fit, plan.effort.polished()))
+    fit = searcher.fit
     paths = tuple(
         {**path, size: fit} for path, size in zip(paths or searcher.paths(), fit.sizes, strict=True)
     )
@@ -113,26 +73,23 @@ def search(
 class Searcher:
     """The best fit so far, and the moves that try to better it."""
 
-    def __init__(
-        self, cohort: Cohort, fit: Fit, plan: Plan, rng: np.random.Generator, tick: Tick = silent
-    ) -> None:
-        self.cohort, self.plan, self.rng, self.tick = cohort, plan, rng, tick
+    def __init__(self, cohort: Cohort, fit: Fit, plan: Plan) -> None:
+        self.cohort, self.plan = cohort, plan
         self.free = [j for j, known in enumerate(cohort.known) if known is None]
         self.adopt(fit)
 
     def adopt(self, fit: Fit) -> None:
         """Make ``fit`` the best so far."""
         self.fit = fit
-        self.vicinity = Vicinity(self.cohort, fit, self.plan.effort, self.rng, self.tick)
+        self.around = Neighbourhood(self.cohort, fit, self.plan)
         self.candidates = [
-            Candidates(self.vicinity, j, allowed) for j, allowed in enumerate(self.plan.allowed)
+            Candidates(self.around, j, allowed) for j, allowed in enumerate(self.plan.allowed)
         ]
 
     def converge(self) -> None:
         """Carry the best fit on, if it was stopped early."""
         if self.fit.status != "converged":
-            fit, effort = self.fit, self.plan.effort
-            self.adopt(maximise(self.cohort, fit.structure, fit.parameters, effort))
+            self.adopt(resume(self.cohort, self.fit, self.plan.effort))
 
     def follow_proposals(self) -> None:
         """Move quickly: fit only the number of subgroups that k-means favours."""
@@ -142,7 +99,7 @@ class Searcher:
             j = partitions[visit % len(partitions)]
             candidate, unchanged = self.candidates[j].favoured(), unchanged + 1
             is_forced = self.fit.sizes[j] not in self.plan.allowed[j]
-            if candidate is not None and (is_forced or self.vicinity.is_beaten_by(candidate)):
+            if candidate is not None and (is_forced or self.around.is_beaten_by(candidate)):
                 self.adopt(candidate)
                 unchanged = 0
             if unchanged >= len(partitions):
@@ -153,7 +110,7 @@ class Searcher:
         """Look for a better fit with the present numbers; return where each start ended."""
         plan = self.plan
         best, scores = restart(
-            self.cohort, self.fit, plan.effort, self.rng, n_starts, plan.n_jobs, self.tick
+            self.cohort, self.fit, plan.effort, plan.rng, n_starts, plan.n_jobs, plan.tick
         )
         if best is not self.fit:
             self.adopt(best)
@@ -164,28 +121,23 @@ class Searcher:
             if (better := next(filter(None, chain(moved, self._handed_over())), None)) is None:
                 break
             self.adopt(better)
-        if self.vicinity.score < min(scores) - SAME_FIT:  # the best start led on to it
-            scores[int(np.argmin(scores))] = self.vicinity.score
+        if self.around.score < min(scores) - SAME_FIT:  # the best start led on to it
+            scores[int(np.argmin(scores))] = self.around.score
         return scores
 
     def _handed_over(self) -> Iterator[Fit]:
         """Yield better fits in which a subgroup has gone to another term on the same covariate."""
         cohort, allowed, sizes = self.cohort, self.plan.allowed, self.fit.sizes
+        values = cohort.design.smooth
         for giver, taker in permutations(self.free, 2):
             is_allowed = sizes[giver] - 1 in allowed[giver] and sizes[taker] + 1 in allowed[taker]
             pairs = product(*map(cohort.columns.terms_of, (giver, taker)))
-            if not (
-                is_allowed
-                and any(
-                    np.array_equal(cohort.design.smooth[a], cohort.design.smooth[b])
-                    for a, b in pairs
-                )
-            ):
+            if not (is_allowed and any(np.array_equal(values[a], values[b]) for a, b in pairs)):
                 continue
             if (fewer := self.candidates[giver].fitted(sizes[giver] - 1)) is not None:
-                vicinity = Vicinity(cohort, fewer, self.plan.effort, self.rng, self.tick)
-                fit = Candidates(vicinity, taker, allowed[taker]).fitted(sizes[taker] + 1)
-                if fit is not None and self.vicinity.is_beaten_by(fit):
+                around = Neighbourhood(cohort, fewer, self.plan)
+                fit = Candidates(around, taker, allowed[taker]).fitted(sizes[taker] + 1)
+                if fit is not None and self.around.is_beaten_by(fit):
                     yield fit
 
     def sweep(self) -> tuple[dict[int, Fit], ...] | None:
@@ -198,7 +150,7 @@ class Searcher:
         # Neighbours go first, as they are the likeliest to end the sweep.
         for j, size in sorted(moves, key=lambda move: abs(move[1] - sizes[move[0]])):
             if size != sizes[j] and (candidate := self.candidates[j].fitted(size)) is not None:
-                if self.vicinity.is_beaten_by(candidate, margin=0.0):
+                if self.around.is_beaten_by(candidate, margin=0.0):
                     self.adopt(candidate)
                     return None
                 paths[j][size] = candidate

@@ -93,8 +93,7 @@ def restart(
             for start in _draw_starts(cohort, fit, free, rng, count)
         ]
         for other in run_all(maximise, tasks, n_jobs, tick, "starts"):
-            usable = other.status != "at min_size" and effort.admits(other)
-            scores.append(other.score(effort.criterion) if usable else np.inf)
+            scores.append(other.score(effort.criterion) if effort.is_sound(other) else np.inf)
             if scores[-1] < fit.score(effort.criterion) - SAME_FIT / 4:
                 fit = other
         if is_confirmed(scores):

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.em import Effort, maximise
+from samem.estimation.em import Effort, maximise, resume
 from samem.estimation.paths import finish_paths
-from samem.estimation.sampling import for_sample, lift
-from samem.estimation.search import Plan, Searcher, SearchResult, search
+from samem.estimation.plan import Plan
+from samem.estimation.sampling import extend_to_cohort
+from samem.estimation.search import Searcher, SearchResult, search
 from samem.estimation.starts import SAME_FIT, from_labels
 from samem.evidence.separation import kinds
 from samem.evidence.verdicts import Examination, Verdict, examine
@@ -17,7 +18,6 @@ from samem.families.cohort import Cohort
 from samem.families.likelihood import likelihood_of
 from samem.selection.covariance import Moves, pooled, select_covariance
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
-from samem.support.parallel import Tick
 
 _MOST_ATTEMPTS = 3  # each does without the variation under which the last broke down
 _UNTESTED = (
@@ -27,21 +27,16 @@ _UNTESTED = (
 
 
 def weigh(
-    cohort: Cohort,
-    written: SearchResult,
-    plan: Plan,
-    offered: Structures,
-    rng: np.random.Generator,
-    tick: Tick,
+    cohort: Cohort, written: SearchResult, plan: Plan, offered: Structures
 ) -> tuple[Examination, Cohort, SearchResult, tuple[str, ...]]:
     """Return the evidence, the model to report in its columns, and notes on rivals that failed."""
-    refitter = Refitter(cohort.sample(rng), written.fit.structure, offered)
+    refitter = Refitter(cohort.sample(plan.rng), written.fit.structure, offered)
     for _ in range(_MOST_ATTEMPTS):
         refitter.settled = Variation()
         try:
             with np.errstate(all="ignore"):
-                examination = examine(cohort, written, plan, refitter, rng, tick)
-                reported = keep_distinct(cohort, examination, plan, rng, tick)
+                examination = examine(cohort, written, plan, refitter)
+                reported = keep_distinct(cohort, examination, plan)
         except BREAKDOWN as error:
             cause = str(error).rstrip(".") or type(error).__name__
             if refitter.settled == Variation():
@@ -62,7 +57,7 @@ def weigh(
 
 
 def keep_distinct(
-    cohort: Cohort, examination: Examination, plan: Plan, rng: np.random.Generator, tick: Tick
+    cohort: Cohort, examination: Examination, plan: Plan
 ) -> tuple[Cohort, SearchResult]:
     """Refit with the distinct subgroups; return the cohort in its new columns too.
 
@@ -73,7 +68,7 @@ def keep_distinct(
     is_whole = sample.n_subjects == cohort.n_subjects
     model = Model(examined.variation, sample, examined.fit)
     if not is_whole:
-        fit = maximise(sample, model.fit.structure, model.fit.parameters, Effort(max_rounds=1))
+        fit = resume(sample, model.fit, Effort(max_rounds=1))
         model = replace(model, fit=fit)
     first, sizes = model, list(model.fit.sizes)
 
@@ -86,14 +81,14 @@ def keep_distinct(
         model = refitter.refit(model, replace(model.variation, refined=()))
     held = plan.holding(tuple(sizes))
     if model.fit.sizes != tuple(sizes):
-        model = replace(model, fit=search(model.cohort, model.fit, held, rng, tick).fit)
+        model = replace(model, fit=search(model.cohort, model.fit, held).fit)
     # The variation was settled for the examined subgroups, and was never cut back after them.
     adding = [] if model is first else [Moves.add]
-    model = select_covariance(refitter, model, tick, *adding, Moves.drop, Moves.variances)
-    fit = maximise(model.cohort, model.fit.structure, model.fit.parameters, Effort().polished())
+    model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)
+    fit = resume(model.cohort, model.fit, Effort().polished())
     written = examination.written
     if model.variation == Variation() and fit.sizes == written.fit.sizes:
-        again = maximise(model.cohort, written.fit.structure, written.fit.parameters, Effort())
+        again = resume(model.cohort, written.fit, Effort())
         if abs(again.score() - fit.score()) < SAME_FIT:
             return cohort, written
 
@@ -104,10 +99,10 @@ def keep_distinct(
         paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
         return model.cohort, replace(examination.selection, fit=fit, paths=paths, start_scores=())
     whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
-    paths = Searcher(model.cohort, fit, for_sample(plan, model.cohort, whole), rng, tick).paths()
+    paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
     selection = replace(examination.selection, fit=fit, paths=paths, start_scores=(), pending=())
-    selection = lift(whole, model.cohort, selection, plan, rng, tick)
-    return whole, finish_paths(whole, selection, plan, rng, tick)
+    selection = extend_to_cohort(whole, model.cohort, selection, plan)
+    return whole, finish_paths(whole, selection, plan)
 
 
 def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:

@@ -7,11 +7,12 @@ from itertools import combinations
 
 import numpy as np
 
-from samem.estimation.em import Effort, maximise
+from samem.estimation.em import Effort, resume
 from samem.estimation.paths import finish_paths
+from samem.estimation.plan import Plan
 from samem.estimation.residuals import PartialResiduals
-from samem.estimation.sampling import for_sample, lift
-from samem.estimation.search import Plan, SearchResult, search
+from samem.estimation.sampling import extend_to_cohort
+from samem.estimation.search import SearchResult, search
 from samem.estimation.starts import shares_of
 from samem.evidence.separation import LEVEL, Link, Separation, adjusted, kinds, parting_pvalues
 from samem.families.cohort import Cohort
@@ -19,7 +20,6 @@ from samem.families.columns import Columns
 from samem.mixture.structure import Parameters
 from samem.selection.covariance import Moves, pooled, select_covariance, with_random_curves
 from samem.selection.refitting import Model, Refitter, Variation
-from samem.support.parallel import Tick
 
 RIVALS = ("continuum", "outliers", "level")
 _MOST_SUBGROUPS = 6  # fewer would hide the course of a curved continuum
@@ -108,14 +108,7 @@ class Examination:
         ]
 
 
-def examine(
-    cohort: Cohort,
-    written: SearchResult,
-    plan: Plan,
-    refitter: Refitter,
-    rng: np.random.Generator,
-    tick: Tick,
-) -> Examination:
+def examine(cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitter) -> Examination:
     """Examine a cohort, given BIC's search of the model as it was written."""
     sample, fit = refitter.plain, written.fit
     free = [j for j, sizes in enumerate(plan.allowed) if sizes != (1,) and cohort.known[j] is None]
@@ -134,7 +127,7 @@ def examine(
     searches = {Variation(): written} if is_free else {}
 
     if sample is not cohort:
-        fit = maximise(sample, fit.structure, fit.parameters, Effort(tolerance=0.1))
+        fit = resume(sample, fit, Effort(tolerance=0.1))
     first = model = Model(Variation(), sample, fit)
     rivals = {j: _rivals(refitter, first, j) for j in free if fit.sizes[j] > 1}
     for j, explained in rivals.items():
@@ -144,19 +137,19 @@ def examine(
     for done in range(_MOST_PASSES):
         # What subgroups take over stays in the model, or they would be judged by a poorer one.
         dropping = [] if done else [Moves.drop]
-        model = select_covariance(refitter, model, tick, Moves.knots, Moves.add, *dropping)
+        model = select_covariance(refitter, model, plan.tick, Moves.knots, Moves.add, *dropping)
         if model.variation in searches:
             break
-        found = search(model.cohort, model.fit, for_sample(wide, sample, cohort), rng, tick)
+        found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))
         searches[model.variation], model = found, replace(model, fit=found.fit)
 
     selection, whole = searches[model.variation], model.cohort
     if sample is not cohort:
         whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
         if selection is not written:
-            selection = lift(whole, model.cohort, selection, wide, rng, tick)
+            selection = extend_to_cohort(whole, model.cohort, selection, wide)
     if selection is not written:
-        selection = finish_paths(whole, selection, wide, rng, tick)
+        selection = finish_paths(whole, selection, wide)
     model = Model(model.variation, whole, selection.fit)
 
     divided = [j for j in free if model.fit.sizes[j] > 1]

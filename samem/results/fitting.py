@@ -15,7 +15,7 @@ from samem.estimation.em import Effort, maximise
 from samem.estimation.initial import initial_problem, starting_parameters
 from samem.estimation.paths import rising
 from samem.estimation.preparing import plan_of, prepare, with_enough_nodes, with_event
-from samem.estimation.sampling import select
+from samem.estimation.sampling import find_subgroups
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.estimation.starts import SAME_FIT
@@ -65,8 +65,8 @@ def run(
     start = starting_parameters(columns, drawn, rows, gee, problem)
     if structure.heavy_tails:
         start = start.with_variance(tail=FIRST_TAIL)
-    selection = select(
-        cohort, structure, start, plan_of(settings, cohort, structure, n_jobs), rng, tick
+    selection = find_subgroups(
+        cohort, structure, start, plan_of(settings, cohort, structure, rng, tick, n_jobs)
     )
     fields: dict[str, Any] = {
         "blueprint": blueprint,
@@ -200,15 +200,11 @@ def _weigh_evidence(
     once the subgroups have been settled.
     """
     settings, cohort = replace(written.settings, criterion="strict"), written.cohort
-    plan = plan_of(settings, cohort, written.estimate.fit.structure, 1)
     # The evidence has its own generator, so that it is the same whenever it is computed.
-    rng, offered = (
-        np.random.default_rng([settings.seed, 1]),
-        candidate_structures(written.blueprint, cohort.design),
-    )
-    examination, cohort, selection, notes = weigh(
-        cohort, written.selection, plan, offered, rng, tick
-    )
+    rng = np.random.default_rng([settings.seed, 1])
+    plan = plan_of(settings, cohort, written.estimate.fit.structure, rng, tick)
+    offered = candidate_structures(written.blueprint, cohort.design)
+    examination, cohort, selection, notes = weigh(cohort, written.selection, plan, offered)
     found = examination.verdicts
     if blueprint.event is not None:
         cohort, fit = with_event(blueprint, cohort), selection.fit

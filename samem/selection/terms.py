@@ -205,9 +205,10 @@ class _Selector:
         model = self._refit(old, forms := self._with_mains(forms))
         if "subgroups" not in forms.values():
             return model
-        plan = plan_of(self._settings(forms), model.cohort, model.fit.structure, 1)
-        plan = replace(plan, is_rough=True, is_near=True)
-        fit = search(model.cohort, model.fit, plan, self.rng, self.tick).fit
+        plan = plan_of(
+            self._settings(forms), model.cohort, model.fit.structure, self.rng, self.tick
+        )
+        fit = search(model.cohort, model.fit, replace(plan, is_rough=True, is_near=True)).fit
         single = {
             j: "smooth"
             for j, partition in zip(_smooth(forms), model.blueprint.partition_of, strict=True)

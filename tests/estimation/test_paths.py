@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import samem
-from samem.estimation import paths
-from samem.estimation import sampling as selection
+from samem.estimation import paths, sampling
 from samem.exceptions import OptionError
 from samem.families import cohort as cohort_module
 from samem.reporting.curve_plots import plot_candidates
@@ -71,12 +70,12 @@ def test_a_full_path_finishes_every_row_of_a_sampled_cohort():
 
 def test_the_choice_follows_a_better_row(monkeypatch, two):
     """The search is made to stop at one subgroup, so only finishing the rows can find two."""
-    search = selection.search
+    search = sampling.search
 
-    def lazy(cohort, start, plan, *rest):
-        return search(cohort, start, plan.holding((plan.allowed[0][0],)), *rest)
+    def lazy(cohort, start, plan):
+        return search(cohort, start, plan.holding((plan.allowed[0][0],)))
 
-    monkeypatch.setattr(selection, "search", lazy)
+    monkeypatch.setattr(sampling, "search", lazy)
     res = two.model.fit(max_subgroups=3)
     assert res.converged
     assert res.bic == pytest.approx(two.bic, abs=0.01)

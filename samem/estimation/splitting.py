@@ -18,7 +18,7 @@ _SAME_RUN = 0.1  # runs this close in log-likelihood have most likely met
 _RACE_SUBJECTS, _WORST_SUBJECTS = 10_000, 300
 
 
-class Moves:
+class SplitMerge:
     """The moves from a partition's present subgroups, ranked with all else held still.
 
     Parameters
