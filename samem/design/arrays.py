@@ -80,9 +80,7 @@ class Design:
     @property
     def caller_order(self) -> np.ndarray:
         """The rows in the order of the caller's frame, one response after another."""
-        if "response" in self.extras:
-            return np.lexsort((self.rows, self.responses))
-        return np.argsort(self.rows)
+        return np.argsort(self.rows + self.responses * (self.rows.max(initial=0) + 1))
 
     @property
     def row_weights(self) -> np.ndarray | None:

@@ -137,7 +137,7 @@ def _check_arms(blueprint: Blueprint, design: Design, covariates: np.ndarray) ->
             informed = np.logical_or.reduceat(others, design.starts[:-1])
         if informed is None or any(term.kind != "by" or term.subgroups == 1 for term in terms):
             continue
-        seen = design.measured([term.response or 0 for term in terms])
+        seen = design.measured([term.response for term in terms])
         fitted = columns[seen] @ np.linalg.lstsq(columns[seen], 1.0 * informed[seen], rcond=None)[0]
         if not np.allclose(fitted, informed[seen], atol=1e-6):
             raise FormulaError(

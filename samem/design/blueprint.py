@@ -66,6 +66,7 @@ class Blueprint:
     curves : the random curves.
     linear, random, membership : how the variables become columns.
     event : the time to event, or None.
+    members : the models that it was stacked from, if it has several responses.
     """
 
     formula: str
@@ -91,16 +92,22 @@ class Blueprint:
     event: EventSpec | None = field(default=None, repr=False)
     supplied: tuple[str, ...] = ()
     cluster: str | None = None
+    members: tuple[Blueprint, ...] = field(default=(), repr=False)
 
     @property
     def parts(self) -> tuple[Blueprint, ...]:
         """The model of each response."""
-        return (self,)
+        return self.members or (self,)
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether it has several responses."""
+        return bool(self.members)
 
     @property
     def written(self) -> str | list[str]:
         """The formula, or the list of them, that the caller gave."""
-        return self.formula
+        return [part.formula for part in self.members] or self.formula
 
     @property
     def group(self) -> str:
@@ -352,6 +359,7 @@ class Blueprint:
             "curves": self.curves.to_state(),
             "event": self.event and self.event.to_state(),
             "membership": [None if c is None else c.to_state() for c in self.membership],
+            "members": [part.to_state() for part in self.members],
         }
 
     @classmethod
@@ -374,6 +382,7 @@ class Blueprint:
             else RandomCurves(),
             membership=tuple(c and Coding.from_state(c) for c in state["membership"]),
             event=state.get("event") and EventSpec.from_state(state["event"]),
+            members=tuple(Blueprint.from_state(part, env) for part in state.get("members", ())),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import accumulate
 from typing import Any
 
@@ -32,16 +32,6 @@ from samem.support.messages import Notes, listing
 class Stack(Blueprint):
     """The blueprints of several responses, side by side. Names have the response as a prefix."""
 
-    members: tuple[Blueprint, ...] = field(default=(), repr=False)
-
-    @property
-    def parts(self) -> tuple[Blueprint, ...]:
-        return self.members
-
-    @property
-    def written(self) -> list[str]:
-        return [part.formula for part in self.members]
-
     def transform(
         self,
         data: Any,
@@ -69,17 +59,11 @@ class Stack(Blueprint):
         baselines = self.baselines(selection, membership, response, env)
         return replace(dataset, design=replace(dataset.design, **baselines))
 
-    def to_state(self) -> dict[str, Any]:
-        return super().to_state() | {"members": [part.to_state() for part in self.members]}
-
     @classmethod
     def from_state(cls, state: dict[str, Any], env: Any = None) -> Blueprint:
         """Rebuild a blueprint of any number of responses."""
         whole = Blueprint.from_state(state, env)
-        if "members" not in state:
-            return whole
-        members = tuple(Blueprint.from_state(part, env) for part in state["members"])
-        return cls(**_fields(whole), members=members)
+        return cls(**_fields(whole)) if whole.members else whole
 
 
 def _fields(blueprint: Blueprint) -> dict[str, Any]:
@@ -198,7 +182,7 @@ def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
         for name, (start, stop) in part.linear.terms.items()
     }
     smooths = tuple(
-        replace(term, name=f"{part.response}: {term.name}", response=k)
+        replace(term, name=f"{part.response}: {term.name}", response=k, is_stacked=True)
         for k, part in enumerate(parts)
         for term in part.smooths
     )
@@ -221,8 +205,9 @@ def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
         "linear": Coding(linear, spans, ()),
         "random": Coding(random, {}, ()),
         "curves": RandomCurves(),
+        "members": parts,
     }
-    return Stack(**_fields(parts[0]) | combined, members=parts)
+    return Stack(**_fields(parts[0]) | combined)
 
 
 def _joined(

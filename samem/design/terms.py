@@ -37,7 +37,8 @@ class SmoothTerm:
     by : the code of ``by``, of a surface's second covariate, or of the varying terms.
     coding : how ``by`` or the varying terms become columns.
     across, across_scale : the splines and the scale of a surface's second covariate.
-    response : which of several responses it belongs to; its by-variables are 0 in the others' rows.
+    response : the position of the response that it belongs to.
+    is_stacked : whether there are other responses, in whose rows its by-variables are 0.
     is_split : whether every level of ``by`` has a curve, and not a difference from the first's.
     """
 
@@ -55,8 +56,9 @@ class SmoothTerm:
     coding: Coding | None = None
     across: SplineBasis | None = None
     across_scale: Scale = Scale()
-    response: int | None = None
+    response: int = 0
     is_split: bool = False
+    is_stacked: bool = False
 
     @property
     def by_names(self) -> tuple[str, ...]:
@@ -67,7 +69,7 @@ class SmoothTerm:
     def expansion(self) -> Expansion:
         """How its values become columns."""
         has_level = self.kind != "by" and (not self.coding or "Intercept" in self.by_names)
-        n_by = len(self.by_names) or int(self.response is not None)
+        n_by = len(self.by_names) or int(self.is_stacked)
         return Expansion(self.basis, n_by, self.across, has_level or self.is_split, self.is_split)
 
     @property
@@ -125,5 +127,7 @@ class SmoothTerm:
         readers |= {"coding": Coding.from_state} | dict.fromkeys(
             ("scale", "across_scale"), lambda s: Scale(*s)
         )
-        state = with_current_names(state)
+        response = state.get("response")  # once None for a model of one response
+        state = {"is_stacked": response is not None} | with_current_names(state)
+        state["response"] = response or 0
         return cls(**{k: readers[k](v) if k in readers and v else v for k, v in state.items()})

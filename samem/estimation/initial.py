@@ -65,9 +65,9 @@ def initial_problem(
     working, fixed = columns.family.working(columns.n_effects > 0)
     weights = None if design.weights is None else design.weights[subject[rows]]
     endog, exog = design.endog[rows], np.column_stack([linear, *splines])
-    if columns.scaling:  # one GEE can hold several responses only once they are standardised
-        offset, unit = columns.units(design, rows)
-        endog, exog = (endog - offset) / unit, exog / unit[:, None]
+    # One GEE can hold several responses only once they are in like units.
+    centre, unit = columns.scaling.at(design, rows)
+    endog, exog = (endog - centre) / unit, columns.scaling.per_unit(exog, design, rows)
     problem = InitialProblem(
         endog,
         exog,

@@ -45,9 +45,7 @@ def prepare(
         _family(blueprint, design, settings),
         blueprint.constant is not None,
         blueprint.curves.ranks,
-        ResponseScaling.of(design, tuple(term.response or 0 for term in terms))
-        if blueprint.parts[1:]
-        else None,
+        ResponseScaling.of(design, tuple(term.response for term in terms)),
     )
     cohort, forms, levelled = with_event(blueprint, Cohort(design, columns, known)), [], set()
     for partition, term in zip(blueprint.partition_of, terms, strict=True):
@@ -77,7 +75,7 @@ def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:
 
 
 def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
-    if len(blueprint.parts) > 1:
+    if blueprint.is_stacked:
         return Gaussian(ByResponse(count=len(blueprint.parts)))
     if settings.family == "gaussian":
         return Gaussian(

@@ -160,9 +160,13 @@ class Cohort:
 
     def rows_of_term(self, term: int) -> float:
         """Return the weighted number of rows of a term's response."""
-        if (scaling := self.columns.scaling) is None:
+        return self.rows_of_response(self.columns.scaling.of_terms[term])
+
+    def rows_of_response(self, response: int) -> float:
+        """Return the weighted number of rows of a response."""
+        if not self.columns.scaling.is_stacked:  # which spares a sample a pass over the whole
             return self.n_rows
-        is_own = self.design.responses == scaling.of_terms[term]
+        is_own = self.design.responses == response
         counts = np.add.reduceat(is_own.astype(int), self.design.starts[:-1])
         return float(counts[self.subjects] @ self.weights)
 

@@ -31,6 +31,7 @@ class Columns:
     ----------
     blocks : the columns of each term.
     offset, unit : y is (response - offset) / unit.
+    scaling : each response's own units. With several, ``offset`` and ``unit`` are 0 and 1.
     linear_map, random_map : S and Z are the caller's columns times these, which makes them
         orthonormal (Z within each block of correlated effects).
     random_blocks : effects with the same number are correlated.
@@ -38,13 +39,13 @@ class Columns:
     family : the distribution of the response, given the labels.
     added : random effects beyond the formula's.
     ranks : by block of random effects, the rank of its covariance if that is not full.
-    scaling : the units of several responses; ``offset`` and ``unit`` are then 0 and 1.
     hazard : the component of the likelihood for a time to event.
     """
 
     blocks: tuple[Block, ...]
     offset: float
     unit: float
+    scaling: ResponseScaling
     linear_map: np.ndarray
     random_map: np.ndarray
     random_blocks: np.ndarray
@@ -52,7 +53,6 @@ class Columns:
     family: Family
     added: tuple[Effect, ...] = ()
     ranks: dict[int, int] = field(default_factory=dict)
-    scaling: ResponseScaling | None = None
     hazard: Component | None = None
 
     @property
@@ -104,7 +104,7 @@ class Columns:
             if block.expansion.has_level:
                 level = np.zeros(self.widths[partition + 1])
                 level[block.span] = block.level
-                levels[self.scaling.of_terms[block.term] if self.scaling else 0] = level
+                levels[self.scaling.of_terms[block.term]] = level
         return np.reshape(list(levels.values()), (-1, self.widths[partition + 1])).T
 
     def informed(self, design: Design, partition: int) -> np.ndarray | None:
@@ -122,10 +122,8 @@ class Columns:
 
     def units(self, design: Design, rows: np.ndarray | slice = slice(None)) -> tuple[Any, Any]:
         """Return the offset and the unit of some rows' response."""
-        if self.scaling is None:
-            return self.offset, self.unit
-        response = design.responses[rows]
-        return self.scaling.centres[response], self.scaling.units[response]
+        centre, unit = self.scaling.at(design, rows)
+        return self.offset + centre, self.unit * unit
 
     def raw_effects(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
         """Return Z before it is standardised, (N, q)."""
@@ -134,7 +132,7 @@ class Columns:
     def matrix(self, design: Design, rows: np.ndarray | slice) -> np.ndarray:
         """Return [W, Z], (N, P + q)."""
         order = sorted(range(len(self.blocks)), key=lambda j: self.blocks[j].partition)
-        offset, unit = self.units(design, rows)
+        offset, _ = self.units(design, rows)
         matrix = np.column_stack(
             [
                 design.linear[rows] @ self.linear_map,
@@ -143,7 +141,7 @@ class Columns:
                 self.raw_effects(design, rows) @ self.random_map,
             ]
         )
-        return matrix if self.scaling is None else matrix / unit[:, None]
+        return self.scaling.per_unit(matrix, design, rows)
 
     def with_effects(self, design: Design, effects: list[Effect]) -> Columns:
         """Add what Z does not span yet of ``effects``; if anything, let all effects correlate."""
@@ -157,7 +155,7 @@ class Columns:
         return replace(
             self,
             added=tuple(added),
-            random_map=_orthonormalising(_per_unit(matrix, design, self.scaling)),
+            random_map=_orthonormalising(self.scaling.per_unit(matrix, design)),
             random_blocks=np.zeros(matrix.shape[1], dtype=int),
             ranks={},
         )
@@ -171,28 +169,28 @@ def standardise(
     family: Family,
     has_constant: bool,
     ranks: dict[int, int],
-    scaling: ResponseScaling | None = None,
+    scaling: ResponseScaling,
 ) -> Columns:
     """Choose the standardised columns for a design."""
     weights = design.row_weights
     offset = float(np.average(design.endog, weights=weights)) if has_constant else 0.0
     unit = float(np.sqrt(np.average((design.endog - offset) ** 2, weights=weights)))
 
-    if not family.is_measured or scaling:
+    if not family.is_measured or scaling.is_stacked:
         offset, unit = 0.0, 1.0
 
     random_map = np.zeros((len(random_blocks),) * 2)
     for block in np.unique(random_blocks):
         members = np.flatnonzero(random_blocks == block)
         random_map[np.ix_(members, members)] = _orthonormalising(
-            _per_unit(design.random[:, members], design, scaling)
+            scaling.per_unit(design.random[:, members], design)
         )
 
     return Columns(
         blocks=blocks_of(design, expansions, partitions, scaling),
         offset=offset,
         unit=unit,
-        linear_map=_orthonormalising(_per_unit(design.linear, design, scaling)),
+        linear_map=_orthonormalising(scaling.per_unit(design.linear, design)),
         random_map=random_map,
         random_blocks=np.asarray(random_blocks, dtype=int),
         membership_maps=tuple(
@@ -202,10 +200,6 @@ def standardise(
         ranks=ranks,
         scaling=scaling,
     )
-
-
-def _per_unit(matrix: np.ndarray, design: Design, scaling: ResponseScaling | None) -> np.ndarray:
-    return matrix if scaling is None else matrix / scaling.units[design.responses, None]
 
 
 def _orthonormalising(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -226,7 +220,7 @@ def blocks_of(
     design: Design,
     expansions: Sequence[Expansion],
     partitions: Sequence[int],
-    scaling: ResponseScaling | None = None,
+    scaling: ResponseScaling,
 ) -> tuple[Block, ...]:
     """Give each term its averages, and standardise its by-variables."""
     means, scalings = [], []
@@ -236,11 +230,10 @@ def blocks_of(
         scalings.append(
             None
             if by is None or expansion.across
-            else _orthonormalising(_per_unit(by, design, scaling)[by.any(axis=1)])
+            else _orthonormalising(scaling.per_unit(by, design)[by.any(axis=1)])
         )
-        if scaling:  # a term averages over its own response's rows
-            is_own = design.responses == scaling.of_terms[j]
-            means[-1] = means[-1] / np.average(is_own, weights=design.row_weights)
+        is_own = design.responses == scaling.of_terms[j]  # a term averages over its response's rows
+        means[-1] = means[-1] / np.average(is_own, weights=design.row_weights)
     return arrange(expansions, means, scalings, partitions)
 
 

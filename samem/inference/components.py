@@ -60,7 +60,7 @@ def components(
         for j, k in pairs:
             kind, of = ("variance", (j,)) if j == k else ("covariance", (j, k))
             yield Component(partition, subgroup, kind, of, scale * covariance[j, k])
-        if columns.scaling:
+        if columns.scaling.is_stacked:
             ratios = np.exp([0.0, *parameters.variance.dependence]) * columns.scaling.units**2
             for k, ratio in enumerate(ratios):
                 yield Component(partition, subgroup, "error", (k,), scale * ratio)

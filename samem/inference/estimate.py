@@ -55,7 +55,7 @@ class Estimate:
     def constant_of(self, term: int) -> np.ndarray:
         """Return the combination of linear columns that is 1 in the rows of a term's response."""
         scaling = self.columns.scaling
-        return self.constant * (scaling.of_linear == scaling.of_terms[term] if scaling else 1)
+        return self.constant * (scaling.of_linear == scaling.of_terms[term])
 
     @cached_property
     def to_params(self) -> np.ndarray:
@@ -93,7 +93,7 @@ class Estimate:
         """The linear coefficients, then each subgroup's spline coefficients."""
         params = self.to_params @ self.fit.parameters.coefficients
         scaling = self.columns.scaling
-        offset = scaling.centres[scaling.of_linear] if scaling else self.columns.offset
+        offset = self.columns.offset + scaling.centres[scaling.of_linear]
         params[: len(self.constant)] += offset * self.constant
         return params
 
@@ -106,11 +106,8 @@ class Estimate:
     @property
     def scale(self) -> float:
         """The noise variance, of the first response if there are several; 1 if there is none."""
-        if scaling := self.columns.scaling:
-            return float(self.fit.parameters.variance.scale * scaling.units[0] ** 2)
-        return self.shape.get(
-            "error", float(self.fit.parameters.variance.scale * self.columns.unit**2)
-        )
+        unit = self.columns.unit * self.columns.scaling.units[0]
+        return self.shape.get("error", float(self.fit.parameters.variance.scale * unit**2))
 
     @property
     def shape(self) -> dict[str, float]:
@@ -226,12 +223,8 @@ def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estim
 
 
 def _log_jacobian(cohort: Cohort) -> float:
-    if cohort.columns.scaling is None:
-        return -cohort.n_rows * float(np.log(cohort.columns.unit))
-    logs = np.add.reduceat(
-        np.log(cohort.columns.units(cohort.design)[1]), cohort.design.starts[:-1]
-    )
-    return -float(logs[cohort.subjects] @ cohort.weights)
+    units = cohort.columns.unit * cohort.columns.scaling.units
+    return -float(sum(cohort.rows_of_response(k) * np.log(u) for k, u in enumerate(units)))
 
 
 def _centring(cohort: Cohort, fit: Fit, subjects: Subjects, term: int) -> np.ndarray:

@@ -68,7 +68,7 @@ def other_columns(blueprint: Blueprint, term: int) -> list[str]:
     """Return the columns that a member's mean depends on, other than through a term's covariate."""
     response, partition = blueprint.smooths[term].response, blueprint.partition_of[term]
     earlier = sum(other.response == response for other in blueprint.smooths[:term])
-    codes = blueprint.parts[response or 0].mean_codes(without=earlier)
+    codes = blueprint.parts[response].mean_codes(without=earlier)
     for j, coding in enumerate(blueprint.membership):
         codes += coding.codes if coding and j != partition else ()
     return [name for code in codes for name in blueprint.columns_of(code)]
@@ -93,7 +93,7 @@ class Standardisation:
                 f"Other terms use the columns of {smooth.name}, and its value does not say "
                 "what theirs are. Compute its covariate as a column, or use predict()."
             )
-        part = blueprint.parts[smooth.response or 0]
+        part = blueprint.parts[smooth.response]
         effects = [*part.random.codes]
         effects += [code for t in part.curves.terms for code in (*t.quantities, *t.codes)]
         others += [name for code in effects for name in blueprint.columns_of(code)]
@@ -149,7 +149,7 @@ class Standardisation:
     def distinct_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return one of each kind of row that the term acts on, and each kind's share."""
         design, columns = self.dataset.design, self.blueprint.columns_of
-        is_used = design.responses == (self.smooth.response or 0)
+        is_used = design.responses == self.smooth.response
         by = {name for code in self.smooth.codes for name in columns(code)}
         if self.smooth.kind == "by" and not by & set(self.given):
             is_used &= design.term(self.term)[1].any(axis=1)
@@ -243,7 +243,7 @@ class Standardisation:
         if (inverse := inverse_of(self.smooth.covariate)) and inverse.name == self.reads[0]:
             return inverse(x)
         design = self.dataset.design
-        is_own = design.responses == (self.smooth.response or 0)
+        is_own = design.responses == self.smooth.response
         values, first = np.unique(design.smooth[self.term][is_own], return_index=True)
         column = self.frame[self.reads[0]].to_numpy()[is_own][first]
         if column.dtype.kind in "iuf":

@@ -177,7 +177,7 @@ def check_backfit(blueprint: Blueprint, criterion: str, family: str) -> None:
     asked = ["membership="] * any(blueprint.membership_formulas)
     asked += [f"a {family} response"] * (family != "gaussian")
     asked += ["variances="] * any(term.variances != "shared" for term in blueprint.smooths)
-    asked += ["event="] * bool(blueprint.event) + ["several responses"] * (len(blueprint.parts) > 1)
+    asked += ["event="] * bool(blueprint.event) + ["several responses"] * blueprint.is_stacked
     asked += ["criterion='strict'"] * (criterion == "strict")
     if asked:
         raise OptionError(
@@ -247,5 +247,5 @@ def check_select(blueprint: Blueprint, select: Any) -> None:
             f"The formula has {len(blueprint.smooths)} smooth terms; the limit is "
             f"{MAX_SMOOTHS} for one fit. Pass select=True to choose among them."
         )
-    if select and len(blueprint.parts) > 1:
+    if select and blueprint.is_stacked:
         raise OptionError("select=True takes one response. Select each one's terms alone first.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 from pandas.api.types import is_list_like
 
@@ -38,12 +37,9 @@ def without_subjects(blueprint: Blueprint) -> Blueprint:
             )
         return replace(variable, expression=expression.without_constants())
 
-    members: dict[str, Any] = {}
-    if len(blueprint.parts) > 1:
-        members["members"] = tuple(map(without_subjects, blueprint.parts))
     return replace(
         blueprint,
-        **members,
+        members=tuple(map(without_subjects, blueprint.members)),
         variables={code: strip(variable) for code, variable in blueprint.variables.items()},
         quantities={code: strip(variable) for code, variable in blueprint.quantities.items()},
     )

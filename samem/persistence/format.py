@@ -276,7 +276,8 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
             blueprint.partition_of,
         ),
         family=_build_family(saved["columns"]["family"]),
-        scaling=_build(ResponseScaling, saved["columns"]["strata"]),
+        scaling=_build(ResponseScaling, saved["columns"]["strata"])
+        or ResponseScaling.single(len(blueprint.linear_names), len(expansions)),
         hazard=_build(Hazard, saved["columns"]["hazard"]),
         added=tuple(map(_build_effect, saved["columns"]["added"])),
     )

@@ -70,7 +70,7 @@ def distributions(fitted: FittedModel) -> Iterator[Table]:
     }
     for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
         if smooth.covariate:
-            measured[smooth.covariate] = x[responses == (smooth.response or 0)], smooth.scale
+            measured[smooth.covariate] = x[responses == smooth.response], smooth.scale
     levels = []
     for name, whole in dataset.frame.iloc[dataset.once_each].items():
         column = whole.dropna()

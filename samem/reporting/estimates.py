@@ -173,7 +173,7 @@ def _variances(fitted: FittedModel) -> Table | None:
     rows, notes, pairs = [], [], []
     for members, _ in columns.effect_blocks:
         has_curve = effects["is_curve"].iloc[members].any()
-        if has_curve and not columns.scaling:
+        if has_curve and not columns.scaling.is_stacked:
             rows += _axes(variances.curve_axes(fitted, members))
             notes.append(
                 "A random curve is shown by its axes: uncorrelated shapes of mean square 1 over "

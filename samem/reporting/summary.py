@@ -116,7 +116,7 @@ def _overview(fitted: FittedModel) -> Iterator[tuple[str, str]]:
     yield from _family(fitted)
     criterion = "strict" if settings.criterion == "strict" else settings.criterion.upper()
     yield "Method", f"{_METHODS[settings.method]}, criterion {criterion}, seed {settings.seed}"
-    unit = "measurement" if blueprint.parts[1:] else "row"
+    unit = "measurement" if blueprint.is_stacked else "row"
     yield (
         "Data",
         f"{count(tally.n_rows, unit)} of {tally.n_subjects:,} subjects",

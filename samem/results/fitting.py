@@ -155,7 +155,7 @@ def _to_examine(blueprint: Blueprint, dataset: Dataset, settings: Settings) -> S
     is_plain &= settings.cov_struct not in ("ar1", "car1") and all(
         t.variances == "shared" for t in blueprint.smooths
     )
-    if is_plain and len(blueprint.parts) == 1 and (limits := heaped_limits(dataset.design.endog)):
+    if is_plain and not blueprint.is_stacked and (limits := heaped_limits(dataset.design.endog)):
         return replace(settings, family="censored", limits=limits)
     return settings
 

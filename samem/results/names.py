@@ -61,7 +61,7 @@ class Names:
 
     def response_of(self, term: int) -> str:
         """Return the response that a term belongs to."""
-        return self.responses[self.blueprint.smooths[term].response or 0]
+        return self.responses[self.blueprint.smooths[term].response]
 
     def labels_of(self, term: int) -> pd.Index:
         """Return the names of the subgroups that a term follows."""

@@ -34,9 +34,7 @@ class Tally:
     def of(cls, dataset: Dataset) -> Tally:
         """Count a dataset."""
         design = dataset.design
-        visits = design.visits
-        if "response" in design.extras:
-            visits = np.bincount(design.subject_of_row[dataset.once_each])
+        visits = np.bincount(design.subject_of_row[dataset.once_each])
         least, median, most = np.quantile(visits, [0, 0.5, 1]).tolist()
         events = np.zeros((0, 3)) if design.events is None else design.events
         return cls(

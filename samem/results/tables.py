@@ -172,9 +172,7 @@ def partial_residuals(
                 sample.subject_of_row
             ]
             residuals -= (smooth.expansion(*sample.term(j), curves.T) * posterior).sum(axis=1)
-    return np.where(
-        sample.responses == (fitted.blueprint.smooths[term].response or 0), residuals, np.nan
-    )
+    return np.where(sample.responses == fitted.blueprint.smooths[term].response, residuals, np.nan)
 
 
 def comparison(

@@ -133,10 +133,10 @@ def _from_column_means(fitted: FittedModel, term: int, subgroup: int) -> np.ndar
     parts = [np.array(estimate.linear_means), *estimate.centring]
     for j in estimate.columns.terms_of(blocks[term].partition):
         parts[j + 1] = np.outer(np.arange(len(parts[j + 1])) == subgroup, blocks[j].mean)
-    if (scaling := estimate.columns.scaling) is not None:  # keep to this term's response
-        owners = scaling.of_linear, *scaling.of_terms
-        parts = [p * (k == scaling.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
-        parts[0] /= parts[0] @ estimate.constant
+    scaling = estimate.columns.scaling  # keep to this term's response
+    owners = scaling.of_linear, *scaling.of_terms
+    parts = [p * (k == scaling.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
+    parts[0] /= parts[0] @ estimate.constant
     row = np.concatenate([part.ravel() for part in parts])
     return np.r_[row @ estimate.params, fitted.support, 0.0, row @ estimate.to_params]
 

@@ -108,7 +108,7 @@ class Moves:
         rank = variation.rank or self.cohort.columns.n_effects
         if (
             rank > 1
-            and not self.cohort.columns.scaling
+            and not self.cohort.columns.scaling.is_stacked
             and any(size > 2 for _, size in variation.effects)
         ):
             yield replace(variation, rank=rank - 1)

@@ -146,7 +146,7 @@ class Refitter:
         if variation.effects:
             added = [self.offered.effect(*effect) for effect in variation.effects]
             columns = columns.with_effects(
-                design, added if columns.scaling else [INTERCEPT, *added]
+                design, added if columns.scaling.is_stacked else [INTERCEPT, *added]
             )
         if isinstance(family := columns.family, Glmm):
             response = RESPONSES[variation.response]() if variation.response else family.response
@@ -166,7 +166,9 @@ class Refitter:
                 finer = _finer(expansions[term].basis, design.smooth[term])
                 expansions[term] = replace(expansions[term], basis=finer)
             partitions = [block.partition for block in columns.blocks]
-            columns = replace(columns, blocks=blocks_of(design, expansions, partitions))
+            columns = replace(
+                columns, blocks=blocks_of(design, expansions, partitions, columns.scaling)
+            )
         return columns
 
     def structure(self, model: Model, variation: Variation) -> Structure:

@@ -86,7 +86,7 @@ def restate(
     width = len(blueprint.random_names)
     for effect in columns.added:
         is_of_term = effect.covariate.is_of_term
-        response = is_of_term and blueprint.smooths[effect.covariate.position].response or 0
+        response = blueprint.smooths[effect.covariate.position].response if is_of_term else 0
         pieces[response].append(piece := _piece(blueprint, effect, width))
         width += len(piece.places)
     additions += [piece.addition for of_part in pieces for piece in of_part]
@@ -155,7 +155,7 @@ def _piece(blueprint: Blueprint, effect: Effect, start: int) -> _Piece:
     term, response = None, ""
     if effect.covariate.source == "product":
         term = blueprint.smooths[effect.covariate.position]
-        response = blueprint.parts[term.response].response if term.response is not None else ""
+        response = blueprint.parts[term.response].response if term.is_stacked else ""
     if isinstance(effect, RandomCurve) and term is not None and effect.basis.df == 1:
         if term.coding is None:
             return _Piece(Addition("level", "", response), "", {}, places, _INTERCEPT)

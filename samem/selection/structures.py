@@ -32,14 +32,14 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
     scales, largest, names = {}, {}, {}
     for j, term in enumerate(blueprint.smooths):
         # Where every level has its own curve, subjects vary around it as around a single one.
-        is_product = (term.coding and not term.is_split) or term.response is not None
+        is_product = (term.coding and not term.is_split) or term.is_stacked
         margins = [("product" if is_product else "smooth", term.basis, term.scale, term.covariate)]
         margins += [("across", term.across, term.across_scale, term.by)] if term.across else []
         for source, basis, scale, code in margins:
             covariate = Covariate(source, j)
             scales[covariate], largest[covariate] = scale, basis.df
             names[covariate] = term.name if source == "product" else code
-    is_stacked, time = len(blueprint.parts) > 1, None
+    is_stacked, time = blueprint.is_stacked, None
     if blueprint.time is not None and not is_stacked:
         # A formula may spell the column otherwise, as Q('years in study'), and it is offered once.
         spellings = (

@@ -254,7 +254,7 @@ def hazard_of(cohort: Cohort, is_smooth: bool) -> Hazard:
         blocks = [columns.blocks[k] for k in terms]
         if not any(block.expansion.has_level or block.basis.df == 1 for block in blocks):
             # A subject who lacks the term's response is still in its arm.
-            responses = [columns.scaling.of_terms[k] for k in terms] if columns.scaling else [0]
+            responses = [columns.scaling.of_terms[k] for k in terms]
             seen = cohort.design.measured(responses)[cohort.subjects]
             rows = standard[cohort.subjects[seen]]
             partial[j] = np.linalg.lstsq(rows, 1.0 * informed[seen], rcond=None)[0]
