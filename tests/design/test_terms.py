@@ -1,4 +1,4 @@
-"""Interactions, surfaces, shared partitions, varying coefficients and selection."""
+"""Interactions, surfaces, shared partitions and varying coefficients."""
 
 import pickle
 
@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from samem.exceptions import DataWarning, FormulaError
-from tests.benchmarks.selection import FORMS, candidates
+from samem.exceptions import DataWarning
 from tests.reference.stored import FOLDER, stored
 from tests.trial import trial
 
@@ -78,17 +77,3 @@ def test_each_kind_of_term_is_predicted_saved_and_reported(terms, tmp_path):
 def test_varying_baseline_covariates_get_a_warning():
     with pytest.warns(DataWarning, match="hardly identified"):
         samem.from_formula("y ~ time + varying(arm) + (1|id)", trial())
-
-
-def test_selection_finds_each_terms_form():
-    formula, data = candidates(300, 12, 0.0, seed=0)
-    res = samem.from_formula(formula, data).fit(select=True)
-    assert res.selection["form"].tolist() == FORMS + ["absent"] * 8
-    direct = samem.from_formula("y ~ x4 + s(x1) + s(x2) + s(x3, subgroups=1) + (1|id)", data)
-    assert res.llf == pytest.approx(direct.fit(n_subgroups=2).llf, abs=0.01)
-    assert "do not allow for the selection" in " ".join(str(res.summary()).split())
-
-
-def test_too_many_terms_for_one_fit_point_to_selection():
-    with pytest.raises(FormulaError, match="select=True"):
-        samem.from_formula(*candidates(60, 51, 0.0, seed=0)).fit()

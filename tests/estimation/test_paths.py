@@ -125,3 +125,15 @@ def test_a_rejected_candidate_is_drawn_where_its_members_were_seen(continuum):
     assert np.ptp(ends[0]) > 0
     figure = plot_candidates(continuum._fitted, 0, 0.05, Figure())
     assert len({axes.get_ylim() for axes in figure.axes}) == 1
+
+
+@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("n", [400, 3001])
+def test_the_rows_next_to_the_chosen_one_are_those_of_full_fits(n):
+    model = samem.from_formula(
+        "y ~ s(t, df=4) + (1|id)", two_slopes(n, 0, slope=4, rho=0.3), time="t", cov_struct="ar1"
+    )
+    path = model.fit(max_subgroups=4).bic_path.set_index("n_subgroups")
+    assert path["bic"].idxmin() == 2
+    assert path.loc[1, "bic"] == pytest.approx(model.fit(n_subgroups=1).bic, abs=2)
+    assert path.loc[4, "bound"]

@@ -7,6 +7,7 @@ import samem
 from samem.exceptions import ExtrapolationWarning, SubgroupWarning
 from samem.families import cohort as cohort_module
 from tests.benchmarks import cohorts, populations
+from tests.benchmarks.populations import two_slopes
 from tests.dense import fitted, small_cohort
 
 
@@ -149,3 +150,20 @@ def test_serial_correlation_hidden_by_unsplit_subgroups_is_found():
     assert fits[0].dep_params == pytest.approx(0.6, abs=0.15)
     assert fits[1].dep_params == pytest.approx(fits[0].dep_params, abs=1e-3)
     pd.testing.assert_frame_equal(fits[0].memberships, fits[1].memberships)
+
+
+def test_a_rare_subgroup_of_a_large_cohort_is_found():
+    model = samem.from_formula(
+        "y ~ s(t, df=4) + (1|id)", two_slopes(20_000, 0, share=0.03, slope=1.7)
+    )
+    res = model.fit(max_subgroups=3)
+    assert res.n_subgroups.item() == 2
+    assert res.bic < model.fit(n_subgroups=2, n_starts=2).bic + 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_fourth_subgroup_is_found(seed):
+    rng = np.random.default_rng(seed)
+    labels = cohorts.partition(rng, 400, [0.55, 0.25, 0.15, 0.05])
+    data, _ = cohorts.cohort(rng, [labels], noise_variance=1.0)
+    assert samem.from_formula("y ~ s(x1) + (1|id)", data).fit().n_subgroups.item() == 4

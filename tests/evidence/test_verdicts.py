@@ -172,3 +172,13 @@ def test_only_the_nugget_counts_as_known_noise():
     weights = np.linalg.solve(true + res.scale * res.nugget * np.eye(len(x)), curve)
     found = placement.latent_variance(direction[:, None], slice(1)) / cohort.columns.unit**2
     assert found.item() == pytest.approx(weights @ true @ weights, rel=2e-3)
+
+
+def test_one_doubtful_pair_does_not_sink_the_clear_ones():
+    rng = np.random.default_rng(0)
+    data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 150, [0.5, 0.3, 0.2])])
+    res = samem.from_formula("y ~ s(x1) + (1|id)", data).fit(n_subgroups=4)
+    pairs = res.separation()
+    assert pairs["distinct"].sum() == 5
+    assert not pairs.loc[pairs["distance"].idxmin(), "distinct"]
+    assert res.evidence[["verdict", "n_distinct"]].iloc[0].tolist() == ["distinct", 3]

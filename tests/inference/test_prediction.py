@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import samem
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
 from tests.benchmarks.cohorts import PBC_FORMULA
+from tests.benchmarks.populations import two_slopes
 from tests.dense import Dense, fitted, small_cohort
 
 LEVELS = ["subject", "subgroup", "population"]
@@ -121,3 +122,26 @@ def test_a_history_that_cannot_be_used_is_reported(pbc, res):
         res.predict(pbc.head(1).assign(id=-1), history=pbc.head(3))
     with pytest.raises(DataError, match="level='population'"):
         res.predict(pbc.drop(columns="id"))
+
+
+def test_knowing_less_of_a_subject_never_narrows_its_interval():
+    res = samem.from_formula("y ~ s(t, df=4) + (1|id)", two_slopes(300, 0, slope=4)).fit(
+        n_subgroups=2
+    )
+    new = (
+        two_slopes(500, 1, slope=4)
+        .assign(id=lambda frame: frame["id"] + 1000)
+        .query("0.01 < t < 0.99")
+    )
+    rows = new.query("visit == 3")
+    none, one = (res.get_prediction(rows, history=past) for past in (None, new.query("visit == 1")))
+    assert none.se_mean.mean() > one.se_mean.mean()
+    lower, upper = none.conf_int().T
+    assert ((lower < rows["personal"]) & (rows["personal"] < upper)).mean() > 0.92
+
+
+def test_history_keeps_the_labels_that_were_given():
+    data = two_slopes(200, 0, slope=1.5)
+    given = data.groupby("id")["g"].first().rename("s(t)")
+    res = samem.from_formula("y ~ s(t, df=4) + (1|id)", data).fit(memberships=given)
+    assert_allclose(res.predict(data, "subgroup", history=data), res.predict(data, "subgroup"))

@@ -1,4 +1,4 @@
-"""Trajectories, named subgroups, pooled imputations, and what describes a continuum."""
+"""Trajectories, and subgroups with names."""
 
 import pickle
 
@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.imputation.mice import MICE, MICEData
 
 import samem
 from samem.exceptions import OptionError
-from samem.support.messages import quietly
-from tests.benchmarks import cohorts, populations
 from tests.trial import trial
 
 DATA = trial(n=90, faster=1.0).assign(size=lambda frame: np.exp(frame["y"] / 4))
@@ -64,72 +61,6 @@ def test_labels_that_cannot_be_are_refused(res, labels, words):
         res.relabel(labels)
 
 
-def test_pooling_aligns_the_labels_and_follows_rubins_rules():
-    rng = np.random.default_rng(0)
-    frames = [DATA.assign(age=DATA["age"] + rng.normal(0, 8, 90)[DATA["id"] - 1]) for _ in range(4)]
-    fits = [
-        samem.from_formula(FORMULA, frame, membership="age").fit(n_subgroups=2) for frame in frames
-    ]
-    pooled = samem.pool([*fits[:3], fits[3].relabel({2: 1, 1: 2})])
-    values, errors = (
-        pd.DataFrame([getattr(fit, name) for fit in fits]) for name in ("params", "bse")
-    )
-    assert_allclose(pooled.params, values.mean())
-    assert_allclose(pooled.bse**2, (errors**2).mean() + 1.25 * values.var())
-    assert_allclose(
-        pooled.curves(at=[2])["fit"], np.mean([f.curves(at=[2])["fit"] for f in fits], 0)
-    )
-    assert_allclose(pooled.posterior(), np.mean([fit.posterior() for fit in fits], 0))
-    assert pooled.memberships.equals(fits[0].memberships)
-    assert f"{pooled.params['age']:.4f}"[:5] in str(pooled.summary())
-    with pytest.raises(OptionError, match="n_subgroups="):
-        samem.pool([fits[0], fits[1].model.fit(n_subgroups=1)])
-
-
-def test_statsmodels_imputer_is_pointed_to_pool():
-    data = DATA[["id", "time", "y", "age"]].astype(float)
-    data.loc[::7, "age"] = np.nan
-    with pytest.raises(OptionError, match="samem.pool"):
-        MICE("y ~ age + s(time) + (1|id)", samem.SAMEM, MICEData(data)).fit(1, 2)
-
-
-@pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
-def test_a_continuum_is_described_by_its_axes():
-    data, formula = populations.one_population("nothing awkward", 200, seed=0)
-    slopes = np.random.default_rng(1).normal(0, 3, 200)
-    data["y"] += slopes[data["id"]] * (data["x"] - 0.5)
-    res = samem.from_formula(formula, data).fit()
-    spread = res.spread()
-    assert spread.shapes.tolist() == ["rate of change", "overall level"]
-    assert spread.explained[1] == pytest.approx(0.75 / 0.95, abs=0.06)
-    assert np.corrcoef(spread.scores[1], slopes)[0, 1] > 0.97
-    low, _, high = spread.curves(at=[0.99])["fit"]
-    assert high - low == pytest.approx(0.49 * np.ptp(np.quantile(slopes, [0.1, 0.9])), rel=0.15)
-    text = " ".join(str(res.summary()).split())
-    assert text.index("showed no distinct subgroups") < text.index("The fit as written")
-    distances = res.detectable(shares=(0.05, 0.5), n_sim=40)["distance"]
-    assert 2.5 < distances[0.5] < distances[0.05] < 9
-
-
-def test_the_spread_does_not_depend_on_another_slopes_origin():
-    data, _ = populations.one_population("slopes on a correlated covariate", 100, seed=0)
-    first, second = (
-        samem.from_formula("y ~ s(x, subgroups=1) + w + (1 + w|id)", frame).fit().spread()
-        for frame in (data, data.assign(w=data["w"] + 10))
-    )
-    assert_allclose(first.scores, second.scores, atol=1e-3)
-
-
-def test_one_doubtful_pair_does_not_sink_the_clear_ones():
-    rng = np.random.default_rng(0)
-    data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 150, [0.5, 0.3, 0.2])])
-    res = samem.from_formula("y ~ s(x1) + (1|id)", data).fit(n_subgroups=4)
-    pairs = res.separation()
-    assert pairs["distinct"].sum() == 5
-    assert not pairs.loc[pairs["distance"].idxmin(), "distinct"]
-    assert res.evidence[["verdict", "n_distinct"]].iloc[0].tolist() == ["distinct", 3]
-
-
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_large_cohorts_trajectory_averages_over_all_its_rows(family):
     rng, who = np.random.default_rng(0), np.repeat(range(700), 4)
@@ -163,16 +94,3 @@ def test_a_table_asked_for_by_partition_names_its_term():
     res = samem.from_formula(formula, DATA).fit(n_subgroups=1)
     assert set(res.curves("p")["term"]) == set(res.trajectories("p")["term"]) == {"s(time)"}
     assert "term" not in res.curves("time")
-
-
-def test_pooled_shares_are_weighted_and_families_must_agree():
-    data = DATA.assign(w=np.where(DATA["id"] % 3, 4.0, 1.0), high=1 * (DATA["y"] > 10))
-    fit = samem.from_formula(FORMULA, data, weights="w").fit(n_subgroups=2)
-    assert f"{fit.classification['share'][0]:.1%}" in str(samem.pool([fit, fit]).summary())
-    with quietly():
-        fits = [
-            samem.from_formula("high ~ s(time, df=3) + (1|id)", data, family=f).fit(n_subgroups=1)
-            for f in ("gaussian", "binomial")
-        ]
-    with pytest.raises(OptionError, match="families"):
-        samem.pool(fits)

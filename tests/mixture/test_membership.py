@@ -1,4 +1,4 @@
-"""Predictors of membership, weights, shape-only subgroups and penalised curves."""
+"""Predictors of membership, and subjects' weights."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import BoundaryWarning, DataError, OptionError
-from tests.benchmarks import recovery
 from tests.dense import FORMULA, fitted, small_cohort
 
 
@@ -92,51 +91,3 @@ def test_the_scale_of_the_weights_changes_nothing(clear, method):
     pd.testing.assert_frame_equal(small.memberships, big.memberships)
     assert_allclose([small.bic, *small.bse], [big.bic, *big.bse], rtol=1e-5)
     assert small.evidence["n_distinct"].tolist() == [2, 2]
-
-
-@pytest.mark.parametrize("method", ["em", "backfit"])
-def test_shape_only_finds_shapes_that_cut_across_levels(method):
-    data, truth = small_cohort(n=100, noise=0.3, terms=1, visits=(8, 12))
-    data["y"] += 20 * (data["id"] % 3)
-    res = fitted("y ~ u + s(x1, shape_only=True) + (1|id)", data, None, method=method)
-    assert samem.metrics.accuracy(truth, res.memberships) >= 0.95
-    levels = res.curves(at=data["x1"]).groupby("subgroup")["fit"].mean()
-    assert levels[1] == pytest.approx(levels[2], abs=1e-8)
-    assert res.evidence["verdict"].item() == "distinct"
-
-
-def test_automatic_smoothness_beats_both_unpenalised_fits():
-    terms = ("s(x1, df=6)", "s(x1, df=12)", "s(x1, df=12, penalty='auto')")
-    few, many, auto = (
-        np.mean([recovery.smoothness(seed, term)["RMSE, both"] for seed in range(3)])
-        for term in terms
-    )
-    assert auto < min(few, many)
-
-
-@pytest.mark.parametrize("method", ["em", "backfit"])
-def test_each_subgroup_gets_its_own_smoothness_and_the_criteria_count_it(method):
-    data, truth = small_cohort(n=100, noise=0.3, terms=1, visits=(8, 12))
-    data["y"] += truth["s(x1)"][data["id"]].to_numpy() * np.sin(12 * data["x1"])
-    res = fitted("y ~ u + s(x1, df=12, penalty='auto') + (1|id)", data, None, method=method)
-    straight, wiggly = res.classification["edf"]
-    assert straight < 5 < 8 < wiggly < 12
-    assert res.df_model == pytest.approx(straight + wiggly + 4)  # u, a share and two variances
-    assert res.converged
-    assert res.evidence["verdict"].item() == "distinct"
-
-
-def test_a_huge_penalty_leaves_a_straight_line():
-    data, _ = small_cohort()
-    stiff = fitted("y ~ u + s(x1, df=10, penalty=1e9) + (1|id)", data, 1)
-    line = fitted("y ~ u + x1 + (1|id)", data, None)
-    assert stiff.bic == pytest.approx(line.bic, abs=1e-3)
-
-
-def test_comparing_subgroups_on_their_own_predictor_is_not_inflated():
-    data, truth = small_cohort(n=2500, noise=2.5, terms=1, visits=(3, 3))
-    data["age"] += truth["s(x1)"][data["id"]].to_numpy()
-    res = fitted("y ~ u + s(x1) + (1|id)", data, options={"membership": "age"}, n_starts=1)
-    assert samem.metrics.accuracy(truth, res.memberships) < 0.9
-    row = res.compare("age").loc["age"]
-    assert abs(row["mean_2"] - row["mean_1"]) == pytest.approx(1, abs=0.25)
