@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import platform
-from dataclasses import replace
 from importlib import import_module
 from inspect import signature
 from typing import Any
@@ -26,9 +25,9 @@ from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
 from samem.persistence import files
 from samem.persistence import format as saving
 from samem.results.fitted import FittedModel
-from samem.results.fitting import run
-from samem.results.notes import warn_of
-from samem.selection.terms import select_terms
+from samem.results.fitting import Request, fit_as_written
+from samem.results.recommended import fit_strictly
+from samem.results.remarks import warn_of
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
 from samem.support.parallel import one_blas_thread, progress_bar
@@ -142,6 +141,7 @@ class SAMEM(Model):
         event : str, optional
             A time to event that depends on the subgroups: ``"Surv(time, status) ~ age"``, or
             ``Surv(entry, exit, status)``. The status is 0, or its first category, for censoring.
+            It may be text, such as "alive" and "dead"; the words then say which is censoring.
         hazard : {"spline", "weibull"}
             The event's baseline hazard.
         membership : str or dict, optional
@@ -337,21 +337,11 @@ class SAMEM(Model):
         )
         n_jobs = options.check_jobs(n_jobs)
 
+        request = Request(blueprint, dataset, settings, known, labels)
         with one_blas_thread(), progress_bar(progress, "fits") as tick:
-            selected: tuple[tuple[str, str, float], ...] = ()
-            if select:
-                chosen = select_terms(
-                    replace(blueprint, event=None), dataset, settings, known, tick
-                )
-                blueprint, dataset, settings, selected = (
-                    replace(chosen.blueprint, event=blueprint.event),
-                    chosen.dataset,
-                    chosen.settings,
-                    chosen.table,
-                )
-                known = tuple(known[p] for p in chosen.partitions)
-                labels = {k: labels[p] for k, p in enumerate(chosen.partitions) if p in labels}
-            fitted = run(blueprint, dataset, settings, known, labels, n_jobs, tick, selected)
+            request = request.with_selected_terms(tick) if select else request
+            fit = fit_strictly if criterion == "strict" else fit_as_written
+            fitted = fit(request, n_jobs, tick)
         fitted.progress = progress
         warn_of(fitted)
         return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(fitted), fitted))

@@ -18,17 +18,14 @@ from samem.families.cohort import Cohort
 from samem.families.likelihood import likelihood_of
 from samem.selection.covariance import Moves, pooled, select_covariance
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
+from samem.support.messages import Note, note
 
 _MOST_ATTEMPTS = 3  # each does without the variation under which the last broke down
-_UNTESTED = (
-    "The subgroups were not tested, because the models to compare them with could not be fitted "
-    "({}). The model to report is only the one that you wrote. Try a simpler model."
-)
 
 
-def weigh(
+def recommend(
     cohort: Cohort, written: SearchResult, plan: Plan, offered: Structures
-) -> tuple[Examination, Cohort, SearchResult, tuple[str, ...]]:
+) -> tuple[Examination, Cohort, SearchResult, tuple[Note, ...]]:
     """Return the evidence, the model to report in its columns, and notes on rivals that failed."""
     refitter = Refitter(cohort.sample(plan.rng), written.fit.structure, offered)
     for _ in range(_MOST_ATTEMPTS):
@@ -45,15 +42,14 @@ def weigh(
             refitter.barred.add(refitter.settled.effects or refitter.settled)
         else:
             notes = tuple(
-                f"A rival model with {name} could not be fitted ({why}), and was skipped. The "
-                "verdict and the model to report rest on the others."
+                note("rival skipped", rival=name, cause=why)
                 for name, why in refitter.skipped.items()
             )
             return examination, *reported, notes
     verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
     model = Model(Variation(), cohort, written.fit)
     examination = Examination(verdicts, refitter, model, written, written, {}, {})
-    return examination, cohort, written, (_UNTESTED.format(cause),)
+    return examination, cohort, written, (note("untested", cause=cause),)
 
 
 def keep_distinct(
@@ -95,14 +91,14 @@ def keep_distinct(
     # With other numbers than BIC's, the path to show is the one that was examined.
     plan = replace(plan if fit.sizes == examined.fit.sizes else held, is_rough=True, is_held=True)
     if is_whole and model is first and not examined.variation.refined:
-        paths = examination.selection.paths
+        paths = examination.search.paths
         paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
-        return model.cohort, replace(examination.selection, fit=fit, paths=paths, start_scores=())
+        return model.cohort, replace(examination.search, fit=fit, paths=paths, start_scores=())
     whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
     paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
-    selection = replace(examination.selection, fit=fit, paths=paths, start_scores=(), pending=())
-    selection = extend_to_cohort(whole, model.cohort, selection, plan)
-    return whole, finish_paths(whole, selection, plan)
+    found = replace(examination.search, fit=fit, paths=paths, start_scores=(), pending=())
+    found = extend_to_cohort(whole, model.cohort, found, plan)
+    return whole, finish_paths(whole, found, plan)
 
 
 def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:

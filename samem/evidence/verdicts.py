@@ -39,7 +39,7 @@ class Verdict:
     survivors : under the settled variation, one curve's BIC less that of the best subgroups.
     gap : the root of the likelihood ratio for a second peak: the least of those that count, or
         else the largest.
-    pvalue : of one population. NaN if there was no test, as in files of format 1.
+    pvalue : of one population. NaN if there was no test.
     n_found : the number that BIC chose under the settled variation.
     """
 
@@ -55,11 +55,6 @@ class Verdict:
     n_found: int = 0
 
     @property
-    def is_of_format_1(self) -> bool:
-        """Whether it came from the tests that the first release made."""
-        return bool(np.isnan(self.pvalue) and not np.isnan(self.survivors))
-
-    @property
     def best_rival(self) -> str | None:
         """The explanation without subgroups that has the lowest BIC, if any was fitted."""
         fitted = [name for name in RIVALS if not np.isnan(getattr(self, name))]
@@ -73,7 +68,7 @@ class Examination:
     Attributes
     ----------
     refitter : fits a sample of the cohort, or all of a small one.
-    model, selection : the subgroups that BIC chose under the settled variation, on everyone.
+    model, search : the subgroups that BIC chose under the settled variation, on everyone.
     written : the search of the model as written.
     separations, links : by partition that has several of those.
     """
@@ -81,7 +76,7 @@ class Examination:
     verdicts: tuple[Verdict, ...]
     refitter: Refitter
     model: Model
-    selection: SearchResult
+    search: SearchResult
     written: SearchResult
     separations: dict[int, Separation]
     links: dict[int, list[Link]]
@@ -143,14 +138,14 @@ def examine(cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitte
         found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))
         searches[model.variation], model = found, replace(model, fit=found.fit)
 
-    selection, whole = searches[model.variation], model.cohort
+    chosen, whole = searches[model.variation], model.cohort
     if sample is not cohort:
         whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
-        if selection is not written:
-            selection = extend_to_cohort(whole, model.cohort, selection, wide)
-    if selection is not written:
-        selection = finish_paths(whole, selection, wide)
-    model = Model(model.variation, whole, selection.fit)
+        if chosen is not written:
+            chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
+    if chosen is not written:
+        chosen = finish_paths(whole, chosen, wide)
+    model = Model(model.variation, whole, chosen.fit)
 
     divided = [j for j in free if model.fit.sizes[j] > 1]
     residuals = PartialResiduals(whole, model.fit) if divided else None
@@ -161,9 +156,9 @@ def examine(cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitte
         verdict = Verdict("single" if size == 1 else "fixed", size, size)
         if j in free:
             behind = {name: other.score - first.score for name, other in rivals.get(j, {}).items()}
-            verdict = _grade(replace(verdict, **behind), selection.paths[j], links.get(j, []))  # type: ignore[arg-type]
+            verdict = _grade(replace(verdict, **behind), chosen.paths[j], links.get(j, []))  # type: ignore[arg-type]
         verdicts.append(verdict)
-    return Examination(tuple(verdicts), refitter, model, selection, written, separations, links)
+    return Examination(tuple(verdicts), refitter, model, chosen, written, separations, links)
 
 
 def _rivals(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from samem.exceptions import OptionError
 from samem.results import evidence as findings
-from samem.results import fitting
 from samem.results import spread as continuum
 from samem.results.fitted import FittedModel
+from samem.results.recommended import recommended
 from samem.support import options
 
 
@@ -26,7 +26,7 @@ class Evidence:
     @property
     def recommended(self) -> Any:
         """The results to report: those of ``fit(criterion="strict")``, which gives itself."""
-        strict = fitting.recommended(self._fitted)
+        strict = recommended(self._fitted)
         if strict is self._fitted:
             return self
         if self._recommended is None or self._recommended._fitted is not strict:
@@ -68,7 +68,7 @@ class Evidence:
         >>> res.spread().shapes.tolist()
         ['overall level']
         """
-        return continuum.spread(fitting.recommended(self._fitted), self._fitted.names.term(term))
+        return continuum.spread(recommended(self._fitted), self._fitted.names.term(term))
 
     def detectable(
         self,
@@ -108,5 +108,5 @@ class Evidence:
         if not wanted:
             raise OptionError("shares is empty. Give one or more, such as (0.1, 0.25).")
         draws = options.whole_number("n_sim", n_sim), options.check_seed(seed)
-        strict, position = fitting.recommended(self._fitted), self._fitted.names.term(term)
+        strict, position = recommended(self._fitted), self._fitted.names.term(term)
         return continuum.detectable(strict, position, wanted, *draws, progress)

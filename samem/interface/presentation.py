@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from samem.formula.environment import capture_environment
 from samem.results.fitted import FittedModel
-from samem.results.fitting import recommended
+from samem.results.recommended import recommended
 from samem.support import options
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ import numpy as np
 from samem.mixture.assignment import SOFT, Assignment
 
 _T = TypeVar("_T")
+FIRST_TAIL = 10.0  # degrees of freedom from which either heavy or normal tails are soon reached
 EVERYONE = -1  # in place of a partition, for extras that no subgroup has to itself
 
 

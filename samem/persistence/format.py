@@ -41,6 +41,7 @@ from samem.persistence.migrations import MIGRATIONS
 from samem.results.fitted import Cache, Findings, FittedModel
 from samem.results.records import Sharpness, Tally
 from samem.selection.restating import Addition, restate
+from samem.support.messages import Note
 
 FORMAT = "samem.results"
 VERSION = 3
@@ -193,11 +194,11 @@ def _dump_answer(fitted: FittedModel) -> State:
         strata=_dump(estimate.columns.scaling),
         hazard=_dump(estimate.columns.hazard),
     )
-    shown, examined = fitted.paths, fitted.selection.examined
+    shown, examined = fitted.paths, fitted.search.examined
     paths = {
         name: [{size: _dump_fit(fit) for size, fit in path.items()} for path in each]
         for name, each in (
-            ("paths", fitted.selection.paths if examined else shown),
+            ("paths", fitted.search.paths if examined else shown),
             ("examined", examined),
         )
     }
@@ -207,10 +208,10 @@ def _dump_answer(fitted: FittedModel) -> State:
         "additions": [tuple(addition) for addition in fitted.additions],
         "settings": _dump(fitted.settings),
         "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
-        "selection": _dump(fitted.selection, **paths),
+        "selection": _dump(fitted.search, **paths),
         "labels": [encode(labels) for labels in fitted.labels],
         "sharpness": [_dump(entry) for entry in fitted.sharpness],
-        "notes": fitted.notes,
+        "notes": [tuple(remark) for remark in fitted.remarks],
         "known": fitted.known,
         "uncertainty": _dump(found.uncertainty),
         "subjects": _dump(fitted.cache.subjects),
@@ -310,10 +311,10 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
         additions=tuple(Addition(*entry) for entry in answer["additions"] or ()),
         settings=_build(Settings, answer["settings"]),
         estimate=estimate,
-        selection=_build(SearchResult, answer["selection"], fit=estimate.fit, **paths),
+        search=_build(SearchResult, answer["selection"], fit=estimate.fit, **paths),
         labels=tuple(decode(labels) for labels in answer["labels"]),
         sharpness=tuple(_build(Sharpness, entry) for entry in answer["sharpness"]),
-        notes=answer["notes"],
+        remarks=tuple(Note(*entry) for entry in answer["notes"]),
         known=answer["known"],
         cache=Cache(subjects=_build(Subjects, answer["subjects"])),
         found=found,

@@ -12,6 +12,8 @@ from samem.frames.state import decode
 
 State = dict[str, Any]
 
+_COVERAGE = "Curves stop where their members do; values asked for beyond that rest on little."
+
 
 def _from_1(old: State) -> State:
     """Version 1 had a partition per term, and kept a fixed correlation among the parameters."""
@@ -89,12 +91,21 @@ def _with_named_effects(answer: State, blueprint: State) -> State:
     return {**answer, "estimate": estimate, "additions": None if is_restated else ()}
 
 
+def _notes_as_data(texts: tuple[str, ...]) -> list[tuple[str, State]]:
+    """Keep notes word for word, except those that name subgroups, which may yet be relabelled."""
+    return [
+        ("coverage", {}) if text.endswith(_COVERAGE) else ("verbatim", {"text": text})
+        for text in texts
+    ]
+
+
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
     content["tally"] |= {"n_clusters": 0, "n_independent": np.inf}
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
+        answer["notes"] = _notes_as_data(answer["notes"])
         answer["settings"]["path"], answer["selection"]["examined"] = "auto", []
         rows = [row for path in answer["selection"]["paths"] for row in path.values()]
         for fit in (answer["estimate"]["fit"], *rows):

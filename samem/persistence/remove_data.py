@@ -12,7 +12,7 @@ from samem.inference.estimate import CELLS
 from samem.persistence.deidentify import without_subjects
 from samem.results.events import independence
 from samem.results.fitted import Cache, FittedModel
-from samem.results.fitting import recommended, verdicts
+from samem.results.recommended import recommended, verdicts
 from samem.results.spread import main_axes
 from samem.results.trajectories import midpoints
 from samem.support.messages import listing, quietly, warn
@@ -26,8 +26,9 @@ def to_report(fitted: FittedModel) -> FittedModel | None:
 
     It is None for a file of format 1, whose summary keeps to the verdicts that it was saved with.
     """
-    verdicts(fitted)
-    if fitted.found.pairs is None or any(v.is_of_format_1 for v in verdicts(fitted)):
+    # Its tests compared BICs and gave no p-value.
+    is_old = any(np.isnan(v.pvalue) and not np.isnan(v.survivors) for v in verdicts(fitted))
+    if is_old or fitted.found.pairs is None:
         return None
     strict = recommended(fitted)
     if strict.estimate is fitted.estimate:

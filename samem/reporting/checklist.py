@@ -151,7 +151,7 @@ def specification(fitted: FittedModel) -> Table:
         ("Models on the final paths", str(len(models) or 1)),
         ("Starts", describe_starts(fitted)),
     ]
-    if len(scores := fitted.selection.start_scores) > 1:
+    if len(scores := fitted.search.start_scores) > 1:
         usable = sorted(filter(np.isfinite, scores))
         behind = ", ".join(f"{score - usable[0]:.1f}" for score in usable)
         if lost := len(scores) - len(usable):

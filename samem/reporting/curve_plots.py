@@ -225,7 +225,7 @@ def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
 
 def _recommended_score(fitted: FittedModel, criterion: str) -> float | None:
     """Return the recommended model's criterion if it is known, comparable, and not on the path."""
-    if fitted.selection.examined:  # those paths leave out any event
+    if fitted.search.examined:  # those paths leave out any event
         return None if fitted.blueprint.event else fitted.criterion(criterion)
     other = fitted.found.recommended
     if other is None or other.settings.limits != fitted.settings.limits:

@@ -16,7 +16,7 @@ from samem.results import evidence as findings
 from samem.results import tables, variances
 from samem.results.curves import curves
 from samem.results.fitted import FittedModel
-from samem.results.fitting import verdicts
+from samem.results.recommended import verdicts
 
 _SHAPES = {"dispersion": "Dispersion (alpha)", "zero_inflation": "Share of excess zeros"}
 _VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%

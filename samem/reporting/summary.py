@@ -17,9 +17,9 @@ from samem.reporting.markup import fixed
 from samem.reporting.verdicts import FAMILY_NAMES, advice, first_release
 from samem.results import tables
 from samem.results.fitted import INDEFINITE, FittedModel
-from samem.results.fitting import is_as_written, recommended
-from samem.results.notes import starts_at_best
 from samem.results.paths import bic_path
+from samem.results.recommended import is_as_written, recommended
+from samem.results.remarks import starts_at_best
 from samem.support.messages import count
 
 _METHODS = {"em": "maximum likelihood (EM)", "backfit": "backfit"}
@@ -97,7 +97,7 @@ def criterion_in_use(fitted: FittedModel) -> str:
 
 def describe_starts(fitted: FittedModel) -> str:
     """Say how many starts reached the best fit."""
-    tried = len(fitted.selection.start_scores)
+    tried = len(fitted.search.start_scores)
     if tried > 1:
         return f"{starts_at_best(fitted)} of {tried} starts reached the best fit"
     if tried == 0 and fitted.settings.criterion == "strict":
@@ -214,7 +214,7 @@ def describe_losses(fitted: FittedModel) -> str:
 
 def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]:
     """Yield each term's candidates; by default only for terms that had more than one."""
-    selection, used = fitted.selection, criterion_in_use(fitted)
+    selection, used = fitted.search, criterion_in_use(fitted)
     is_large = selection.n_searched < fitted.tally.n_subjects
     is_whole = every_criterion or selection.examined or fitted.settings.path == "full"
     table = bic_path(fitted, only_near=is_large and not is_whole)

@@ -9,7 +9,7 @@ import numpy as np
 from samem.design.terms import SmoothTerm
 from samem.evidence.verdicts import Verdict
 from samem.results.fitted import FittedModel
-from samem.results.fitting import verdicts
+from samem.results.recommended import verdicts
 from samem.results.spread import main_axes
 
 FAMILY_NAMES = {

@@ -12,7 +12,7 @@ from samem.evidence.verdicts import RIVALS
 from samem.families.glmm.latent import Ordinal
 from samem.mixture.structure import Parameters
 from samem.results.fitted import FittedModel
-from samem.results.fitting import pairs, verdicts
+from samem.results.recommended import pairs, verdicts
 from samem.results.variances import subgroup_variances
 
 

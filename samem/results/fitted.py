@@ -11,11 +11,13 @@ import pandas as pd
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.estimation.fit import Fit
-from samem.estimation.initial import InitialProblem, fit_gee
+from samem.estimation.initial import InitialProblem
+from samem.estimation.running import initial_gee
 from samem.estimation.sampling import with_far_rows
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.evidence.verdicts import Verdict
+from samem.evidence.weighing import Pair
 from samem.exceptions import ConvergenceWarning, DataError
 from samem.families.cohort import Cohort
 from samem.families.gaussian.errors import errors_of
@@ -23,10 +25,11 @@ from samem.families.glmm.responses import Response
 from samem.frames.subjects import match_ids
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
 from samem.inference.estimate import Estimate, Subjects, classify, with_ranges
-from samem.results.names import Names
+from samem.results.names import Names, Selected
+from samem.results.notes import worded
 from samem.results.records import Sharpness, Tally
 from samem.selection.restating import Addition
-from samem.support.messages import warn
+from samem.support.messages import Note, warn
 from samem.support.parallel import one_blas_thread
 
 if TYPE_CHECKING:
@@ -36,10 +39,6 @@ INDEFINITE = (
     "The information matrix is not positive definite, so the fit is not at a maximum and its "
     "standard errors cannot be trusted. Fit fewer subgroups or simpler random effects."
 )
-
-
-#: Two subgroups, their distance, and the p-value of one population.
-Pair = tuple[int, int, float, float]
 
 
 @dataclass
@@ -81,7 +80,7 @@ class FittedModel:
     Attributes
     ----------
     labels : each partition's names for its subgroups.
-    notes : remarks on the fit, for the summary.
+    remarks : what a reader should be told about the fit; `notes` puts them in words.
     known : each partition's fixed labels by subject, or None.
     initial : the input of the initial GEE.
     selected : after ``select=True``, each candidate term with its form and the BIC that it gains.
@@ -92,15 +91,15 @@ class FittedModel:
     blueprint: Blueprint
     settings: Settings
     estimate: Estimate
-    selection: SearchResult
+    search: SearchResult
     labels: tuple[pd.Index, ...]
     tally: Tally
     sharpness: tuple[Sharpness, ...]
-    notes: tuple[str, ...]
     dataset: Dataset | None
     known: tuple[np.ndarray | None, ...] | None
     initial: InitialProblem | None
-    selected: tuple[tuple[str, str, float], ...] = ()
+    remarks: tuple[Note, ...] = ()
+    selected: Selected = ()
     additions: tuple[Addition, ...] = ()
     progress: bool | None = None
     cache: Cache = field(default_factory=Cache)
@@ -110,6 +109,11 @@ class FittedModel:
     def names(self) -> Names:
         """The names of its terms, subgroups and parameters."""
         return Names(self.blueprint, self.estimate, self.labels, self.selected)
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks, in words."""
+        return list(dict.fromkeys(worded(self.remarks, self.names)))
 
     @property
     def data(self) -> Dataset:
@@ -141,19 +145,19 @@ class FittedModel:
     @property
     def paths(self) -> tuple[dict[int, Fit], ...]:
         """Each partition's candidates. Their ranges and any far rows are found on first use."""
-        if self.selection.examined or self.dataset is None:
-            return self.selection.examined or self.selection.paths
+        if self.search.examined or self.dataset is None:
+            return self.search.examined or self.search.paths
         with one_blas_thread():
-            if self.selection.pending:
-                self.selection = with_far_rows(self.cohort, self.selection, self.settings.min_size)
+            if self.search.pending:
+                self.search = with_far_rows(self.cohort, self.search, self.settings.min_size)
             paths = tuple(
                 {
                     m: row if row.ranges or m == size else with_ranges(self.cohort, row)
                     for m, row in path.items()
                 }
-                for path, size in zip(self.selection.paths, self.estimate.fit.sizes, strict=True)
+                for path, size in zip(self.search.paths, self.estimate.fit.sizes, strict=True)
             )
-        self.selection = replace(self.selection, paths=paths)
+        self.search = replace(self.search, paths=paths)
         return paths
 
     @property
@@ -246,7 +250,7 @@ class FittedModel:
     @property
     def converged(self) -> bool:
         """Whether both the search and the chosen fit came to rest."""
-        return self.estimate.fit.status == "converged" and self.selection.settled
+        return self.estimate.fit.status == "converged" and self.search.settled
 
     @property
     def dep_params(self) -> float | None:
@@ -262,13 +266,3 @@ class FittedModel:
             return None
         between = estimate.cov_re[position, position]
         return float(between / (between + estimate.scale))
-
-
-def initial_gee(blueprint: Blueprint, problem: InitialProblem) -> GEEResults | None:
-    """Fit the initial GEE with named parameters."""
-    splines = [
-        f"{t.name}.{k + 1}"
-        for t in blueprint.smooths
-        for k in range(t.expansion.width - t.expansion.has_level)
-    ]
-    return fit_gee(problem, blueprint.response, [*blueprint.linear_names, *splines])

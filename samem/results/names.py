@@ -12,18 +12,18 @@ from samem.exceptions import OptionError
 from samem.families.effects import Power
 from samem.inference.estimate import Estimate
 
+#: Each candidate term of ``select=True``, with its form and the BIC that it gains.
+Selected = tuple[tuple[str, str, float], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """The names of a fit's terms, subgroups and parameters.
-
-    ``selected`` holds each candidate term of ``select=True``, with its form and its gain in BIC.
-    """
+    """The names of a fit's terms, subgroups and parameters."""
 
     blueprint: Blueprint
     estimate: Estimate
     labels: tuple[pd.Index, ...]
-    selected: tuple[tuple[str, str, float], ...]
+    selected: Selected
 
     @property
     def terms(self) -> list[str]:

@@ -14,7 +14,6 @@ from samem.exceptions import OptionError
 from samem.inference.standardisation import GRADIENT
 from samem.mixture.structure import put
 from samem.results.fitted import Cache, FittedModel
-from samem.results.notes import coverage
 from samem.results.records import Sharpness
 from samem.support.messages import listing
 
@@ -79,16 +78,14 @@ def relabelled(
         )
         for name in ("centring", "ranges", "cores", "covers")
     }
-    paths = put(
-        fitted.selection.paths, partition, {**fitted.selection.paths[partition], len(order): fit}
-    )
+    paths = put(fitted.search.paths, partition, {**fitted.search.paths[partition], len(order): fit})
     sharpness, known = fitted.sharpness[partition], fitted.known
     if known is not None and (given := known[partition]) is not None:
         known = put(known, partition, position[given])
     new = replace(
         fitted,
         estimate=replace(old, fit=fit, **by_term),
-        selection=replace(fitted.selection, fit=fit, paths=paths),
+        search=replace(fitted.search, fit=fit, paths=paths),
         labels=put(fitted.labels, partition, labels),
         sharpness=put(
             fitted.sharpness,
@@ -98,11 +95,6 @@ def relabelled(
         known=known,
         cache=Cache(initial_fit=fitted.cache.initial_fit),
         found=replace(fitted.found, midpoints={}),
-    )
-    stale = {text for text, _ in coverage(fitted)}
-    new.notes = (
-        *(n for n in fitted.notes if n not in stale),
-        *(text for text, _ in coverage(new)),
     )
     _carry_computed(fitted, new, partition, order)
     return new

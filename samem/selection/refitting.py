@@ -18,10 +18,9 @@ from samem.families.gaussian.errors import error_model, errors_of
 from samem.families.gaussian.family import Gaussian
 from samem.families.glmm.family import RESPONSES, Glmm
 from samem.families.roots import loosened
-from samem.mixture.structure import Parameters, Structure
+from samem.mixture.structure import FIRST_TAIL, Parameters, Structure
 from samem.support.limits import MAX_DF
 
-FIRST_TAIL = 10.0  # degrees of freedom from which either heavy or normal tails are soon reached
 _FIRST_CORRELATION = 0.7  # at the typical gap, as is usual beside a random level
 _NEW_VARIANCE = 0.05  # relative to the noise: a new random effect starts small, but not at zero
 #: Enough to compare models by BIC, whose differences that matter are several points.

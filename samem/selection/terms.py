@@ -24,8 +24,7 @@ from samem.estimation.search import search
 from samem.estimation.settings import Settings
 from samem.families.cohort import Cohort
 from samem.families.roots import loosened
-from samem.mixture.structure import Parameters, Structure
-from samem.selection.refitting import FIRST_TAIL
+from samem.mixture.structure import FIRST_TAIL, Parameters, Structure
 from samem.selection.screening import Promise, promises
 from samem.selection.stepwise import stepwise
 from samem.selection.submodel import kept_partitions, reduced, reduced_formula

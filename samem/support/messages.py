@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,21 @@ def _quote(value: Any) -> str:
         shortened = value[: _LONGEST_QUOTE - len("...")] + "..."
         return repr(str(value) if len(value) <= _LONGEST_QUOTE else shortened)
     return str(value.item() if isinstance(value, np.number) else value)
+
+
+NoteValue = str | float | tuple[str | int, ...]
+
+
+class Note(NamedTuple):
+    """A remark on a fit, as its kind and its values. It is put in words only to be shown."""
+
+    kind: str
+    values: dict[str, NoteValue]
+
+
+def note(kind: str, **values: NoteValue) -> Note:
+    """Make a note of builtins, which any numpy can load."""
+    return Note(kind, {k: v.item() if hasattr(v, "item") else v for k, v in values.items()})
 
 
 class Notes:

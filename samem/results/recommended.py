@@ -1,0 +1,110 @@
+"""The model to report and the verdicts on a fit, which are computed on first use."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from samem.estimation.running import Run
+from samem.estimation.starts import SAME_FIT
+from samem.evidence.verdicts import Verdict
+from samem.evidence.weighing import Evidence, Pair, to_examine, weigh
+from samem.exceptions import DataError
+from samem.families.cohort import Cohort
+from samem.inference.estimate import with_ranges
+from samem.results.fitted import Findings, FittedModel
+from samem.results.fitting import Request, fit_as_written, labelled
+from samem.results.relabelling import named_like
+from samem.selection.restating import restate
+from samem.support.parallel import Tick, one_blas_thread, progress_bar
+
+
+def fit_strictly(
+    request: Request, n_jobs: int | None, tick: Tick, asking: FittedModel | None = None
+) -> FittedModel:
+    """Fit the model to report. A fit of the same request that is ``asking`` gets the evidence."""
+    blueprint, settings = to_examine(request.blueprint, request.dataset.design, request.settings)
+    if asking is not None and settings == asking.settings and asking.blueprint.event is None:
+        written = asking
+    else:
+        plain = replace(request, blueprint=blueprint, settings=settings)
+        written = fit_as_written(plain, n_jobs, tick)
+    asking = asking or written
+    evidence = weigh(request.blueprint, settings, written.cohort, written.search, with_ranges, tick)
+    strict = _reported(request, written, evidence)
+    is_same = strict.estimate is asking.estimate
+    strict = strict if is_same else named_like(strict, asking)
+    strict.progress, found = asking.progress, evidence.verdicts
+    if request.blueprint.event is not None:
+        found = evidence.verdicts_for(asking.estimate.fit.sizes)
+    for fitted in (strict, asking):
+        fitted.remarks += tuple(note for note in evidence.notes if note not in fitted.remarks)
+        fitted.found.verdicts = fitted.found.verdicts or found
+    strict.found.pairs = _pairs(evidence, strict)
+    asking.found.pairs = strict.found.pairs if is_same else _pairs(evidence, asking)
+    return strict
+
+
+def _reported(request: Request, written: FittedModel, evidence: Evidence) -> FittedModel:
+    """Return the evidence's fit as that of the model which a caller would write for it."""
+    cohort, search, given = evidence.cohort, evidence.search, request.settings
+    settings = replace(
+        written.settings, criterion="strict", family=given.family, limits=given.limits
+    )
+    model = restate(
+        request.blueprint, request.dataset, settings, cohort.columns, search.fit.structure
+    )
+    if search.fit is written.estimate.fit:
+        cache = replace(written.cache)
+        return replace(written, search=search, cache=cache, found=Findings(), **model.fields)
+    request = replace(request, **model.fields)
+    cohort = Cohort(request.dataset.design, model.columns, cohort.known, cohort.subjects)
+    return labelled(request, Run(cohort, search, written.initial, written.cache.initial_fit))
+
+
+def _pairs(evidence: Evidence, fitted: FittedModel) -> tuple[list[Pair], ...]:
+    partitions = zip(fitted.subjects.posteriors, fitted.settings.fixed_labels, strict=True)
+    return tuple(
+        evidence.pairs(j, posterior) if posterior.shape[1] > 1 and not given else []
+        for j, (posterior, given) in enumerate(partitions)
+    )
+
+
+def recommended(fitted: FittedModel) -> FittedModel:
+    """Return the model to report, which the strict criterion gives."""
+    if fitted.settings.criterion == "strict":
+        return fitted
+    if fitted.found.recommended is None:
+        if fitted.dataset is None:
+            raise DataError(
+                "These results were saved without their data by a version that did not keep the "
+                "model to report. Fit again with criterion='strict'."
+            )
+        progress = None if fitted.progress else fitted.progress
+        with one_blas_thread(), progress_bar(progress, "fits") as tick:
+            fitted.found.recommended = fit_strictly(Request.of(fitted), 1, tick, fitted)
+    return fitted.found.recommended
+
+
+def verdicts(fitted: FittedModel) -> tuple[Verdict, ...]:
+    """Return the evidence on each partition."""
+    if fitted.found.verdicts is None:
+        recommended(fitted)
+    return fitted.found.verdicts or ()
+
+
+def pairs(fitted: FittedModel) -> tuple[list[Pair], ...]:
+    """Return, by partition, each pair of subgroups with its distance and p-value."""
+    if fitted.found.pairs is None and recommended(fitted) is fitted:
+        raise DataError(
+            "These results were saved by a version that did not test pairs of subgroups. Fit again."
+        )
+    return fitted.found.pairs or ()
+
+
+def is_as_written(fitted: FittedModel) -> bool:
+    """Say whether the model to report is this fit, or one that differs only in its criterion."""
+    strict = recommended(fitted)
+    ours, theirs = fitted.estimate.fit, strict.estimate.fit
+    is_same_model = (ours.structure, ours.df) == (theirs.structure, theirs.df)
+    is_same_model &= fitted.response == strict.response
+    return is_same_model and abs(ours.llf - theirs.llf) < SAME_FIT
