@@ -13,9 +13,7 @@ _PRECISION_RANGE = (1e-4, 1e8)  # from as good as unpenalised to as good as stra
 _UPDATES = 8  # in one round; they need no pass over the subjects
 
 
-def coefficient_covariance(
-    constraints: Constraints, gram: np.ndarray, parameters: Parameters
-) -> np.ndarray:
+def _covariance(constraints: Constraints, gram: np.ndarray, parameters: Parameters) -> np.ndarray:
     """Return the coefficients' posterior covariance with the labels' posterior held still."""
     free = constraints.free
     curvature = gram / parameters.variance.scale + constraints.precision(parameters)
@@ -28,7 +26,7 @@ def lost_df(
     """Return the degrees of freedom that its penalty takes from each curve, as ``smoothing``."""
     lost = [np.zeros_like(precisions) for precisions in parameters.smoothing]
     if constraints.penalised:
-        covariance = coefficient_covariance(constraints, gram, parameters)
+        covariance = _covariance(constraints, gram, parameters)
     for block in constraints.penalised.values():
         places, column = constraints.slots.places(block), (slice(None), block.position)
         by_curve = covariance[places[:, :, None], places[:, None]]
@@ -55,20 +53,16 @@ def improve_smoothing(
         else:
             automatic[term] = block
     for _ in range(_UPDATES if automatic else 0):
-        covariance = coefficient_covariance(constraints, gram, parameters)
+        covariance = _covariance(constraints, gram, parameters)
         coefficients = covariance @ gram[response] / scale
         lost = lost_df(constraints, gram, parameters)
         for term, block in automatic.items():
-            curves, roughness = (
-                coefficients[constraints.slots.places(block)],
-                block.expansion.roughness,
-            )
-            rough = np.einsum("ga,ab,gb->g", curves, roughness, curves)
+            column = (slice(None), block.position)
+            curves = coefficients[constraints.slots.places(block)]
+            rough = np.einsum("ga,ab,gb->g", curves, block.expansion.roughness, curves)
             # Curves that share their shape also share its degrees of freedom.
             shared = len(rough) if structure.forms[term] in ("level", "same") else 1
-            wiggly = (block.width - block.expansion.n_straight) / shared - lost[block.partition][
-                :, block.position
-            ]
-            updated = np.clip(wiggly / np.maximum(rough, 1e-14), *_PRECISION_RANGE)
-            smoothing[block.partition][:, block.position] = updated
+            n_penalised = (block.width - block.expansion.n_straight) / shared
+            updated = (n_penalised - lost[block.partition][column]) / np.maximum(rough, 1e-14)
+            smoothing[block.partition][column] = np.clip(updated, *_PRECISION_RANGE)
     return parameters

@@ -7,6 +7,7 @@ alternative adds one bump at the smaller subgroup, which costs one parameter.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 from scipy.special import chdtrc, log_ndtr, ndtr
+
+from samem.support.steps import damped_step
 
 _NEAR = 0.35  # a single peak is looked for this far outside the two subgroups
 _CELL = 1 / 8  # so that either subgroup, and the gap between them, has cells of its own
@@ -26,6 +29,7 @@ _MODES = np.flatnonzero((EDGES > -_NEAR) & (EDGES < 1 + _NEAR)).tolist()
 _BUMP_WIDTH = 4.0  # standard deviations that one subgroup takes up on the line
 _GAP = 0.02  # log-likelihood that may be left to gain
 _STEPS = 60
+_SHORTEST_STEP = 1e-3  # as a share of a Newton step
 _BINNED = 1500  # more subjects than this are grouped with their like
 
 
@@ -142,8 +146,12 @@ def _best_mixture(likelihoods: np.ndarray, weights: np.ndarray) -> float:
     shares = np.full(size, 1 / size)
     for _ in range(3):  # EM's first steps are long and safe
         shares *= (weights / (likelihoods @ shares)) @ likelihoods / total
-    density = likelihoods @ shares
-    value = weights @ np.log(density)
+
+    def evaluate(shares: np.ndarray) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+        density = likelihoods @ shares
+        return weights @ np.log(density), (shares, density)
+
+    value, (shares, density) = evaluate(shares)
     for _ in range(_STEPS):
         ratios = likelihoods / density[:, None]
         slopes = weights @ ratios - total
@@ -156,12 +164,10 @@ def _best_mixture(likelihoods: np.ndarray, weights: np.ndarray) -> float:
             upper, upper @ shares + lapack.dtrtrs(upper, slopes, trans=1)[0], maxiter=50 * size
         )[0]
         step = target / target.sum() - shares
-        change = likelihoods @ step
         # A quadratic misjudges a subject whose density it would all but wipe out.
-        length = min(1.0, 0.9 / max(-(change / density).min(), 1e-12))
-        while (trial := weights @ np.log(density + length * change)) < value and length > 1e-3:
-            length /= 2
-        if trial < value:
+        length = min(1.0, 0.9 / max(-(likelihoods @ step / density).min(), 1e-12))
+        tries = 1 + max(0, math.ceil(math.log2(length / _SHORTEST_STEP)))
+        if not (found := damped_step(evaluate, shares, length * step, value, tries)):
             break
-        shares, density, value = shares + length * step, density + length * change, trial
+        value, (shares, density) = found
     return float(value)

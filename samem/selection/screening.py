@@ -12,7 +12,7 @@ from samem.estimation.residuals import PartialResiduals
 from samem.families.cohort import Cohort
 
 
-class Promise(NamedTuple):
+class ScoreTest(NamedTuple):
     """The deviance that a term would gain as a line, as one curve, and further by subgroups."""
 
     line: float
@@ -20,7 +20,7 @@ class Promise(NamedTuple):
     subgroups: float
 
 
-def promises(cohort: Cohort, fit: Fit, terms: list[int]) -> list[Promise]:
+def score_tests(cohort: Cohort, fit: Fit, terms: list[int]) -> list[ScoreTest]:
     """Score some terms, each of which has a partition to itself and a curve that is zero."""
     residuals = PartialResiduals(cohort, fit)
     slots, parameters, columns = residuals.likelihood.slots, fit.parameters, cohort.columns
@@ -39,22 +39,14 @@ def promises(cohort: Cohort, fit: Fit, terms: list[int]) -> list[Promise]:
             pull, left = score[places] @ along, along.T @ gram[np.ix_(places, places)] @ along
             return float(pull @ linalg.pinvh(left, atol=1e-8 * cohort.n_rows) @ pull)
 
-        line = (
-            block.basis.greville[:, None]
-            if block.width == block.basis.df > 1
-            else block.shapes[:, :0]
-        )
-        found.append(
-            Promise(
-                gain(line) if line.size else 0.0,
-                gain(block.shapes),
-                _unevenness(residuals, block.partition, block.shapes),
-            )
-        )
+        has_line = block.width == block.basis.df > 1
+        line = gain(block.basis.greville[:, None]) if has_line else 0.0
+        spread = _overdispersion(residuals, block.partition, block.shapes)
+        found.append(ScoreTest(line, gain(block.shapes), spread))
     return found
 
 
-def _unevenness(residuals: PartialResiduals, partition: int, shapes: np.ndarray) -> float:
+def _overdispersion(residuals: PartialResiduals, partition: int, shapes: np.ndarray) -> float:
     """Return the squared z of the direction in which the scores most exceed their variance."""
     cohort = residuals.cohort
     precision = residuals.state.residual_weights / residuals.fit.parameters.variance.scale

@@ -12,17 +12,25 @@ from samem.formula.coding import Coding
 from samem.formula.parser import parse
 from samem.formula.writing import as_term, formula_text, smooth_text
 
-
-def kept_partitions(blueprint: Blueprint, smooth: list[int]) -> list[int]:
-    """Return the partitions that some terms follow, in their new order."""
-    return list(dict.fromkeys(blueprint.partition_of[j] for j in smooth))
+#: By term: "linear", "smooth" or "subgroups". Terms that are left out are absent.
+Forms = dict[int, str]
 
 
-def reduced(
-    blueprint: Blueprint, design: Design, smooth: list[int], linear: list[int]
-) -> tuple[Blueprint, Design]:
-    """Keep the terms ``smooth`` as they are, and those in ``linear`` as straight lines."""
-    partitions, coding = kept_partitions(blueprint, smooth), blueprint.linear
+def smooth_terms(forms: Forms) -> list[int]:
+    """Return the terms that stay curves, in their new order."""
+    return [j for j in sorted(forms) if forms[j] != "linear"]
+
+
+def kept_partitions(blueprint: Blueprint, forms: Forms) -> list[int]:
+    """Return the partitions that those terms follow, in their new order."""
+    return list(dict.fromkeys(blueprint.partition_of[j] for j in smooth_terms(forms)))
+
+
+def submodel(blueprint: Blueprint, design: Design, forms: Forms) -> tuple[Blueprint, Design]:
+    """Keep the terms in ``forms``, the linear ones as straight lines."""
+    smooth = smooth_terms(forms)
+    linear = sorted(forms.keys() - smooth)
+    partitions, coding = kept_partitions(blueprint, forms), blueprint.linear
     codes = [blueprint.smooths[j].covariate for j in linear]
     width = len(coding.names)
     coding = Coding(
@@ -52,9 +60,10 @@ def reduced(
     )
 
 
-def reduced_formula(blueprint: Blueprint, smooth: list[int], linear: list[int]) -> str:
+def submodel_formula(blueprint: Blueprint, forms: Forms) -> str:
     """Write the formula of that model."""
-    parts = parse(blueprint.formula)
+    parts, smooth = parse(blueprint.formula), smooth_terms(forms)
+    linear = sorted(forms.keys() - smooth)
     lines = tuple((as_term(blueprint.smooths[j].covariate),) for j in linear)
     parts = replace(parts, linear=tuple(dict.fromkeys(parts.linear + lines)))
     return formula_text(parts, [smooth_text(parts.smooths[j]) for j in smooth])

@@ -25,9 +25,15 @@ from samem.estimation.settings import Settings
 from samem.families.cohort import Cohort
 from samem.families.roots import loosened
 from samem.mixture.structure import FIRST_TAIL, Parameters, Structure
-from samem.selection.screening import Promise, promises
+from samem.selection.screening import ScoreTest, score_tests
 from samem.selection.stepwise import stepwise
-from samem.selection.submodel import kept_partitions, reduced, reduced_formula
+from samem.selection.submodel import (
+    Forms,
+    kept_partitions,
+    smooth_terms,
+    submodel,
+    submodel_formula,
+)
 from samem.support.limits import MAX_SMOOTHS
 from samem.support.parallel import Tick
 
@@ -38,8 +44,7 @@ _WORTH_A_FIT = 0.7  # the share of its penalty that a term's scores must promise
 _MOST_SUBJECTS = 20_000  # a larger cohort selects on a sample
 _EFFORT = Effort(tolerance=0.1, errors_tolerance=0.5, criterion="guarded")
 
-#: By term: "linear", "smooth" or "subgroups". Terms that are left out are absent.
-Forms = dict[int, str]
+Known = tuple[np.ndarray | None, ...]  # by partition, any labels that are held fixed
 Move = tuple[int, str]  # a term and its new form
 
 
@@ -66,13 +71,14 @@ class _Model:
     def score(self) -> float:
         return self.fit.score("guarded") + self.surcharge * len(self.forms)
 
+    @property
+    def slopes(self) -> dict[str, float]:
+        values = self.cohort.columns.linear_map @ self.fit.parameters.linear
+        return dict(zip(self.blueprint.linear_names, values, strict=True))
+
 
 def select_terms(
-    blueprint: Blueprint,
-    dataset: Dataset,
-    settings: Settings,
-    known: tuple[np.ndarray | None, ...],
-    tick: Tick,
+    blueprint: Blueprint, dataset: Dataset, settings: Settings, known: Known, tick: Tick
 ) -> Chosen:
     """Add the terms that the screen favours and simplify the model, until none is added."""
     selector = _Selector(blueprint, dataset, settings, known, tick)
@@ -84,22 +90,9 @@ def select_terms(
     return selector.chosen(stepwise(start, selector.additions, refit))
 
 
-def _smooth(forms: Forms) -> list[int]:
-    return [j for j in sorted(forms) if forms[j] != "linear"]
-
-
-def _linear(forms: Forms) -> list[int]:
-    return [j for j in sorted(forms) if forms[j] == "linear"]
-
-
 class _Selector:
     def __init__(
-        self,
-        blueprint: Blueprint,
-        dataset: Dataset,
-        settings: Settings,
-        known: tuple[np.ndarray | None, ...],
-        tick: Tick,
+        self, blueprint: Blueprint, dataset: Dataset, settings: Settings, known: Known, tick: Tick
     ) -> None:
         self.blueprint, self.dataset, self.tick = blueprint, dataset, tick
         self.settings, self.design, self.known = settings, dataset.design, known
@@ -135,14 +128,9 @@ class _Selector:
         self.surcharge = 2 * np.log(max(len(owners), 1))
         self.screened_in: list[tuple[Move, ...]] = []
 
-    def _with_mains(self, forms: Forms) -> Forms:
-        needed = (k for j, k in self.mains.items() if j in forms)
-        return forms | {k: "smooth" for k in needed if forms.get(k, "linear") == "linear"}
-
     def _settings(self, forms: Forms) -> Settings:
-        smooth, owners = _smooth(forms), self.blueprint.partition_of
-        divided = {owners[j] for j in smooth if forms[j] == "subgroups"}
-        partitions = kept_partitions(self.blueprint, smooth)
+        divided = {self.blueprint.partition_of[j] for j in forms if forms[j] == "subgroups"}
+        partitions = kept_partitions(self.blueprint, forms)
         return replace(
             self.settings,
             allowed=tuple(self.settings.allowed[p] if p in divided else (1,) for p in partitions),
@@ -153,32 +141,25 @@ class _Selector:
         self, old: _Model | None, forms: Forms
     ) -> tuple[Blueprint, Cohort, Structure, Parameters]:
         """Lay out a model, with what it shares with an ``old`` one carried over."""
-        smooth, linear = _smooth(forms), _linear(forms)
-        blueprint, design = reduced(self.blueprint, self.design, smooth, linear)
-        known = tuple(self.known[p] for p in kept_partitions(self.blueprint, smooth))
-        cohort, structure = prepare(
-            blueprint, design, replace(self._settings(forms), method="em"), known
-        )
+        blueprint, design = submodel(self.blueprint, self.design, forms)
+        known = tuple(self.known[p] for p in kept_partitions(self.blueprint, forms))
+        settings = replace(self._settings(forms), method="em")
+        cohort, structure = prepare(blueprint, design, settings, known)
         columns = cohort.columns
         if old is None:
             start = starting_parameters(columns, design, np.arange(len(design.endog)), None)
             start = start.with_variance(tail=FIRST_TAIL if structure.heavy_tails else np.inf)
             return blueprint, cohort, *with_known(cohort, structure, loosened(columns, start, 0.0))
 
-        was, names = old.fit.parameters, old.blueprint.partition_names
-        slopes = dict(
-            zip(old.blueprint.linear_names, old.cohort.columns.linear_map @ was.linear, strict=True)
-        )
+        was, names, slopes = old.fit.parameters, old.blueprint.partition_names, old.slopes
         curves, logits, smoothing = [], [], []
         extras: dict[tuple[int, str], np.ndarray] = {}
-        for p, (name, allowed) in enumerate(
-            zip(blueprint.partition_names, self._settings(forms).allowed, strict=True)
-        ):
+        for p, name in enumerate(blueprint.partition_names):
             predictors = columns.membership_maps[p]
             curves.append(np.zeros((1, columns.widths[p + 1])))
             logits.append(np.zeros((1, 1 if predictors is None else len(predictors))))
             smoothing.append(np.ones((1, len(columns.terms_of(p)))))
-            if name in names and len(was.curves[k := names.index(name)]) in allowed:
+            if name in names and len(was.curves[k := names.index(name)]) in settings.allowed[p]:
                 curves[p], logits[p], smoothing[p] = was.curves[k], was.logits[k], was.smoothing[k]
                 extras |= {(p, key): values for (j, key), values in was.extras.items() if j == k}
         raw = [slopes.get(name, 0.0) for name in blueprint.linear_names]
@@ -201,7 +182,9 @@ class _Selector:
 
     def grown(self, old: _Model | None, forms: Forms) -> _Model:
         """Fit a model with further terms, and search the subgroups of those that may have any."""
-        model = self._refit(old, forms := self._with_mains(forms))
+        needed = (k for j, k in self.mains.items() if j in forms)
+        forms = forms | {k: "smooth" for k in needed if forms.get(k, "linear") == "linear"}
+        model = self._refit(old, forms)
         if "subgroups" not in forms.values():
             return model
         plan = plan_of(
@@ -210,7 +193,7 @@ class _Selector:
         fit = search(model.cohort, model.fit, replace(plan, is_rough=True, is_near=True)).fit
         single = {
             j: "smooth"
-            for j, partition in zip(_smooth(forms), model.blueprint.partition_of, strict=True)
+            for j, partition in zip(smooth_terms(forms), model.blueprint.partition_of, strict=True)
             if fit.sizes[partition] == 1 and self.required.get(j) != "subgroups"
         }
         return replace(model, forms=forms | single, fit=fit)
@@ -259,32 +242,28 @@ class _Selector:
 
     def _screen(self, model: _Model) -> list[Move]:
         """Return the terms that promise to gain, with the form to try, the best first."""
-        outside = [
-            j
-            for j in range(len(self.blueprint.smooths))
-            if model.forms.get(j, "linear") == "linear"
-        ]
-        found: dict[int, Promise] = {}
+        terms = range(len(self.blueprint.smooths))
+        outside = [j for j in terms if model.forms.get(j, "linear") == "linear"]
+        found: dict[int, ScoreTest] = {}
         for start in range(0, len(outside), _CHUNK):
-            found |= self._promises(model, outside[start : start + _CHUNK])
+            found |= self._score_tests(model, outside[start : start + _CHUNK])
             self.tick("screening")
-        found |= self._promises(model, [j for j, form in model.forms.items() if form == "smooth"])
+        found |= self._score_tests(
+            model, [j for j, form in model.forms.items() if form == "smooth"]
+        )
 
         each, net = np.log(model.fit.n), {}
-        for j, promise in found.items():
+        for j, test in found.items():
             width, now = self.blueprint.smooths[j].expansion.width, model.forms.get(j)
             entry = self.surcharge * (now is None)
             offers = {
-                "linear": (promise.line, each + entry),
-                "smooth": (promise.curve, (width - 1 - (now == "linear")) * each + entry),
+                "linear": (test.line, each + entry),
+                "smooth": (test.curve, (width - 1 - (now == "linear")) * each + entry),
             }
             if len(self.settings.allowed[self.blueprint.partition_of[j]]) > 1:
                 cost = (width + 1) * each + offers["smooth"][1] * (now != "smooth")
-                offers["subgroups"] = (
-                    (promise.curve + promise.subgroups, cost)
-                    if promise.subgroups > _WORTH_A_FIT * (width + 1) * each / 2
-                    else (0.0, cost)
-                )
+                if test.subgroups > _WORTH_A_FIT * (width + 1) * each / 2:
+                    offers["subgroups"] = (test.curve + test.subgroups, cost)
             if now is not None or "linear" not in self._simpler(j, "smooth"):
                 del offers["linear"]
             worthy = {
@@ -296,32 +275,24 @@ class _Selector:
                 net[j, list(worthy)[-1]] = max(worthy.values())
         return sorted(net, key=lambda entry: -net[entry])
 
-    def _promises(self, model: _Model, terms: list[int]) -> dict[int, Promise]:
+    def _score_tests(self, model: _Model, terms: list[int]) -> dict[int, ScoreTest]:
         if not terms:
             return {}
         forms = model.forms | dict.fromkeys(terms, "smooth")
         _, cohort, structure, start = self._start(model, forms)
-        places = [_smooth(forms).index(j) for j in terms]
+        places = [smooth_terms(forms).index(j) for j in terms]
         for j, place in zip(terms, places, strict=True):
             if model.forms.get(j) == "linear":  # its curve starts as its line
-                start = self._with_line(model, start, cohort, j, place)
-        found = promises(cohort, evaluate(cohort, structure, start), places)
+                block = cohort.columns.blocks[place]
+                basis, slope = block.basis, model.slopes[self.blueprint.smooths[j].covariate]
+                line = basis.lower + basis.greville * (basis.upper - basis.lower)
+                start = start.with_subgroups(block.partition, slope * line[None], np.ones(1))
+        found = score_tests(cohort, evaluate(cohort, structure, start), places)
         return dict(zip(terms, found, strict=True))
-
-    def _with_line(
-        self, model: _Model, start: Parameters, cohort: Cohort, term: int, place: int
-    ) -> Parameters:
-        block, names = cohort.columns.blocks[place], model.blueprint.linear_names
-        slopes = model.cohort.columns.linear_map @ model.fit.parameters.linear
-        basis = block.basis
-        line = basis.lower + basis.greville * (basis.upper - basis.lower)
-        curve = slopes[names.index(self.blueprint.smooths[term].covariate)] * line
-        return start.with_subgroups(block.partition, curve[None], np.ones(1))
 
     def chosen(self, model: _Model) -> Chosen:
         """Return the model on the caller's rows, with what each of its terms gains."""
-        smooth, linear = _smooth(model.forms), _linear(model.forms)
-        blueprint, design = reduced(self.blueprint, self.dataset.design, smooth, linear)
+        blueprint, design = submodel(self.blueprint, self.dataset.design, model.forms)
         checks.check_mean(
             design, list(blueprint.linear_names), blueprint.smooths, blueprint.response
         )
@@ -332,9 +303,9 @@ class _Selector:
                 gain = self._changed(model, j, "absent").score - model.score
             table.append((term.name, model.forms.get(j, "absent"), float(gain)))
         return Chosen(
-            replace(blueprint, formula=reduced_formula(self.blueprint, smooth, linear)),
+            replace(blueprint, formula=submodel_formula(self.blueprint, model.forms)),
             replace(self.dataset, design=design),
             self._settings(model.forms),
-            kept_partitions(self.blueprint, smooth),
+            kept_partitions(self.blueprint, model.forms),
             tuple(table),
         )

@@ -74,13 +74,13 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listing(values: Iterable[Any], limit: int = SOME) -> str:
+def listing(values: Iterable[object], limit: int = SOME) -> str:
     """Quote the first few values."""
     first = list(islice(values, limit + 1))
     return ", ".join(map(_quote, first[:limit])) + (", ..." if len(first) > limit else "")
 
 
-def _quote(value: Any) -> str:
+def _quote(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(_quote, value))})"
     if isinstance(value, str):

@@ -8,9 +8,12 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from samem.support.messages import quietly
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _T = TypeVar("_T")
 _PATIENCE = 2.0  # seconds before a bar appears unasked
@@ -23,7 +26,7 @@ def silent(stage: str) -> None:
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -35,19 +38,21 @@ class _BlasLimit:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.limiter: Any = None
+        self.restore: Callable[[], None] = lambda: None
 
     def __enter__(self) -> None:
         with self.lock:
             if self.holders == 0:
-                self.limiter = _thread_pools().limit(limits=1, user_api="blas")
+                self.restore = (
+                    _thread_pools().limit(limits=1, user_api="blas").restore_original_limits
+                )
             self.holders += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.holders -= 1
             if self.holders == 0:
-                self.limiter.restore_original_limits()
+                self.restore()
 
 
 _BLAS_LIMIT = _BlasLimit()
@@ -55,7 +60,7 @@ if hasattr(os, "register_at_fork"):  # a child inherits no thread that could rel
     os.register_at_fork(after_in_child=lambda: setattr(_BLAS_LIMIT, "lock", threading.Lock()))
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[None]:
     """Limit BLAS to one thread.
 
     The matrices are too small to gain from more, workers would fight over cores, and sums would
