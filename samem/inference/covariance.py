@@ -36,7 +36,7 @@ class Uncertainty:
 
     Attributes
     ----------
-    engine : the covariance of ``Parameters.flat``. Files of format 1 stop after the logits.
+    engine : the covariance of ``Parameters.flat``. It may stop after the logits.
     params : that of the reported coefficients.
     is_definite : whether the information matrix is positive definite, as at a maximum.
     """

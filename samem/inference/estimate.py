@@ -33,7 +33,6 @@ class Estimate:
     ranges : for each term, (m, 2) the range of the covariate among each subgroup's members.
     cores : the same, without the few members that reach furthest.
     covers : for each surface, (m, cells, cells) whether a subgroup has data near each cell.
-    linear_means : (k,) the linear columns' averages over the rows; None in files of format 1.
     log_jacobian : added to a standardised log-likelihood, gives the response's.
     """
 
@@ -44,7 +43,6 @@ class Estimate:
     ranges: tuple[np.ndarray, ...]
     cores: tuple[np.ndarray, ...]
     covers: tuple[np.ndarray | None, ...]
-    linear_means: np.ndarray | None
     log_jacobian: float
 
     @property
@@ -214,9 +212,6 @@ def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estim
         ranges=tuple(_reach(cohort, subjects, j, 1) for j in terms),
         cores=tuple(_reach(cohort, subjects, j, FEW_MEMBERS) for j in terms),
         covers=tuple(_cover(cohort, subjects, j) for j in terms),
-        linear_means=np.average(design.linear, 0, design.row_weights)
-        if design.linear.size
-        else np.zeros(0),
         log_jacobian=_log_jacobian(cohort) * columns.family.has_scale,
     )
     return estimate, subjects

@@ -9,28 +9,32 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from samem.exceptions import LoadError
+from samem.persistence.migrations import State
 
 # The functions that pickles of results, of any version, call on their state.
 _RESTORERS = {("samem.model", "_restore"), ("samem.results", "_unpickle")}
 _PROTOCOL = 4  # fixed, so that the file does not change with Python's default
 
 
+File = str | os.PathLike[str] | BinaryIO
+
+
 class Restorable:
     """Pickles as ``restore(state)``, so that any unpickler, such as statsmodels', gives results."""
 
-    def __init__(self, restore: Callable[..., Any], state: Any) -> None:
+    def __init__(self, restore: Callable[[State], object], state: State) -> None:
         self.restore, self.state = restore, state
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[State], object], tuple[State]]:
         return self.restore, (self.state,)
 
 
-def write(state: Any, path: Any) -> None:
+def write(state: Restorable, path: File) -> None:
     """Pickle to a file object, or to a path."""
     if hasattr(path, "write"):
         pickle.dump(state, path, protocol=_PROTOCOL)
@@ -69,7 +73,7 @@ class _Unpickler(pickle.Unpickler):
     It also finds the function that rebuilds arrays, which numpy moves between its versions.
     """
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         if (module, name) in _RESTORERS:
             return lambda state, *options: state
         if module.startswith("numpy.") and name == "_reconstruct":
@@ -77,7 +81,7 @@ class _Unpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def read(path: Any) -> Any:
+def read(path: File) -> object:
     """Return the state in a path or a file object, whether saved or plainly pickled."""
     data = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
     try:

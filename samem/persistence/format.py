@@ -8,7 +8,6 @@ add a step to ``MIGRATIONS``.
 from __future__ import annotations
 
 import hashlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,17 +36,15 @@ from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.blocks import arrange
 from samem.mixture.structure import Parameters, Structure, Variance
 from samem.persistence.files import damaged
-from samem.persistence.migrations import MIGRATIONS
+from samem.persistence.migrations import MIGRATIONS, State
+from samem.persistence.repairs import repaired
 from samem.results.fitted import Cache, Findings, FittedModel
 from samem.results.records import Sharpness, Tally
-from samem.selection.restating import Addition, restate
+from samem.selection.restating import Addition
 from samem.support.messages import Note
 
 FORMAT = "samem.results"
 VERSION = 3
-
-State = dict[str, Any]
-
 
 _KEYS: dict[type, str] = {
     Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
@@ -66,12 +63,12 @@ _KEYS: dict[type, str] = {
     Variance: "scale root dependence tail",
     Parameters: "linear curves logits smoothing extras",
     Fit: "llf df n counts entropies n_informed edf status ranges",
-    Estimate: "constant centring ranges cores covers linear_means log_jacobian",
+    Estimate: "constant centring ranges cores covers log_jacobian",
     SearchResult: "start_scores settled n_searched",
 }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
@@ -223,7 +220,7 @@ def _dump_answer(fitted: FittedModel) -> State:
     }
 
 
-def from_state(state: Any, eval_env: Any = None) -> FittedModel:
+def from_state(state: object, eval_env: Any = None) -> FittedModel:
     """Rebuild a fitted model from the state of this or any earlier version."""
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise LoadError("This is not a file of samem results. Open one written by res.save().")
@@ -233,38 +230,26 @@ def from_state(state: Any, eval_env: Any = None) -> FittedModel:
             f"These results were saved in format version {version} by a newer samem; this one "
             f"reads up to version {VERSION}. Upgrade samem to open them."
         )
-    if version not in (*MIGRATIONS, VERSION) or checksum(state.get("content")) != state.get(
-        "checksum"
-    ):
+    content: State = state.get("content", {})
+    if version not in (*MIGRATIONS, VERSION) or checksum(content) != state.get("checksum"):
         raise LoadError(damaged("their checksum does not match"))
-    content = state["content"]
     for old in range(state["version"], VERSION):
         content = MIGRATIONS[old](content)
 
-    fitted = _build_fitted(content, eval_env)
+    def build(answer: State) -> FittedModel:
+        fitted = _build_fitted(answer, eval_env)
+        return fitted if version == VERSION else repaired(fitted, answer, content["settings"])
+
+    fitted = build(content)
     if (other := content["recommended"]) is not None:
         dataset, own = content["dataset"], other["dataset"]
         if dataset is not None:
             dataset = dataset | own | {"design": dataset["design"] | own["design"]}
-        answer = content | other | {"dataset": dataset}
-        fitted.found.recommended = _build_fitted(answer, eval_env, content["settings"])
+        fitted.found.recommended = build(content | other | {"dataset": dataset})
     return fitted
 
 
-def _restated(fitted: FittedModel, written: State) -> FittedModel:
-    """Move what an old file's search added to the engine's columns into the model itself."""
-    estimate = fitted.estimate
-    settings = replace(fitted.settings, family=written["family"], limits=written["limits"])
-    model = restate(
-        fitted.blueprint, fitted.dataset, settings, estimate.columns, estimate.fit.structure
-    )
-    if subjects := fitted.cache.subjects:
-        fitted.cache.subjects = replace(subjects, effects=subjects.effects[:, model.order])
-    estimate = replace(estimate, columns=model.columns)
-    return replace(fitted, estimate=estimate, **model.fields)
-
-
-def _build_fitted(answer: State, eval_env: Any, written: State | None = None) -> FittedModel:
+def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
     blueprint, saved = Stack.from_state(answer["blueprint"], eval_env), answer["estimate"]
     expansions = [term.expansion for term in blueprint.smooths]
     columns = _build(
@@ -289,26 +274,22 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
         )
         for name in ("paths", "examined")
     }
-    errors, verdicts = _build(Uncertainty, answer["uncertainty"]), answer["verdicts"]
-    if errors is not None and errors.params is None:
-        width = estimate.slots.n_coefficients
-        params = estimate.to_params @ errors.engine[:width, :width] @ estimate.to_params.T
-        errors = replace(errors, params=params)
+    verdicts = answer["verdicts"]
     found = Findings(
-        uncertainty=errors,
+        uncertainty=_build(Uncertainty, answer["uncertainty"]),
         verdicts=None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
         pairs=answer["pairs"],
         axes=answer["axes"],
         midpoints=answer["midpoints"] or {},
         independence=answer["independence"],
     )
-    fitted = FittedModel(
+    return FittedModel(
         blueprint=blueprint,
         tally=_build(Tally, answer["tally"]),
         selected=answer["selected"],
         dataset=answer["dataset"] and Dataset.from_state(answer["dataset"]),
         initial=_build(InitialProblem, answer["initial"]),
-        additions=tuple(Addition(*entry) for entry in answer["additions"] or ()),
+        additions=tuple(Addition(*entry) for entry in answer["additions"]),
         settings=_build(Settings, answer["settings"]),
         estimate=estimate,
         search=_build(SearchResult, answer["selection"], fit=estimate.fit, **paths),
@@ -319,15 +300,13 @@ def _build_fitted(answer: State, eval_env: Any, written: State | None = None) ->
         cache=Cache(subjects=_build(Subjects, answer["subjects"])),
         found=found,
     )
-    is_old = answer["additions"] is None
-    return _restated(fitted, written or answer["settings"]) if is_old else fitted
 
 
-def checksum(content: Any) -> str:
+def checksum(content: State) -> str:
     """Digest the values, not the pickle, whose bytes vary between versions of Python and numpy."""
     digest = hashlib.sha256()
 
-    def feed(value: Any) -> None:
+    def feed(value: object) -> None:
         if isinstance(value, np.ndarray):
             digest.update(f"{value.dtype.kind}{value.itemsize}{value.shape}".encode())
             digest.update(value.astype(value.dtype.newbyteorder("<"), copy=False).tobytes())

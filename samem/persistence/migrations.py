@@ -27,8 +27,7 @@ def _from_1(old: State) -> State:
     columns["family"], columns["ranks"] = {"name": "gaussian", "errors": errors}, {}
     for power in columns["added"]:
         power["covariate"] = power["source"], power["position"]
-    estimate["linear_means"], content["recommended"] = None, None
-    content["pairs"] = content["axes"] = content["independence"] = None
+    content["recommended"] = content["pairs"] = content["axes"] = content["independence"] = None
     content["tally"] = {**old["tally"], "n_events": (), "last_exit": 0.0}
     columns["strata"] = columns["hazard"] = None
     content["settings"] = {
@@ -88,7 +87,7 @@ def _with_named_effects(answer: State, blueprint: State) -> State:
         effects.append({**effect, "name": name})
     is_restated = answer["settings"]["criterion"] == "strict" and not is_standardised
     estimate = {**answer["estimate"], "columns": {**columns, "added": effects}}
-    return {**answer, "estimate": estimate, "additions": None if is_restated else ()}
+    return {**answer, "estimate": estimate, "additions": (), "must_restate": is_restated}
 
 
 def _notes_as_data(texts: tuple[str, ...]) -> list[tuple[str, State]]:

@@ -14,7 +14,7 @@ from samem.results.events import independence
 from samem.results.fitted import Cache, FittedModel
 from samem.results.recommended import recommended, verdicts
 from samem.results.spread import main_axes
-from samem.results.trajectories import midpoints
+from samem.results.trajectories import additive_terms, midpoints
 from samem.support.messages import listing, quietly, warn
 
 # A point of a surface's map is kept if so many members lie within so many cells of it.
@@ -56,7 +56,8 @@ def without_data(fitted: FittedModel) -> FittedModel:
 
     def bare(full: FittedModel) -> FittedModel:
         blueprint = without_subjects(full.blueprint)
-        _ = full.paths, [midpoints(full, term) for term in range(len(full.names.terms))]
+        if full.dataset is not None:
+            _ = full.paths, [midpoints(full, term) for term in additive_terms(full)]
         found = replace(full.found)
         if found.recommended is not None:
             with quietly():  # its formula has the same variables, so it would warn again

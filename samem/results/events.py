@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from samem.design.events import ENTRY, EXIT, EventSpec
@@ -67,11 +68,11 @@ def independence(fitted: FittedModel) -> tuple[float, int, float] | None:
     """Return the score test of conditional independence, which outlasts the data."""
     if fitted.found.independence is None and fitted.blueprint.event and fitted.dataset:
         found = survival.independence_test(fitted.cohort, fitted.estimate.fit)
-        fitted.found.independence = found and (found[0], found[1], found[2])
+        fitted.found.independence = found and found[:]
     return fitted.found.independence
 
 
-def curves(fitted: FittedModel, partition: int, at: Any, alpha: float) -> pd.DataFrame:
+def curves(fitted: FittedModel, partition: int, at: ArrayLike | None, alpha: float) -> pd.DataFrame:
     """Tabulate each subgroup's survival, or with several causes their cumulative incidences."""
     event, design, fit = event_of(fitted), fitted.data.design, fitted.estimate.fit
     events, assigned = np.asarray(design.events), fitted.subjects.assigned[partition]
@@ -112,7 +113,7 @@ def curves(fitted: FittedModel, partition: int, at: Any, alpha: float) -> pd.Dat
     return table
 
 
-def _in_days(times: Any, event: EventSpec, option: str) -> Any:
+def _in_days(times: ArrayLike, event: EventSpec, option: str) -> ArrayLike:
     """Convert durations to days, if that is the event's unit. Leave anything else as it is."""
     try:
         given = pd.Series(times if np.ndim(times) else [times]).infer_objects()
@@ -128,7 +129,7 @@ def _in_days(times: Any, event: EventSpec, option: str) -> Any:
     return days if np.ndim(times) else days[0]
 
 
-def _times(at: Any, origin: float, end: float) -> np.ndarray:
+def _times(at: ArrayLike, origin: float, end: float) -> np.ndarray:
     try:
         times = np.atleast_1d(np.asarray(at, dtype=float)).ravel()
     except (TypeError, ValueError):
@@ -140,7 +141,7 @@ def _times(at: Any, origin: float, end: float) -> np.ndarray:
     return times
 
 
-def risks(fitted: FittedModel, history: Any, horizon: Any) -> pd.DataFrame:
+def risks(fitted: FittedModel, history: Any, horizon: ArrayLike) -> pd.DataFrame:
     """Tabulate each subject's risk of each cause within ``horizon`` of its last visit."""
     event = event_of(fitted)
     horizon = _in_days(horizon, event, "horizon")
@@ -161,10 +162,8 @@ def risks(fitted: FittedModel, history: Any, horizon: Any) -> pd.DataFrame:
             "use those, predict from a fit with subgroups, even if they only grade a continuum.",
             SubgroupWarning,
         )
-    dataset, ids = (
-        read_visits(fitted, history, "history"),
-        fitted.blueprint.membership_rows(history)[0],
-    )
+    dataset = read_visits(fitted, history, "history")
+    ids = fitted.blueprint.membership_rows(history)[0]
     if not len(dataset.ids):
         raise DataError("history has no complete visit. Give each subject at least one.")
     with one_blas_thread():

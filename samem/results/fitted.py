@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,12 @@ INDEFINITE = (
 )
 
 
+#: Each partition's fixed labels by subject, or None.
+Known = tuple[np.ndarray | None, ...]
+#: One response's values, or several responses' with a column for each.
+Labelled: TypeAlias = pd.Series | pd.DataFrame
+
+
 @dataclass
 class Cache:
     """What has been computed about the fitted subjects. It goes when their data do."""
@@ -48,7 +54,7 @@ class Cache:
     cohort: Cohort | None = None
     subjects: Subjects | None = None
     initial_fit: GEEResults | None = None
-    fitted_values: pd.Series | None = None
+    fitted_values: Labelled | None = None
     sensitivities: dict[int, Sensitivity] = field(default_factory=dict)
 
 
@@ -96,7 +102,7 @@ class FittedModel:
     tally: Tally
     sharpness: tuple[Sharpness, ...]
     dataset: Dataset | None
-    known: tuple[np.ndarray | None, ...] | None
+    known: Known | None
     initial: InitialProblem | None
     remarks: tuple[Note, ...] = ()
     selected: Selected = ()
@@ -226,7 +232,7 @@ class FittedModel:
         """The names of the linear coefficients that the caller sees."""
         return self.blueprint.linear_names[self.shown]
 
-    def labels_given(self, ids: pd.Index) -> tuple[np.ndarray | None, ...] | None:
+    def labels_given(self, ids: pd.Index) -> Known | None:
         """Return the labels that the caller fixed for any of these subjects, and -1 for others."""
         if self.known is None or all(labels is None for labels in self.known):
             return None

@@ -14,7 +14,7 @@ from samem.estimation.preparing import with_enough_nodes
 from samem.estimation.running import Run, run
 from samem.estimation.settings import Settings
 from samem.inference.estimate import finish
-from samem.results.fitted import Cache, FittedModel
+from samem.results.fitted import Cache, FittedModel, Known
 from samem.results.names import Selected
 from samem.results.records import Sharpness, Tally
 from samem.results.remarks import remarks
@@ -33,7 +33,7 @@ class Request:
     blueprint: Blueprint
     dataset: Dataset
     settings: Settings
-    known: tuple[np.ndarray | None, ...]
+    known: Known
     labels: dict[int, pd.Index]
     selected: Selected = ()
     additions: tuple[Addition, ...] = ()

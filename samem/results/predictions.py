@@ -21,7 +21,7 @@ from samem.frames.subjects import match_ids
 from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
 from samem.inference.prediction import Predicted, Predictor, Quantity, delta_variance, prior_shares
 from samem.inference.wald import critical_value
-from samem.results.fitted import FittedModel
+from samem.results.fitted import FittedModel, Known, Labelled
 from samem.results.trajectories import categories
 from samem.support.messages import count, quietly, warn
 from samem.support.options import probability
@@ -61,16 +61,9 @@ class PredictionResults:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with both kinds of interval, under the rows' labels."""
         intervals = self.conf_int(False, alpha), self.conf_int(True, alpha)
-        names = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
+        limits = [f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")]
         values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
-        return pd.DataFrame(values, index=self.row_labels, columns=names)
+        return pd.DataFrame(values, index=self.row_labels, columns=["mean", "mean_se", *limits])
 
 
 def predict(
@@ -93,19 +86,13 @@ def predict(
     dataset = (
         fitted.data if exog is None else _rows_to_predict(fitted, exog, level, errors, needs_priors)
     )
-    design, named, names, labels = (
-        dataset.design,
-        named or {},
-        fitted.names.responses,
-        dataset.index,
-    )
+    design, labels = dataset.design, dataset.index
+    names, named = fitted.names.responses, named or {}
     estimate, structure = fitted.estimate, fitted.estimate.fit.structure
 
     def pieces() -> Iterator[Predicted]:
-        predictor, unknown = (
-            Predictor(estimate, design, errors, quantity),
-            np.arange(len(dataset.ids)),
-        )
+        predictor = Predictor(estimate, design, errors, quantity)
+        unknown = np.arange(len(dataset.ids))
         if level != "population":
             for source, known in _sources(fitted, dataset, history):
                 where = match_ids(source.ids, dataset.ids[unknown])
@@ -162,7 +149,7 @@ def probabilities(
     return pd.DataFrame(values.clip(0), found[0].row_labels, labels)
 
 
-def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> Any:
+def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> Labelled:
     """Label one response's values as a Series, and several as a frame with a column for each."""
     if len(names := fitted.names.responses) == 1:
         return pd.Series(values, labels)
@@ -170,7 +157,7 @@ def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> An
     return pd.DataFrame(values, labels[: len(values)].droplevel(0), names)
 
 
-def fitted_values(fitted: FittedModel) -> Any:
+def fitted_values(fitted: FittedModel) -> Labelled:
     """Return the subject-level predictions of the fitted rows, in the caller's order."""
     if fitted.cache.fitted_values is None:
         predicted = predict(fitted, None, "subject", None, errors=False)
@@ -180,7 +167,7 @@ def fitted_values(fitted: FittedModel) -> Any:
     return fitted.cache.fitted_values
 
 
-def like_fitted(fitted: FittedModel, values: np.ndarray) -> Any:
+def like_fitted(fitted: FittedModel, values: np.ndarray) -> Labelled:
     """Lay out a value for each of the design's rows as `fitted_values` does."""
     design, means = fitted.data.design, fitted_values(fitted)
     table = np.full((len(means), len(fitted.names.responses)), np.nan)
@@ -188,12 +175,12 @@ def like_fitted(fitted: FittedModel, values: np.ndarray) -> Any:
     return 0 * means + table.reshape(means.shape)
 
 
-def residuals(fitted: FittedModel) -> Any:
+def residuals(fitted: FittedModel) -> Labelled:
     """Return the response less its fitted values."""
     return like_fitted(fitted, fitted.data.design.endog) - fitted_values(fitted)
 
 
-def diagnostic_residuals(fitted: FittedModel) -> Any:
+def diagnostic_residuals(fitted: FittedModel) -> Labelled:
     """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
     fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
     likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
@@ -238,9 +225,11 @@ def _with_trials(fitted: FittedModel, dataset: Dataset, exog: Any) -> Dataset:
     return replace(dataset, design=replace(design, extras=extras))
 
 
-def _sources(fitted: FittedModel, wanted: Dataset, history: Any) -> list[tuple[Dataset, Any]]:
+def _sources(
+    fitted: FittedModel, wanted: Dataset, history: Any
+) -> list[tuple[Dataset, Known | None]]:
     """Return where to look for a subject's visits, in order, each with its fixed labels."""
-    sources: list[tuple[Dataset, Any]] = []
+    sources: list[tuple[Dataset, Known | None]] = []
     if history is not None:
         past = read_visits(fitted, history, "history")
         sources.append((past, fitted.labels_given(past.ids)))
@@ -262,7 +251,11 @@ def _sources(fitted: FittedModel, wanted: Dataset, history: Any) -> list[tuple[D
 
 
 def _cohort(
-    fitted: FittedModel, source: Dataset, known: Any, subjects: np.ndarray, named: dict[int, int]
+    fitted: FittedModel,
+    source: Dataset,
+    known: Known | None,
+    subjects: np.ndarray,
+    named: dict[int, int],
 ) -> Cohort:
     is_whole = source is fitted.dataset and np.array_equal(subjects, np.arange(len(source.ids)))
     if is_whole and not named:

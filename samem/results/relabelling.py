@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,13 @@ from samem.results.fitted import Cache, FittedModel
 from samem.results.records import Sharpness
 from samem.support.messages import listing
 
+_Rows = TypeVar("_Rows", np.ndarray, np.ndarray | None)
 _SAME_SUBJECTS = 0.8  # two fits' subgroups go by one name if they share this many of the subjects
 
 
-def read_labels(fitted: FittedModel, partition: int, labels: Any) -> tuple[np.ndarray, pd.Index]:
+def read_labels(
+    fitted: FittedModel, partition: int, labels: Mapping[Hashable, Hashable] | pd.Series
+) -> tuple[np.ndarray, pd.Index]:
     """Return the order and the names that a mapping from old labels to new asks for."""
     old, name = fitted.labels[partition].tolist(), fitted.names.partitions[partition]
     if not isinstance(labels, Mapping | pd.Series):
@@ -71,20 +74,24 @@ def relabelled(
     """Return the fitted model with a partition's subgroups in ``order``, under new ``labels``."""
     old, position = fitted.estimate, np.append(np.argsort(order), -1)
     fit, terms = old.fit.reordered(partition, order), old.columns.terms_of(partition)
-    by_term: dict[str, Any] = {
-        name: tuple(
+
+    def ordered(by_term: tuple[_Rows, ...]) -> tuple[_Rows, ...]:
+        return tuple(
             rows[order] if j in terms and rows is not None else rows
-            for j, rows in enumerate(getattr(old, name))
+            for j, rows in enumerate(by_term)
         )
-        for name in ("centring", "ranges", "cores", "covers")
-    }
+
+    centring, ranges, cores = map(ordered, (old.centring, old.ranges, old.cores))
+    estimate = replace(
+        old, fit=fit, centring=centring, ranges=ranges, cores=cores, covers=ordered(old.covers)
+    )
     paths = put(fitted.search.paths, partition, {**fitted.search.paths[partition], len(order): fit})
     sharpness, known = fitted.sharpness[partition], fitted.known
     if known is not None and (given := known[partition]) is not None:
         known = put(known, partition, position[given])
     new = replace(
         fitted,
-        estimate=replace(old, fit=fit, **by_term),
+        estimate=estimate,
         search=replace(fitted.search, fit=fit, paths=paths),
         labels=put(fitted.labels, partition, labels),
         sharpness=put(
@@ -96,11 +103,11 @@ def relabelled(
         cache=Cache(initial_fit=fitted.cache.initial_fit),
         found=replace(fitted.found, midpoints={}),
     )
-    _carry_computed(fitted, new, partition, order)
+    _carry_over(fitted, new, partition, order)
     return new
 
 
-def _carry_computed(old: FittedModel, new: FittedModel, partition: int, order: np.ndarray) -> None:
+def _carry_over(old: FittedModel, new: FittedModel, partition: int, order: np.ndarray) -> None:
     position, parameters = np.append(np.argsort(order), -1), old.estimate.fit.parameters
     if (subjects := old.cache.subjects) is not None:
         new.cache.subjects = replace(

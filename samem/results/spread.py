@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from samem.estimation.residuals import PartialResiduals
 from samem.evidence.power import least_distance
@@ -43,7 +43,7 @@ class Spread:
     _axes: Axes
 
     def curves(
-        self, quantiles: Any = (0.1, 0.5, 0.9), axis: int = 1, at: Any = None
+        self, quantiles: ArrayLike = (0.1, 0.5, 0.9), axis: int = 1, at: ArrayLike | None = None
     ) -> pd.DataFrame:
         """Return the mean paths of subjects at some quantiles of one axis, and average on the rest.
 

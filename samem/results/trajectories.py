@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from samem.design.terms import SmoothTerm
 from samem.exceptions import ExtrapolationWarning, OptionError
@@ -39,7 +40,12 @@ def standardised(fitted: FittedModel, term: int, given: Any = None) -> Standardi
 
 
 def trajectories(
-    fitted: FittedModel, term: int, at: Any, given: Any, scale: str, alpha: float | None
+    fitted: FittedModel,
+    term: int,
+    at: ArrayLike | None,
+    given: Any,
+    scale: str,
+    alpha: float | None,
 ) -> pd.DataFrame:
     """Tabulate a term's trajectories; with ``alpha=None``, without their errors."""
     smooth, response = axis_of(fitted, term), fitted.names.response_of(term)
@@ -52,7 +58,7 @@ def trajectories(
     if scale == "prob":
         quantities, name = list(range(len(categories(fitted, "scale")))), "probability"
 
-    is_plain = given is None and quantities == ["linear"] and _is_additive(fitted, term)
+    is_plain = given is None and quantities == ["linear"] and term in additive_terms(fitted)
     rows = None if is_plain else standardised(fitted, term, given)
     points, ranges = None if at is None else points_of(smooth, at), fitted.estimate.ranges[term]
     if smooth.kind == "varying":
@@ -90,30 +96,33 @@ def categories(fitted: FittedModel, option: str) -> pd.Index:
     return pd.Index([levels[int(k)] for k in numbers] if levels else numbers, name="category")
 
 
-def _is_additive(fitted: FittedModel, term: int) -> bool:
-    """Say whether a term's own curve is all that changes along its covariate."""
-    blueprint, smooth = fitted.blueprint, fitted.blueprint.smooths[term]
-    others = set(standardisation.other_columns(blueprint, term))
-    return smooth.kind == "curve" and not others & set(blueprint.columns_of(smooth.covariate))
+def additive_terms(fitted: FittedModel) -> list[int]:
+    """Return the terms whose own curve is all that changes along their covariate."""
+    blueprint, others = fitted.blueprint, standardisation.other_columns
+    return [
+        j
+        for j, smooth in enumerate(blueprint.smooths)
+        if smooth.kind == "curve"
+        and set(others(blueprint, j)).isdisjoint(blueprint.columns_of(smooth.covariate))
+    ]
 
 
-def midpoints(fitted: FittedModel, term: int) -> np.ndarray | None:
+def midpoints(fitted: FittedModel, term: int) -> np.ndarray:
     """Return an additive term's averages in the middle of each subgroup's follow-up.
 
     They outlast the data, and the term's own curves give the rest of each path.
     """
     known = fitted.found.midpoints
-    if term not in known and fitted.dataset is not None and _is_additive(fitted, term):
+    if term not in known:
         rows, middles = standardised(fitted, term), fitted.estimate.ranges[term].mean(axis=1)
         known[term] = np.vstack([rows.at(x, g, "linear") for g, x in enumerate(middles[:, None])])
-    return known.get(term)
+    return known[term]
 
 
 def _additive(fitted: FittedModel, term: int, x: np.ndarray, subgroup: int) -> np.ndarray:
     """Move a subgroup's average along its own curve."""
     estimate, block = fitted.estimate, fitted.estimate.columns.blocks[term]
-    stored = midpoints(fitted, term)
-    start = _from_column_means(fitted, term, subgroup) if stored is None else stored[subgroup]
+    start = midpoints(fitted, term)[subgroup]
     found, places = np.tile(start, (len(x), 1)), estimate.slots.places(block)[subgroup]
     columns, errors = (
         estimate.columns.unit * basis_of(estimate, term, subgroup, x) @ block.to_caller
@@ -123,22 +132,6 @@ def _additive(fitted: FittedModel, term: int, x: np.ndarray, subgroup: int) -> n
     found[:, DRIFT] += (errors @ coefficients) ** 2
     gradient[:, places] = columns
     return found
-
-
-def _from_column_means(fitted: FittedModel, term: int, subgroup: int) -> np.ndarray:
-    """Stand in for `midpoints` in a file that was saved with neither them nor its data."""
-    estimate, blocks = fitted.estimate, fitted.estimate.columns.blocks
-    if estimate.linear_means is None or fitted.blueprint.spec.needed(with_response=False):
-        _ = fitted.data  # which says that they are needed
-    parts = [np.array(estimate.linear_means), *estimate.centring]
-    for j in estimate.columns.terms_of(blocks[term].partition):
-        parts[j + 1] = np.outer(np.arange(len(parts[j + 1])) == subgroup, blocks[j].mean)
-    scaling = estimate.columns.scaling  # keep to this term's response
-    owners = scaling.of_linear, *scaling.of_terms
-    parts = [p * (k == scaling.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
-    parts[0] /= parts[0] @ estimate.constant
-    row = np.concatenate([part.ravel() for part in parts])
-    return np.r_[row @ estimate.params, fitted.support, 0.0, row @ estimate.to_params]
 
 
 def _warn_of_given(fitted: FittedModel, rows: Standardisation) -> None:
