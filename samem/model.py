@@ -13,8 +13,8 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from samem.design.blueprint import Blueprint
-from samem.design.builder import build
 from samem.design.dataset import Dataset
+from samem.design.options import DesignOptions
 from samem.design.stacking import build_stack
 from samem.estimation.settings import Settings
 from samem.exceptions import DataError, OptionError
@@ -175,10 +175,7 @@ class SAMEM(Model):
         variation |= response
         families.refuse_gaussian_options(variation, cov_struct, dep_params)
         formulas = model_options.check_formulas(formula, variation, cov_struct)
-        builder: Any = build_stack if len(formulas) > 1 else build
-        blueprint, dataset = builder(
-            formulas if len(formulas) > 1 else formulas[0],
-            data,
+        reading = DesignOptions(
             event=event,
             hazard=model_options.check_hazard(hazard, event),
             groups=groups,
@@ -195,6 +192,7 @@ class SAMEM(Model):
             companions=companions,
             add_intercept=cov_struct == "exchangeable" and dep_params is None,
         )
+        blueprint, dataset = build_stack(formulas, data, reading)
         families.refuse_gaussian_options(variation, cov_struct, dep_params, blueprint)
         model_options.check_identified(dataset, cov_struct, dep_params)
         return cls(blueprint, dataset, cov_struct, dep_params, variation)

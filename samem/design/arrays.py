@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from samem.design.expansion import Expansion
+from samem.design.terms import TermValues
+from samem.frames.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,31 @@ class Design:
     def __post_init__(self) -> None:
         if not self.by:
             object.__setattr__(self, "by", (None,) * len(self.smooth))
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        endog: np.ndarray,
+        extras: dict[str, np.ndarray],
+        linear: np.ndarray,
+        terms: list[TermValues],
+        random: np.ndarray,
+    ) -> Design:
+        """Join the columns that were computed on a panel's rows; it has no baselines yet."""
+        return cls(
+            endog=endog,
+            extras=extras,
+            linear=linear,
+            smooth=tuple(x for x, _ in terms),
+            by=tuple(by for _, by in terms),
+            random=random,
+            time=panel.time,
+            starts=panel.starts,
+            weights=panel.weights,
+            membership=(),
+            rows=panel.rows.positions,
+        )
 
     def term(self, term: int, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, Any]:
         """Return some rows of a term's covariate and of its by-variables."""
@@ -97,7 +125,7 @@ class Design:
         informed = np.logical_or.reduceat(acts, self.starts[:-1])
         return None if informed.all() else informed
 
-    def measured(self, responses: Any) -> np.ndarray:
+    def measured(self, responses: Sequence[int]) -> np.ndarray:
         """Mark the subjects who have a row of any of some responses."""
         return np.logical_or.reduceat(np.isin(self.responses, responses), self.starts[:-1])
 

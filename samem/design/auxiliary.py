@@ -12,34 +12,34 @@ from pandas.api.types import is_list_like
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, FormulaError, OptionError
-from samem.formula.environment import capture_environment
+from samem.formula.environment import Namespace, capture_environment
 from samem.formula.expressions import Expression, resolve
 from samem.formula.habits import advising
 from samem.formula.variables import learn
 from samem.frames.codes import check_codes
+from samem.frames.frame import Frame
 from samem.frames.rows import Rows, complete_positions
 from samem.frames.subjects import ids_at, match_ids
-from samem.frames.table import Table
 from samem.support import limits
 from samem.support.messages import Notes, listing, suggest
 
 
-class _FittedRows(Table):
+class _FittedRows(Frame):
     """The rows that a fit used: the model's columns, and the others while they are at hand."""
 
     def __init__(self, dataset: Dataset) -> None:
         super().__init__(dataset.frame.iloc[dataset.once_each].reset_index(drop=True))
         self.rows = dataset.design.rows[dataset.once_each]
         self.index = dataset.index[self.rows]
-        self.others = Table(
+        self.others = Frame(
             pd.DataFrame(index=dataset.index) if dataset.source is None else dataset.source
         )
         self.names += [name for name in self.others.names if name not in self.names]
         self.saved = dataset.source is None
 
     def series(self, name: str) -> pd.Series:
-        if name in self.frame.columns:
-            return self.frame[name]
+        if name in self.data.columns:
+            return self.data[name]
         return self.others.series(name).iloc[self.rows]
 
     def absent(self, name: str) -> str:
@@ -53,7 +53,7 @@ class _FittedRows(Table):
 
 
 def evaluate_variables(
-    variables: list[str], blueprint: Blueprint, dataset: Dataset, data: Any, env: Any
+    variables: list[str], blueprint: Blueprint, dataset: Dataset, data: Any, env: Namespace | int
 ) -> tuple[np.ndarray, dict[str, pd.Series]]:
     """Evaluate formula expressions on ``data``, or if it is None on the rows that were fitted.
 
@@ -69,11 +69,11 @@ def evaluate_variables(
     if not is_list_like(variables) or not all(isinstance(code, str) for code in variables):
         raise OptionError("variables must be a list of column names or expressions, as strings.")
     if data is None:
-        table: Table = _FittedRows(dataset)
+        frame: Frame = _FittedRows(dataset)
         subjects = dataset.design.subject_of_row[dataset.once_each]
     else:
-        table = Table(data)
-        ids = ids_at(table, blueprint.subject_columns, np.arange(len(table)))
+        frame = Frame(data)
+        ids = ids_at(frame, blueprint.subject_columns, np.arange(len(frame)))
         subjects = match_ids(dataset.ids, ids)
         if not (subjects >= 0).any():
             raise DataError(
@@ -81,10 +81,10 @@ def evaluate_variables(
                 f"to a fitted subject ({listing(dataset.ids[:4], 3)}). Use the same ids as the fit."
             )
     names, notes = _namespace(blueprint, env), Notes()
-    return subjects, {code: _evaluate(code, table, names, notes) for code in variables}
+    return subjects, {code: _evaluate(code, frame, names, notes) for code in variables}
 
 
-def _namespace(blueprint: Blueprint, env: Any) -> patsy.EvalEnvironment:
+def _namespace(blueprint: Blueprint, env: Namespace | int) -> patsy.EvalEnvironment:
     """Return the caller's names, and behind them those that the formula remembers."""
     remembered = {}
     for variable in (*blueprint.variables.values(), *blueprint.quantities.values()):
@@ -93,23 +93,23 @@ def _namespace(blueprint: Blueprint, env: Any) -> patsy.EvalEnvironment:
     return capture_environment(env, 0).with_outer_namespace(remembered)
 
 
-def _evaluate(code: str, table: Table, env: Any, notes: Notes) -> pd.Series:
+def _evaluate(code: str, frame: Frame, env: Namespace, notes: Notes) -> pd.Series:
     if len(code) > limits.MAX_FORMULA_LENGTH:
         raise FormulaError(f"A variable is longer than {limits.MAX_FORMULA_LENGTH:,} characters.")
-    column = table.find(code)
+    column = frame.find(code)
     with advising(code):
         expression, options = (
-            (Expression.of_column(column), {}) if column else resolve(code, table, env)
+            (Expression.of_column(column), {}) if column else resolve(code, frame, env)
         )
-    positions = complete_positions(table, expression.columns)
+    positions = complete_positions(frame, expression.columns)
     if len(positions) == 0:
         raise DataError(f"{code} is missing in every row. Leave it out.")
-    rows = Rows.take(table, expression.columns, positions, notes)
+    rows = Rows.take(frame, expression.columns, positions, notes)
     variable, values, _ = learn(expression, options, rows)
     check_codes(rows, expression.columns, np.arange(len(rows) + 1))
     if variable.width > 1:
         raise FormulaError(f"{code} has several columns. Compare one variable at a time.")
-    result = np.full(len(table), np.nan if variable.levels is None else -1)
+    result = np.full(len(frame), np.nan if variable.levels is None else -1)
     result[positions] = values
     if variable.levels is None:
         return pd.Series(result, name=code)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +12,18 @@ from samem.design.blueprint import Blueprint
 from samem.design.clusters import read_clusters
 from samem.design.events import COVARIATES, learn_event
 from samem.design.layout import check_carried, check_follow_up
-from samem.design.membership import membership_matrices
+from samem.design.membership import formulas_by_partition, membership_matrices
+from samem.design.options import DesignOptions
 from samem.design.rank import check_columns
-from samem.exceptions import FormulaError
+from samem.exceptions import FormulaError, OptionError
 from samem.formula.coding import choose_coding
 from samem.formula.events import EventFormula, parse_event
 from samem.formula.expressions import resolve
 from samem.formula.habits import advising
-from samem.formula.parser import Terms, parse_predictors
+from samem.formula.parser import Terms, codes_in, parse_predictors
 from samem.formula.variables import Resolved, learn_all
-from samem.frames.selection import SelectedRows, select_rows
-from samem.frames.table import Table
+from samem.frames.frame import Frame
+from samem.frames.panel import Panel, select_rows
 from samem.support.messages import Notes
 
 
@@ -31,26 +31,29 @@ from samem.support.messages import Notes
 class Baselines:
     """The parsed ``membership`` formulas by their text, the event, and their variables."""
 
+    options: DesignOptions
     predictors: dict[str, Terms]
     event: EventFormula | None
-    hazard: str
     resolved: Resolved
     cluster: str | None
 
     @classmethod
-    def read(
-        cls, membership: Any, event: Any, hazard: str, cluster: Any, table: Table, env: Any
-    ) -> Baselines:
+    def read(cls, frame: Frame, options: DesignOptions) -> Baselines:
         """Parse the options, and find their variables in a frame."""
+        membership, event = options.membership, options.event
+        if not isinstance(membership, str | Mapping | None):
+            raise OptionError(
+                "membership must be a formula such as 'gender + age', or a dict of them by smooth "
+                f"term, not {type(membership).__name__}."
+            )
         texts = membership.values() if isinstance(membership, Mapping) else [membership]
         with advising(f"{membership} {event}"):
             predictors = {text: parse_predictors(text) for text in texts if text is not None}
             parsed = None if event is None else parse_event(event)
-            codes = [code for terms in predictors.values() for term in terms for code in term]
-            codes += parsed.codes if parsed else []
-            resolved = {code: resolve(code, table, env) for code in codes}
-        cluster = None if cluster is None else table.name_of(cluster, "cluster")
-        return cls(predictors, parsed, hazard, resolved, cluster)
+            codes = codes_in(*predictors.values()) + (parsed.codes if parsed else [])
+            resolved = {code: resolve(code, frame, options.env) for code in codes}
+        cluster = None if options.cluster is None else frame.name_of(options.cluster, "cluster")
+        return cls(options, predictors, parsed, resolved, cluster)
 
     @property
     def columns(self) -> list[str]:
@@ -58,45 +61,41 @@ class Baselines:
         names = [name for expression, _ in self.resolved.values() for name in expression.columns]
         return names if self.cluster is None else [*names, self.cluster]
 
-    def check_layout(self, table: Table, group: tuple[str, ...], subset: Any, notes: Notes) -> None:
+    def check_layout(self, frame: Frame, group: tuple[str, ...], notes: Notes) -> None:
         """Check how a frame keeps them, before any incomplete row is dropped."""
         if not self.columns:
             return
-        everyone = select_rows(table, group, Notes(quiet=True), group=group, subset=subset)
+        everyone = select_rows(
+            frame, group, Notes(quiet=True), group=group, subset=self.options.subset
+        )
         if len(everyone.rows):
-            check_carried(table, self.columns, everyone)
+            check_carried(frame, self.columns, everyone)
             if self.event is not None:
                 exit, status = (self.resolved[c][0] for c in (self.event.exit, self.event.status))
-                check_follow_up(table, exit, status, everyone, notes)
+                check_follow_up(frame, exit, status, everyone, notes)
 
     def added(
-        self,
-        blueprint: Blueprint,
-        design: Design,
-        formulas: tuple[str | None, ...],
-        selection: SelectedRows,
-        time_variables: dict[str, bool],
+        self, blueprint: Blueprint, design: Design, panel: Panel, time_variables: dict[str, bool]
     ) -> tuple[Blueprint, Design]:
         """Return a model with each partition's predictors, and the event."""
-        codes = [code for terms in self.predictors.values() for term in terms for code in term]
-        variables, values, contrasts = learn_all(
-            codes, self.resolved, selection.rows, quantity=False
-        )
-        codings = {f: choose_coding(t, variables, contrasts) for f, t in self.predictors.items()}
+        formulas = formulas_by_partition(self.options.membership, blueprint.smooths)
+        codes = codes_in(*self.predictors.values())
+        variables, values, _ = learned = learn_all(codes, self.resolved, panel.rows, quantity=False)
+        codings = {text: choose_coding(terms, learned) for text, terms in self.predictors.items()}
         by_partition = tuple(None if text is None else codings[text] for text in formulas)
-        design = replace(design, membership=membership_matrices(by_partition, values, selection))
+        design = replace(design, membership=membership_matrices(by_partition, values, panel))
         for coding, matrix in dict(zip(by_partition, design.membership, strict=True)).items():
             if coding is not None and matrix is not None:
                 check_columns(matrix, list(coding.names), "the membership predictors")
         spec = None
         if self.event is not None:
             spec, more, events = learn_event(
-                self.event, self.hazard, self.resolved, selection, time_variables
+                self.event, self.options.hazard, self.resolved, panel, time_variables
             )
             variables, design = variables | more, replace(design, events=events)
             _check_arms(blueprint, design, events[:, COVARIATES])
         if self.cluster is not None:
-            clusters = read_clusters(self.cluster, selection, blueprint, design)
+            clusters = read_clusters(self.cluster, panel, blueprint, design)
             design = replace(design, clusters=clusters)
         return replace(
             blueprint,
@@ -105,7 +104,7 @@ class Baselines:
             membership=by_partition,
             variables=variables | blueprint.variables,
             event=spec,
-            notes=tuple(dict.fromkeys([*blueprint.notes, *selection.rows.notes.texts])),
+            notes=tuple(dict.fromkeys([*blueprint.notes, *panel.rows.notes.texts])),
         ), design
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,32 +15,22 @@ from samem.design.events import EventSpec
 from samem.design.membership import membership_matrices, subject_matrix
 from samem.design.random import RandomCurves
 from samem.design.response import ResponseSpec
-from samem.design.terms import SmoothTerm
+from samem.design.terms import SmoothTerm, find_term
 from samem.exceptions import DataError, ExtrapolationWarning
 from samem.formula.coding import Coding
-from samem.formula.smooths import find_term
-from samem.formula.variables import Variable
+from samem.formula.environment import Namespace
+from samem.formula.variables import Variable, evaluate_all
 from samem.frames.codes import check_codes
 from samem.frames.duplicates import check_duplicates
+from samem.frames.frame import Frame
+from samem.frames.panel import Panel, select_rows
 from samem.frames.scales import Scale
-from samem.frames.selection import SelectedRows, select_rows
-from samem.frames.state import decode, encode
+from samem.frames.state import State, decode, encode
 from samem.frames.subjects import match_ids
-from samem.frames.table import Table
 from samem.support.messages import Notes, count, warn
 
-_PLAIN_FIELDS = (
-    "formula",
-    "response",
-    "constant",
-    "random_blocks",
-    "time",
-    "weights",
-    "membership_formulas",
-    "columns",
-    "notes",
-    "distinct_times",
-)
+_PLAIN_FIELDS = ["formula", "response", "constant", "random_blocks", "time", "weights", "columns"]
+_PLAIN_FIELDS += ["membership_formulas", "notes", "distinct_times"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +67,7 @@ class Blueprint:
     subject_columns: tuple[str, ...]
     time: str | None
     weights: str | None
-    membership_formulas: tuple[str | None, ...]
     columns: tuple[str, ...]
-    notes: tuple[str, ...]
     distinct_times: bool = field(repr=False)
     time_scale: Scale | None = field(repr=False)
     variables: dict[str, Variable] = field(repr=False)
@@ -88,7 +76,9 @@ class Blueprint:
     random: Coding = field(repr=False)
     curves: RandomCurves = field(repr=False)
     spec: ResponseSpec = field(repr=False)
-    membership: tuple[Coding | None, ...] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    membership_formulas: tuple[str | None, ...] = ()
+    membership: tuple[Coding | None, ...] = field(default=(), repr=False)
     event: EventSpec | None = field(default=None, repr=False)
     supplied: tuple[str, ...] = ()
     cluster: str | None = None
@@ -137,13 +127,13 @@ class Blueprint:
     @property
     def partition_names(self) -> list[str]:
         """The partitions' names, in order of first appearance."""
-        return list(dict.fromkeys(term.partition or term.name for term in self.smooths))
+        return list(dict.fromkeys(term.owner for term in self.smooths))
 
     @property
     def partition_of(self) -> tuple[int, ...]:
         """The position of each smooth term's partition."""
         names = self.partition_names
-        return tuple(names.index(term.partition or term.name) for term in self.smooths)
+        return tuple(names.index(term.owner) for term in self.smooths)
 
     def partition_index(self, name: str) -> int:
         """Return the position of a partition, given its name or that of one of its terms."""
@@ -181,7 +171,6 @@ class Blueprint:
         membership: bool = True,
         time: bool = True,
         only: int | None = None,
-        env: Any = None,
     ) -> Dataset:
         """Build the design of a new frame with the fitted levels, knots and transforms.
 
@@ -199,8 +188,6 @@ class Blueprint:
             Whether to read the predictors of subgroup, and the time column.
         only : int, optional
             Of several responses, the one whose rows are wanted.
-        env : patsy.EvalEnvironment or dict, optional
-            Supplies the caller's functions that were lost in saving.
         """
         effects = subjects if effects is None else effects
         curved = self.curves.terms if effects else ()
@@ -214,43 +201,28 @@ class Blueprint:
         time_variable = self.time if effects and time else None
         names = _columns([*quantities.values(), *variables.values()], *group, time_variable)
         names = tuple(dict.fromkeys([*names, *self.baseline_columns(membership, response)]))
-        table = Table(data)
-        selection = select_rows(
-            table, names, Notes(), group=group, time=time_variable, time_scale=self.time_scale
+        frame = Frame(data)
+        panel = select_rows(
+            frame, names, Notes(), group=group, time=time_variable, time_scale=self.time_scale
         )
         if response and time_variable and self.distinct_times:
-            selection.refuse_ties(time_variable)
-        rows, size = selection.rows, len(selection.rows)
-        values = {code: variable.evaluate(rows, env) for code, variable in variables.items()}
-        numbers = {code: variable.evaluate(rows, env) for code, variable in quantities.items()}
-        visits = selection.starts if response and group else None
+            panel.refuse_ties(time_variable)
+        rows, size = panel.rows, len(panel.rows)
+        values, numbers = evaluate_all(variables, rows), evaluate_all(quantities, rows)
+        visits = panel.starts if response and group else None
         check_codes(rows, (name for name in names if name not in group), visits)
         if visits is not None:
-            check_duplicates(table, rows, visits, quantities[self.response].expression.columns)
+            check_duplicates(frame, rows, visits, quantities[self.response].expression.columns)
         endog, extras = self.spec.read(self.response if response else "", numbers, rows)
         smooth = [term.values(numbers, values, size) for term in self.smooths]
-        design = Design(
-            endog=endog,
-            extras=extras,
-            linear=self.linear.matrix(values, size),
-            smooth=tuple(x for x, _ in smooth),
-            by=tuple(by for _, by in smooth),
-            random=(
-                self.curves.beside(
-                    self.random.matrix(values, size),
-                    [t.values(numbers, values, size) for t in curved],
-                )
-                if effects
-                else np.zeros((size, len(self.random_names)))
-            ),
-            time=selection.time,
-            starts=selection.starts,
-            weights=None,
-            **self.baselines(selection, membership, response, env),
-            rows=rows.positions,
-        )
+        random = np.zeros((size, len(self.random_names)))
+        if effects:
+            covariates = [term.values(numbers, values, size) for term in curved]
+            random = self.curves.beside(self.random.matrix(values, size), covariates)
+        design = Design.of(panel, endog, extras, self.linear.matrix(values, size), smooth, random)
+        design = self._with_baselines(design, panel, membership, response)
         self._warn_of_extrapolation(design)
-        return Dataset.of(selection, design)
+        return Dataset.of(panel, design)
 
     def _baseline_variables(self, membership: bool, event: bool) -> dict[str, Variable]:
         codes = [code for c in self.membership if c and membership for code in c.codes]
@@ -262,61 +234,57 @@ class Blueprint:
         time_variable = self.event.time_variable if self.event and event else None
         return _columns(self._baseline_variables(membership, event).values(), time_variable)
 
-    def baselines(
-        self, selection: SelectedRows, membership: bool, event: bool, env: Any
-    ) -> dict[str, Any]:
-        """Return the design's ``membership`` and ``events`` for new rows."""
-        variables = self._baseline_variables(membership, event)
-        values = {code: v.evaluate(selection.rows, env) for code, v in variables.items()}
+    def _with_baselines(
+        self, design: Design, panel: Panel, membership: bool, event: bool
+    ) -> Design:
+        """Give the design of new rows its predictors of subgroup, and its events."""
+        values = evaluate_all(self._baseline_variables(membership, event), panel.rows)
         codings = self.membership if membership else (None,) * len(self.membership)
-        return {
-            "membership": membership_matrices(codings, values, selection),
-            "events": self.event.so_far(values, selection) if self.event and event else None,
-        }
+        matrices = membership_matrices(codings, values, panel)
+        events = self.event.so_far(values, panel) if self.event and event else None
+        return replace(design, membership=matrices, events=events)
 
     def has_subjects(self, data: Any) -> bool:
         """Say whether a frame names its subjects. One with only some of the columns is refused."""
-        table = Table(data)
-        absent = [name for name in self.subject_columns if not table.find(name)]
+        frame = Frame(data)
+        absent = [name for name in self.subject_columns if not frame.find(name)]
         if 0 < len(absent) < len(self.subject_columns):
-            raise DataError(f"{table.absent(absent[0])} Subjects are named by {self.group}.")
+            raise DataError(f"{frame.absent(absent[0])} Subjects are named by {self.group}.")
         return not absent
 
     def has_response(self, data: Any) -> bool:
         """Say whether a frame has every column that the response is read from."""
-        codes, table = [self.response, *self.spec.needed(with_response=True)], Table(data)
-        return all(map(table.find, _columns(self.quantities[code] for code in codes)))
+        codes, frame = [self.response, *self.spec.needed(with_response=True)], Frame(data)
+        return all(map(frame.find, _columns(self.quantities[code] for code in codes)))
 
     def has_visits(self, data: Any) -> bool:
         """Say whether a frame holds visits, rather than only what is known before any."""
-        table = Table(data)
-        baseline = [self.variables[code] for c in self.membership if c for code in c.codes]
+        frame = Frame(data)
+        baseline = self._baseline_variables(membership=True, event=False).values()
         measured = set(_columns(self.quantities.values())) - set(_columns(baseline))
-        return any(map(table.find, measured))
+        return any(map(frame.find, measured))
 
-    def membership_rows(
-        self, data: Any, env: Any = None
-    ) -> tuple[pd.Index, tuple[np.ndarray | None, ...]]:
+    def membership_rows(self, data: Any) -> tuple[pd.Index, tuple[np.ndarray | None, ...]]:
         """Return the subjects of a frame and each partition's predictors of subgroup for them.
 
         The frame needs only those predictors. Without the subject column, each row is a subject
         labelled by the index. A subject with no complete row of a term's predictors gets NaN.
         """
-        table, notes = Table(data), Notes()
-        group = self.subject_columns if self.has_subjects(table.frame) else ()
-        ids = select_rows(table, group, notes, group=group).ids
+        frame, notes = Frame(data), Notes()
+        group = self.subject_columns if self.has_subjects(frame.data) else ()
+        ids = select_rows(frame, group, notes, group=group).ids
         matrices: list[np.ndarray | None] = []
         for coding in self.membership:
             if coding is None:
                 matrices.append(None)
                 continue
             variables = {code: self.variables[code] for code in coding.codes}
-            found = select_rows(table, _columns(variables.values(), *group), notes, group=group)
-            values = {code: v.evaluate(found.rows, env) for code, v in variables.items()}
+            found = select_rows(frame, _columns(variables.values(), *group), notes, group=group)
+            values = evaluate_all(variables, found.rows)
             check_codes(found.rows, _columns(variables.values()), None)
             matrix = np.full((len(ids), len(coding.names)), np.nan)
             where = match_ids(ids, found.ids) if group else found.rows.positions
-            matrix[where] = subject_matrix(coding, values, found.starts, found.ids)
+            matrix[where] = subject_matrix(coding, values, found)
             matrices.append(matrix)
         return ids, tuple(matrices)
 
@@ -340,17 +308,15 @@ class Blueprint:
                 ExtrapolationWarning,
             )
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins and plain arrays. The caller's own functions are left out."""
-        scale = self.time_scale
         return {
             **{name: encode(getattr(self, name)) for name in _PLAIN_FIELDS},
-            "group": self.group,
             "subject_columns": list(self.subject_columns),
             "supplied": list(self.supplied),
             "cluster": self.cluster,
             "smooths": [term.to_state() for term in self.smooths],
-            "time_scale": None if scale is None else [scale.kind, scale.zone],
+            "time_scale": self.time_scale and self.time_scale.to_state(),
             "variables": {code: v.to_state() for code, v in self.variables.items()},
             "quantities": {code: v.to_state() for code, v in self.quantities.items()},
             "linear": self.linear.to_state(),
@@ -358,16 +324,16 @@ class Blueprint:
             "spec": encode(vars(self.spec)),
             "curves": self.curves.to_state(),
             "event": self.event and self.event.to_state(),
-            "membership": [None if c is None else c.to_state() for c in self.membership],
+            "membership": [c and c.to_state() for c in self.membership],
             "members": [part.to_state() for part in self.members],
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], env: Any = None) -> Blueprint:
+    def from_state(cls, state: State, env: Namespace = None) -> Blueprint:
         """Reverse :meth:`to_state`; ``env`` supplies the caller's own functions."""
         return cls(
             **{name: decode(state[name]) for name in _PLAIN_FIELDS},
-            subject_columns=tuple(state.get("subject_columns", [state["group"]])),
+            subject_columns=tuple(state.get("subject_columns") or [state["group"]]),
             supplied=tuple(state.get("supplied", ())),
             cluster=state.get("cluster"),
             smooths=tuple(map(SmoothTerm.from_state, state["smooths"])),
@@ -377,18 +343,16 @@ class Blueprint:
             linear=Coding.from_state(state["linear"]),
             random=Coding.from_state(state["random"]),
             spec=ResponseSpec(**decode(state.get("spec", {}))),
-            curves=RandomCurves.from_state(state["curves"])
-            if "curves" in state
-            else RandomCurves(),
+            curves=RandomCurves.from_state(state.get("curves", {})),
             membership=tuple(c and Coding.from_state(c) for c in state["membership"]),
             event=state.get("event") and EventSpec.from_state(state["event"]),
             members=tuple(Blueprint.from_state(part, env) for part in state.get("members", ())),
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self).from_state, (self.to_state(),)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Blueprint:
+    def __deepcopy__(self, memo: dict[int, object]) -> Blueprint:
         # Nothing here changes, and a copy made through the state would lose the functions.
         return self
 

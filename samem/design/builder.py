@@ -1,9 +1,8 @@
-"""From a formula and a frame to a blueprint and a dataset."""
+"""From a formula and a frame to a blueprint and a dataset, a stage at a time."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,168 +12,80 @@ from samem.design.arrays import Design
 from samem.design.baselines import Baselines, time_variables_of
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
-from samem.design.learning import Learned
-from samem.design.membership import formulas_by_partition
+from samem.design.learning import TermLearner
+from samem.design.options import DesignOptions, Roles
 from samem.design.overlap import drop_spanned
-from samem.design.random import add_curves, code_effects
+from samem.design.random import RandomEffects, code_effects
 from samem.design.response import ResponseSpec, learn_response
-from samem.exceptions import FormulaError, OptionError
+from samem.design.terms import SmoothTerm
+from samem.exceptions import FormulaError
 from samem.formula.coding import Coding, choose_coding
 from samem.formula.expressions import Expression, resolve
 from samem.formula.habits import advising
-from samem.formula.parser import (
-    Formula,
-    parse,
-    second_group,
-    smooth_call,
-)
-from samem.formula.smooths import read_options
-from samem.formula.variables import learn_all
+from samem.formula.parser import Formula, codes_in, parse, smooth_call
+from samem.formula.smooths import Smooth, read_smooth
+from samem.formula.variables import Learned, Resolved, learn_all
 from samem.frames.codes import check_codes
 from samem.frames.duplicates import check_duplicates
-from samem.frames.selection import SelectedRows, select_rows
-from samem.frames.table import Table
-from samem.support.messages import Notes, count, suggest
+from samem.frames.frame import Frame
+from samem.frames.rows import Rows
+from samem.support.messages import Notes
 
 
-def build(
-    formula: str,
-    data: Any,
-    *,
-    groups: Any = None,
-    time: Any = None,
-    cov_struct: str = "independence",
-    membership: Any = None,
-    weights: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
-    env: Any = None,
-    nugget: bool = False,
-    spec: ResponseSpec | None = None,
-    companions: dict[str, Any] | None = None,
-    add_intercept: bool = False,
-    event: Any = None,
-    hazard: str = "spline",
-    cluster: Any = None,
-) -> tuple[Blueprint, Dataset]:
-    """Read a formula and a frame, and check that they make a model.
+@dataclass(frozen=True)
+class _Parsed:
+    """A formula's parts, and its smooth terms and random curves with their options."""
 
-    The arguments are those of ``samem.from_formula``, except that ``cov_struct`` is always a
-    string, ``env`` comes from :func:`capture_environment`, and ``add_intercept`` asks for an
-    uncorrelated random intercept if the random effects do not already span a constant.
-    ``spec`` says how to read a response that is not Gaussian, and ``companions`` holds the offset,
-    the exposure or the limits that are columns.
-    """
-    _check_options(cov_struct, time, missing)
-    with advising(formula):
-        parts = parse(formula)
-        if spec is None or spec.kind != "binary":
-            parts.require_one_response()
-        options = [read_options(smooth, env) for smooth in parts.smooths]
-        curve_calls = tuple(smooth_call(code) for bar in parts.random for code in bar.curves)
-        curve_options = [read_options(call, env, random=True) for call in curve_calls]
-    calls = (*parts.smooths, *curve_calls)
-    covariates = [code for call in calls for code in call.quantities]
-    membership_formulas = formulas_by_partition(membership, parts.smooths, options)
-    termlists = [parts.linear, *(bar.terms for bar in parts.random)]
-    termlists += [call.terms for call in calls]
-    codes = [code for terms in termlists for term in terms for code in term]
+    text: str
+    parts: Formula
+    smooths: list[Smooth]
+    curves: list[Smooth]
 
-    table = Table(data)
-    baselines = Baselines.read(membership, event, hazard, cluster, table, env)
-    with advising(formula):
-        every_code = dict.fromkeys([*parts.responses, *codes, *covariates])
-        resolved = {code: resolve(code, table, env) for code in every_code}
-    roles = dict(zip(["failures"], parts.responses[1:], strict=False))
-    for role, column in (companions or {}).items():
-        expression = Expression.of_column(table.name_of(column, role))
-        roles[role], resolved[expression.code] = expression.code, (expression, {})
-    group = subject_columns(parts, groups, table, env)
-    time = None if time is None else table.name_of(time, "time")
-    weights = None if weights is None else table.name_of(weights, "weights")
-    used = [*group, *(name for e, _ in resolved.values() for name in e.columns)]
-    used += [*baselines.columns, time, weights]
-    columns = tuple(name for name in dict.fromkeys(used) if name is not None)
+    @property
+    def covariates(self) -> list[str]:
+        """The codes that curves run along."""
+        return [code for call, _ in self.smooths + self.curves for code in call.quantities]
 
-    notes = Notes()
-    _check_bars(parts, time, notes)
-    baselines.check_layout(table, group, subset, notes)
-    selection = select_rows(
-        table,
-        columns,
-        notes,
-        group=group,
-        time=time,
-        weights=weights,
-        subset=subset,
-        missing=missing,
-    )
-    checks.check_rows(selection, ":".join(group))
-    _check_ties(selection, cov_struct, time, nugget)
-    rows, size = selection.rows, len(selection.rows)
-    check_duplicates(table, rows, selection.starts, resolved[parts.response][0].columns)
+    @property
+    def coded(self) -> list[str]:
+        """The codes that become columns: linear, random or by-variables."""
+        bars = (bar.terms for bar in self.parts.random)
+        return codes_in(
+            self.parts.linear, *bars, *(s.call.terms for s in self.smooths + self.curves)
+        )
+
+
+def build(formula: str, data: Any, options: DesignOptions) -> tuple[Blueprint, Dataset]:
+    """Read a formula and a frame, and check that they make a model."""
+    parsed, frame, notes = _parse(formula, options), Frame(data), Notes()
+    response, baselines = parsed.parts.response, Baselines.read(frame, options)
+    resolved, spec = _resolve(parsed, frame, options)
+    roles = Roles.find(parsed.parts, frame, options)
+    checks.check_bars(parsed.parts, roles.time, notes)
+    baselines.check_layout(frame, roles.group, notes)
+
+    used = [name for expression, _ in resolved.values() for name in expression.columns]
+    panel = roles.select(frame, [*used, *baselines.columns], options, notes)
+    rows, columns = panel.rows, tuple(panel.rows.columns)
+    checks.check_rows(panel, ":".join(roles.group))
+    checks.check_ties(panel, str(roles.time), options)
+    check_duplicates(frame, rows, panel.starts, resolved[response][0].columns)
     # Numbers are checked first, since a code may be why log() fails; text only once it is read.
-    measured = [name for name in columns if name not in (*group, baselines.cluster)]
+    measured = [name for name in columns if name not in (*roles.group, baselines.cluster)]
     text = [name for name in measured if rows.columns[name].text]
-    check_codes(rows, (name for name in measured if name not in text), selection.starts)
+    check_codes(rows, (name for name in measured if name not in text), panel.starts)
 
-    quantities, numbers, _ = learn_all(
-        [*covariates, *roles.values()], resolved, rows, quantity=True
+    quantities = learn_all(
+        [*parsed.covariates, *spec.codes.values()], resolved, rows, quantity=True
     )
-    spec = replace(spec or ResponseSpec(), codes=roles)
-    spec, quantities[parts.response], numbers[parts.response] = learn_response(
-        spec, parts.response, resolved, rows
+    spec, endog, extras = _read_response(response, spec, resolved, quantities, rows)
+    learner = TermLearner(
+        panel, quantities, learn_all(parsed.coded, resolved, rows, quantity=False)
     )
-    endog, extras = spec.read(parts.response, numbers, rows)
-    checks.check_response(endog, parts.response)
-    spec.check(parts.response, endog, extras, notes)
-    variables, values, contrasts = learn_all(codes, resolved, rows, quantity=False)
-    linear = choose_coding(parts.linear, variables, contrasts)
-    random, blocks, curve_block = code_effects(parts.random, variables, contrasts)
-    for code in dict.fromkeys([*linear.codes, *random.codes]):
-        if variables[code].scale.kind == "dates":
-            notes.add(
-                f"Outside s(), the dates in {code} count as days since 1970, so intercepts, fixed "
-                "or random, refer to that day and a random slope may fit badly. Use the time "
-                "since a start date instead."
-            )
-    learned = Learned(selection, quantities, numbers, variables, values, contrasts)
-    split = learned.split_terms(parts)
-    smooths = learned.terms(parts.smooths, options, split)
-    curve_terms = learned.terms(curve_calls, curve_options, split)
-    checks.check_size(
-        len(linear.names),
-        smooths,
-        len(random.names) + sum(t.expansion.width - 1 for t in curve_terms),
-    )
-    checks.check_variances(smooths)
-
-    effects, ranks = random.matrix(values, size), [option.rank for option in curve_options]
-    curve_values = [term.values(numbers, values, size) for term in curve_terms]
-    curves, blocks = add_curves(effects, blocks, curve_block, curve_terms, curve_values, ranks)
-    effects, names = curves.beside(effects, curve_values), [*random.names, *curves.names]
-    has_level = checks.check_random(effects, names, blocks, curves.ranks, selection.starts, notes)
-    if add_intercept and not has_level:
-        random = Coding(("Intercept", *random.names), {}, ((), *random.products))
-        effects, blocks = random.matrix(values, size), np.append(0, blocks + 1)
-    smooth = [term.values(numbers, values, size) for term in smooths]
-    # Terms that are too many to fit together are checked once some have been selected.
-    together = smooths if checks.can_fit(len(linear.names), smooths) else ()
-    linear, exog = drop_spanned(linear, linear.matrix(values, size), together, smooth, notes)
-    design = Design(
-        endog=endog,
-        extras=extras,
-        linear=exog,
-        smooth=tuple(x for x, _ in smooth),
-        by=tuple(by for _, by in smooth),
-        random=effects,
-        time=selection.time,
-        starts=selection.starts,
-        weights=selection.weights,
-        membership=(),
-        rows=rows.positions,
-    )
-    constant = checks.check_mean(design, list(linear.names), together, parts.response)
+    linear, smooths, effects = _learn_terms(parsed, learner, options.add_intercept)
+    terms = [learner.values(term) for term in smooths]
+    design = Design.of(panel, endog, extras, learner.matrix(linear), terms, effects.matrix)
+    linear, design, constant = _identify_mean(linear, smooths, design, response, notes)
     if spec.kind == "ordinal" and linear.names[:1] != ("Intercept",):
         raise FormulaError(
             "An ordinal model needs its intercept, which places the thresholds. Remove the '0 +' "
@@ -183,104 +94,98 @@ def build(
 
     blueprint = Blueprint(
         formula=str(formula),
-        response=parts.response,
+        response=response,
         constant=constant,
         smooths=smooths,
-        random_blocks=blocks,
-        subject_columns=group,
-        time=time,
-        weights=weights,
-        membership_formulas=(),
+        random_blocks=effects.blocks,
+        subject_columns=roles.group,
+        time=roles.time,
+        weights=roles.weights,
         columns=columns,
-        supplied=table.supplied,
-        notes=tuple(notes.texts),
-        distinct_times=cov_struct == "car1" and not nugget,
-        time_scale=selection.time_scale,
-        variables=variables,
-        quantities=quantities,
+        supplied=frame.supplied,
+        distinct_times=options.distinct_times,
+        time_scale=panel.time_scale,
+        variables=learner.coded.variables,
+        quantities=quantities.variables,
         linear=linear,
-        random=random,
-        curves=curves,
+        random=effects.coding,
+        curves=effects.curves,
         spec=spec,
-        membership=(),
     )
-    time_variables = time_variables_of(blueprint, design) if event else {}
-    blueprint, design = baselines.added(
-        blueprint, design, membership_formulas, selection, time_variables
-    )
-    check_codes(rows, text, selection.starts)
+    times = time_variables_of(blueprint, design) if options.event else {}
+    blueprint, design = baselines.added(blueprint, design, panel, times)
+    check_codes(rows, text, panel.starts)
     blueprint = replace(blueprint, notes=tuple(notes.texts))
-    return blueprint, Dataset.of(selection, design, table.snapshot(without=columns))
+    return blueprint, Dataset.of(panel, design, frame.snapshot(without=columns))
 
 
-def _check_bars(parts: Formula, time: str | None, notes: Notes) -> None:
-    """Warn of a subject that is plainly a covariate, as in (id|time)."""
-    linear = {code for term in parts.linear for code in term}
-    along = {time, *(code for call in parts.smooths for code in call.quantities)}
-    for bar in parts.random:
-        subject = ":".join(bar.group)
-        slopes = [code for term in bar.terms for code in term if code not in linear | along]
-        is_id = any(re.fullmatch(r"(.*_)?id|subject|patient", code, re.I) for code in slopes)
-        if subject in along or is_id or (slopes and subject in linear):
-            example = f"(1 + {subject}|{slopes[0] if slopes else 'id'})"
-            notes.add(
-                f"Each value of {subject} was taken for a subject. If the random term is reversed, "
-                f"put the subject column after the bar, as in {example}."
-            )
+def _parse(formula: str, options: DesignOptions) -> _Parsed:
+    with advising(formula):
+        parts = parse(formula)
+        if options.spec is None or options.spec.kind != "binary":
+            parts.require_one_response()
+        smooths = [read_smooth(call, options.env) for call in parts.smooths]
+        calls = [smooth_call(code) for bar in parts.random for code in bar.curves]
+        curves = [read_smooth(call, options.env, random=True) for call in calls]
+    return _Parsed(formula, parts, smooths, curves)
 
 
-def _check_options(cov_struct: str, time: Any, missing: Any) -> None:
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        hint = suggest(missing, ["drop", "raise"])
-        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.{hint}")
-    if cov_struct in ("ar1", "car1") and time is None:
-        raise OptionError(
-            f"cov_struct={cov_struct!r} needs to know the order of the visits. Name the column "
-            "that gives it with time=."
-        )
+def _resolve(
+    parsed: _Parsed, frame: Frame, options: DesignOptions
+) -> tuple[Resolved, ResponseSpec]:
+    """Settle each variable's names, and which variables go with the response."""
+    with advising(parsed.text):
+        codes = dict.fromkeys([*parsed.parts.responses, *parsed.coded, *parsed.covariates])
+        resolved = {code: resolve(code, frame, options.env) for code in codes}
+    roles = dict(zip(["failures"], parsed.parts.responses[1:], strict=False))
+    for role, column in options.companions.items():
+        expression = Expression.of_column(frame.name_of(column, role))
+        roles[role], resolved[expression.code] = expression.code, (expression, {})
+    return resolved, replace(options.spec or ResponseSpec(), codes=roles)
 
 
-def subject_columns(parts: Formula, groups: Any, table: Table, env: Any) -> tuple[str, ...]:
-    """Return the columns that name a subject, from the random terms or from ``groups``."""
-    named = None if groups is None else table.names_of(groups, "groups")
-    if not parts.random:
-        if named is None:
-            raise FormulaError(
-                "The model does not say which column identifies subjects. Add a random term such "
-                "as (1|id) to the formula, or pass groups='id'."
-            )
-        return named
-    first, *others = (
-        tuple(dict.fromkeys(_plain_column(code, table, env) for code in bar.group))
-        for bar in parts.random
+def _read_response(
+    name: str, spec: ResponseSpec, resolved: Resolved, quantities: Learned, rows: Rows
+) -> tuple[ResponseSpec, np.ndarray, dict[str, np.ndarray]]:
+    """Add the response to ``quantities``; return how to read it, and the design's part of it."""
+    spec, quantities.variables[name], quantities.values[name] = learn_response(
+        spec, name, resolved, rows
     )
-    if any(set(other) != set(first) for other in others):
-        raise second_group(" and ".join(dict.fromkeys(map(":".join, [first, *others]))))
-    if named is not None and set(named) != set(first):
-        raise FormulaError(
-            f"groups is {':'.join(named)!r} but the random terms are by {':'.join(first)!r}; samem "
-            "has one grouping factor, the subject. Leave groups out."
-        )
-    return first
+    endog, extras = spec.read(name, quantities.values, rows)
+    checks.check_response(endog, name)
+    spec.check(name, endog, extras, rows.notes)
+    return spec, endog, extras
 
 
-def _plain_column(code: str, table: Table, env: Any) -> str:
-    expression, _ = resolve(code, table, env)
-    if not expression.is_column:
-        raise FormulaError(
-            f"The subject after the bar must be a column, not {expression.code}. Compute it as a "
-            "column first."
-        )
-    return expression.columns[0]
+def _learn_terms(
+    parsed: _Parsed, learner: TermLearner, add_intercept: bool
+) -> tuple[Coding, tuple[SmoothTerm, ...], RandomEffects]:
+    """Return the coding of the linear terms, the smooth terms, and the random effects."""
+    panel, coded = learner.panel, learner.coded
+    linear = choose_coding(parsed.parts.linear, coded)
+    random, blocks, curve_block = code_effects(parsed.parts.random, coded)
+    checks.check_dates(
+        {c: coded.variables[c] for c in linear.codes + random.codes}, panel.rows.notes
+    )
+    split = learner.split_terms(parsed.parts)
+    smooths, curves = learner.terms(parsed.smooths, split), learner.terms(parsed.curves, split)
+    n_random = len(random.names) + sum(term.expansion.width - 1 for term in curves)
+    checks.check_size(len(linear.names), smooths, n_random)
+    checks.check_variances(smooths)
+
+    effects = RandomEffects(random, blocks, learner.matrix(random))
+    ranks = {options.rank for _, options in parsed.curves if options.rank}
+    effects = effects.with_curves(curves, [*map(learner.values, curves)], curve_block, ranks)
+    has_level = checks.check_random(effects, panel.starts, panel.rows.notes)
+    return linear, smooths, effects.with_intercept() if add_intercept and not has_level else effects
 
 
-def _check_ties(selection: SelectedRows, cov_struct: str, time: str, nugget: bool) -> None:
-    if cov_struct == "car1" and not nugget:
-        selection.refuse_ties(time)
-    if cov_struct == "ar1" and selection.tied.any():
-        selection.rows.notes.add(
-            f"Column {time!r} is tied within subjects in {count(selection.tied.sum(), 'row')}. "
-            "cov_struct='ar1' takes them as successive visits, ordered by their values. Give "
-            "distinct times if the order is known.",
-            selection.rows.describe(selection.tied),
-        )
+def _identify_mean(
+    linear: Coding, smooths: tuple[SmoothTerm, ...], design: Design, response: str, notes: Notes
+) -> tuple[Coding, Design, np.ndarray | None]:
+    """Drop the linear columns that curves span; return also the ``constant`` of those left."""
+    # Terms that are too many to fit together are checked once some have been selected.
+    together = smooths if checks.can_fit(len(linear.names), smooths) else ()
+    linear, matrix = drop_spanned(linear, together, design, notes)
+    design = replace(design, linear=matrix)
+    return linear, design, checks.check_mean(design, list(linear.names), together, response)

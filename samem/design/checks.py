@@ -2,28 +2,50 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.membership import per_subject
+from samem.design.options import DesignOptions
+from samem.design.random import RandomEffects
 from samem.design.rank import MOST_NAMED, ColumnGroup, check_columns, collinear, first_dependence
 from samem.design.terms import SmoothTerm
 from samem.exceptions import DataError, FormulaError
-from samem.frames.selection import SelectedRows
+from samem.formula.parser import Formula, codes_in
+from samem.formula.variables import Variable
+from samem.frames.panel import Panel
 from samem.frames.subjects import varies_within
 from samem.support import limits
 from samem.support.messages import Notes, count
 
 
-def check_rows(selection: SelectedRows, group: str) -> None:
+def check_bars(parts: Formula, time: str | None, notes: Notes) -> None:
+    """Warn of a subject that is plainly a covariate, as in (id|time)."""
+    linear = set(codes_in(parts.linear))
+    along = {time, *(code for call in parts.smooths for code in call.quantities)}
+    for bar in parts.random:
+        subject = ":".join(bar.group)
+        slopes = [code for code in codes_in(bar.terms) if code not in linear | along]
+        is_id = any(re.fullmatch(r"(.*_)?id|subject|patient", code, re.I) for code in slopes)
+        if subject in along or is_id or (slopes and subject in linear):
+            example = f"(1 + {subject}|{slopes[0] if slopes else 'id'})"
+            notes.add(
+                f"Each value of {subject} was taken for a subject. If the random term is reversed, "
+                f"put the subject column after the bar, as in {example}."
+            )
+
+
+def check_rows(panel: Panel, group: str) -> None:
     """Require several subjects, some of them with repeated visits."""
-    n_rows, n_subjects = len(selection.rows), len(selection.ids)
-    gaps = ", ".join(f"{n!r} in {count(k, 'row')}" for n, k in selection.missing_by_column.items())
+    n_rows, n_subjects = len(panel.rows), len(panel.ids)
+    gaps = ", ".join(f"{n!r} in {count(k, 'row')}" for n, k in panel.missing_by_column.items())
     losses = f" Values are missing: {gaps}." if gaps else ""
-    if selection.n_excluded:
-        losses += f" subset left out {count(selection.n_excluded, 'row')}."
+    if panel.n_excluded:
+        losses += f" subset left out {count(panel.n_excluded, 'row')}."
     if n_rows == 0:
-        cause = losses or (" Every weight is zero." if len(selection.dropped) else "")
+        cause = losses or (" Every weight is zero." if len(panel.dropped) else "")
         raise DataError(
             f"The data have no rows to fit.{cause} samem needs a complete row for each visit."
         )
@@ -34,14 +56,38 @@ def check_rows(selection: SelectedRows, group: str) -> None:
         )
     if n_subjects == n_rows:
         if gaps:
-            name = max(selection.missing_by_column, key=selection.missing_by_column.__getitem__)
-            carry = per_subject(name, selection.ids.names, "first")
+            name = max(panel.missing_by_column, key=panel.missing_by_column.__getitem__)
+            carry = per_subject(name, panel.ids.names, "first")
             losses += f" If {name!r} is given once for a subject, carry it to every visit: {carry}."
         raise DataError(
             f"Every subject has only one row, but samem needs repeated visits.{losses} Check that "
             f"{group!r} is the subject column. If the data are wide, reshape them to one row a "
             "visit with pd.wide_to_long() or data.melt()."
         )
+
+
+def check_ties(panel: Panel, time: str, options: DesignOptions) -> None:
+    """Refuse or question a subject's visits at one time, where the errors are serial."""
+    if options.distinct_times:
+        panel.refuse_ties(time)
+    if options.cov_struct == "ar1" and panel.tied.any():
+        panel.rows.notes.add(
+            f"Column {time!r} is tied within subjects in {count(panel.tied.sum(), 'row')}. "
+            "cov_struct='ar1' takes them as successive visits, ordered by their values. Give "
+            "distinct times if the order is known.",
+            panel.rows.describe(panel.tied),
+        )
+
+
+def check_dates(variables: dict[str, Variable], notes: Notes) -> None:
+    """Warn of dates among the variables of the linear and the random terms."""
+    for code, variable in variables.items():
+        if variable.scale.kind == "dates":
+            notes.add(
+                f"Outside s(), the dates in {code} count as days since 1970, so intercepts, fixed "
+                "or random, refer to that day and a random slope may fit badly. Use the time "
+                "since a start date instead."
+            )
 
 
 def check_response(endog: np.ndarray, name: str) -> None:
@@ -109,15 +155,10 @@ def check_mean(
     return constant
 
 
-def check_random(
-    random: np.ndarray,
-    names: list[str],
-    blocks: np.ndarray,
-    ranks: dict[int, int],
-    starts: np.ndarray,
-    notes: Notes,
-) -> bool:
+def check_random(effects: RandomEffects, starts: np.ndarray, notes: Notes) -> bool:
     """Check that the random effects make sense, and tell whether they span a constant."""
+    random, blocks, ranks = effects.matrix, effects.blocks, effects.curves.ranks
+    names = [*effects.coding.names, *effects.curves.names]
     for name in names:
         if names.count(name) > 1:
             raise FormulaError(
@@ -147,7 +188,7 @@ def check_random(
 
 def check_variances(smooths: tuple[SmoothTerm, ...]) -> None:
     """Refuse separate variances on two partitions."""
-    names = list(dict.fromkeys(t.partition or t.name for t in smooths if t.variances == "separate"))
+    names = list(dict.fromkeys(t.owner for t in smooths if t.variances == "separate"))
     if len(names) > 1:
         raise FormulaError(
             f"{' and '.join(names)} have variances='separate', but a subject has one covariance, "

@@ -9,16 +9,14 @@ from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.exceptions import DataError
 from samem.formula.writing import as_variable
-from samem.frames.selection import SelectedRows
+from samem.frames.panel import Panel
 from samem.frames.subjects import varies_within
 from samem.support.messages import count, listing
 
 
-def read_clusters(
-    name: str, selection: SelectedRows, blueprint: Blueprint, design: Design
-) -> np.ndarray:
+def read_clusters(name: str, panel: Panel, blueprint: Blueprint, design: Design) -> np.ndarray:
     """Return each subject's cluster, numbered from 0."""
-    rows, starts = selection.rows, selection.starts
+    rows, starts = panel.rows, panel.starts
     codes = pd.factorize(rows.columns[name].values)[0]
     if (moving := varies_within(codes, starts)).any():
         subject = ":".join(map(as_variable, (name, *blueprint.subject_columns)))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samem.design.arrays import Design
-from samem.frames.selection import SelectedRows
-from samem.frames.state import decode, encode, encode_frame, with_current_names
+from samem.frames.panel import Panel
+from samem.frames.state import State, decode, encode, encode_frame, with_current_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +40,17 @@ class Dataset:
     source: pd.DataFrame | None = None
 
     @classmethod
-    def of(
-        cls, selection: SelectedRows, design: Design, source: pd.DataFrame | None = None
-    ) -> Dataset:
+    def of(cls, panel: Panel, design: Design, source: pd.DataFrame | None = None) -> Dataset:
         """Join the design made from the selected rows to their labels."""
         return cls(
             design=design,
-            ids=selection.ids,
-            index=selection.rows.index.copy(),
-            frame=selection.rows.frame(selection.ids.names),
-            dropped=selection.dropped,
-            dropped_subjects=selection.dropped_subjects,
-            n_excluded=selection.n_excluded,
-            missing_by_column=selection.missing_by_column,
+            ids=panel.ids,
+            index=panel.rows.index.copy(),
+            frame=panel.rows.frame(panel.ids.names),
+            dropped=panel.dropped,
+            dropped_subjects=panel.dropped_subjects,
+            n_excluded=panel.n_excluded,
+            missing_by_column=panel.missing_by_column,
             source=source,
         )
 
@@ -73,7 +70,7 @@ class Dataset:
         design = design.take(np.arange(design.n_subjects), rows)
         return replace(self, design=design, frame=self.frame.iloc[rows].set_axis(self.frame.index))
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return all but ``source`` as builtins and plain arrays."""
         return {
             "design": {f.name: encode(getattr(self.design, f.name)) for f in fields(Design)},
@@ -87,7 +84,7 @@ class Dataset:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Dataset:
+    def from_state(cls, state: State) -> Dataset:
         """Reverse :meth:`to_state`."""
         saved = with_current_names(state["design"])
         design = Design(**{name: decode(value) for name, value in saved.items()})

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from samem.design.membership import subject_matrix, subject_values
 from samem.design.rank import check_columns
@@ -15,10 +15,11 @@ from samem.design.status import bare, censoring, check_answers
 from samem.exceptions import DataError
 from samem.formula.coding import Coding, choose_coding
 from samem.formula.events import EventFormula
+from samem.formula.parser import codes_in
 from samem.formula.variables import Resolved, Variable, learn, learn_all
+from samem.frames.panel import Panel
 from samem.frames.scales import Scale
-from samem.frames.selection import SelectedRows
-from samem.frames.state import decode, encode, with_current_names
+from samem.frames.state import State, decode, encode, with_current_names
 from samem.frames.subjects import varies_within
 from samem.frames.text import spelling
 from samem.support.messages import Notes, count, listing
@@ -52,7 +53,7 @@ class EventSpec:
     hazard: str
     entry: str | None
     exit: str
-    causes: tuple[Any, ...]
+    causes: tuple[Hashable, ...]
     coding: Coding
     time_variable: str | None = None
     censored: tuple[Hashable, ...] = ()
@@ -63,30 +64,27 @@ class EventSpec:
         """The variables that are known when a subject enters."""
         return [*filter(None, [self.entry]), *self.coding.codes]
 
-    def so_far(self, values: dict[str, np.ndarray], selection: SelectedRows) -> np.ndarray:
+    def so_far(self, values: dict[str, np.ndarray], panel: Panel) -> np.ndarray:
         """Return the events of new subjects, who are only known to have reached their visits."""
-        starts, ids = selection.starts, selection.ids
+        starts, ids = panel.starts, panel.ids
         entry = np.zeros(len(ids)) if self.entry is None else values[self.entry][starts[:-1]]
         last = entry
         if self.time_variable is not None and len(ids):
-            column = selection.rows.as_numbers(self.time_variable, required=True)
-            scale = (
-                Scale("durations") if self.in_days and column.values.dtype.kind == "m" else Scale()
-            )
-            times, _ = selection.rows.measure(
-                column.values, f"Column {self.time_variable!r}", scale
-            )
+            column = panel.rows.as_numbers(self.time_variable, required=True)
+            is_days = self.in_days and column.values.dtype.kind == "m"
+            scale = Scale("durations" if is_days else "numbers")
+            times, _ = panel.rows.measure_column(self.time_variable, scale)
             last = np.maximum(np.maximum.reduceat(times, starts[:-1]), entry)
-        covariates = subject_matrix(self.coding, values, starts, ids, "event's covariate")
+        covariates = subject_matrix(self.coding, values, panel, "event's covariate")
         return np.column_stack([entry, last, np.zeros(len(ids)), covariates])
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins."""
         labels = {name: encode(getattr(self, name), strict=False) for name in _LABELS}
         return vars(self) | labels | {"coding": self.coding.to_state()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> EventSpec:
+    def from_state(cls, state: State) -> EventSpec:
         """Reverse :meth:`to_state`."""
         read = {name: decode(state[name]) for name in _LABELS if name in state}
         read["coding"] = Coding.from_state(state["coding"])
@@ -97,14 +95,14 @@ def learn_event(
     formula: EventFormula,
     hazard: str,
     resolved: Resolved,
-    selection: SelectedRows,
+    panel: Panel,
     time_variables: dict[str, bool],
 ) -> tuple[EventSpec, dict[str, Variable], np.ndarray]:
     """Return the event, the variables that new rows need, and ``Design.events``.
 
     ``time_variables`` are the columns that may hold the visits' times, and whether each does.
     """
-    rows, starts, ids = selection.rows, selection.starts, selection.ids
+    rows, ids = panel.rows, panel.ids
     codes = [*filter(None, [formula.entry]), formula.exit]
     times, numbers, _ = learn_all(codes, resolved, rows, quantity=True)
     ends = [np.zeros(len(ids))]
@@ -115,22 +113,21 @@ def learn_event(
                 "visits' unit, such as (end - start).dt.days / 365.25."
             )
         pick = "max" if code == formula.exit else "min"
-        ends.append(subject_values(code, numbers[code], starts, ids, "event's time", pick))
+        ends.append(subject_values(code, numbers[code], panel, "event's time", pick))
         _require(ends[-1] >= 0, ids, f"The event's time {code} is negative", "Count it from 0.")
     entry, exit = ends[-2:]
-    censored, causes, cause = _causes(formula.status, resolved, selection)
+    censored, causes, cause = _causes(formula.status, resolved, panel)
     _require(
         (entry < exit) | ((entry == exit) & (cause == 0)),
         ids,
         f"The event's time {formula.exit} is not after {formula.entry or 0}",
         "An event needs some time at risk, such as half a day.",
     )
-    covariates = [code for term in formula.terms for code in term]
-    variables, values, contrasts = learn_all(covariates, resolved, rows, quantity=False)
-    coding = choose_coding(formula.terms, variables, contrasts)
-    matrix = subject_matrix(coding, values, starts, ids, "event's covariate")
+    covariates = learn_all(codes_in(formula.terms), resolved, rows, quantity=False)
+    coding = choose_coding(formula.terms, covariates)
+    matrix = subject_matrix(coding, covariates.values, panel, "event's covariate")
     check_columns(matrix, list(coding.names), "the event's covariates")
-    time_variable = _time_variable(time_variables, selection, entry, exit, formula.exit)
+    time_variable = _time_variable(time_variables, panel, entry, exit, formula.exit)
     in_days = any(time.scale.kind == "durations" for time in times.values())
     in_days |= time_variable is not None and rows.read(time_variable).values.dtype.kind == "m"
     spec = EventSpec(
@@ -144,21 +141,21 @@ def learn_event(
         censored,
         in_days,
     )
-    variables |= {code: times[code] for code in codes[:-1]}
+    variables = covariates.variables | {code: times[code] for code in codes[:-1]}
     return spec, variables, np.column_stack([entry, exit, cause, matrix[:, 1:]])
 
 
-def _require(is_valid: np.ndarray, ids: Any, fault: str, remedy: str) -> None:
+def _require(is_valid: np.ndarray, ids: pd.Index, fault: str, remedy: str) -> None:
     if not is_valid.all():
         whom = f"{count(int((~is_valid).sum()), 'subject')} ({listing(ids[~is_valid][:6])})"
         raise DataError(f"{fault} in {whom}. {remedy}")
 
 
 def _causes(
-    code: str, resolved: Resolved, selection: SelectedRows
+    code: str, resolved: Resolved, panel: Panel
 ) -> tuple[tuple[Hashable, ...], tuple[Hashable, ...], np.ndarray]:
     """Return the labels of censoring and those of the causes, and each subject's cause."""
-    (expression, options), rows = resolved[code], selection.rows
+    (expression, options), rows = resolved[code], panel.rows
     # The remarks on a covariate's labels do not apply: "Dead" and "dead" are one cause.
     variable, values, _ = learn(expression, options, replace(rows, notes=Notes(quiet=True)))
     column = rows.read(expression.columns[0]) if expression.is_column else None
@@ -171,14 +168,14 @@ def _causes(
         labels = column.as_declared().values.categories.tolist()
     elif not (is_text := not all(isinstance(label, Real) for label in labels)):
         labels = []
-    status = subject_values(code, values, selection.starts, selection.ids, "event's status", "last")
+    status = subject_values(code, values, panel, "event's status", "last")
     if variable.levels is not None:
         status = np.array(variable.levels, dtype=object)[status]
     if not labels:
         if "~" in code and status.min() < 0:
             raise DataError(f"In {code}, '~' negates only booleans. Compare with == 0 instead.")
         is_valid = (status >= 0) & (status % 1 == 0) & (variable.scale.kind == "numbers")
-        _require(is_valid, selection.ids, f"{code} is not a status", _USAGE)
+        _require(is_valid, panel.ids, f"{code} is not a status", _USAGE)
         labels = np.union1d(status.astype(int), [0]).tolist()
         if status.min() > 0 and len(labels) > 2:
             rows.notes.add(
@@ -206,30 +203,30 @@ def _causes(
 
 
 def _time_variable(
-    names: dict[str, bool], selection: SelectedRows, entry: np.ndarray, exit: np.ndarray, code: str
+    names: dict[str, bool], panel: Panel, entry: np.ndarray, exit: np.ndarray, code: str
 ) -> str | None:
     """Return the first of some columns that is on the event's scale, and check the visits."""
     for name, is_known in names.items():
-        if (values := selection.rows.read(name).values).dtype.kind not in "iufm":
+        if panel.rows.read(name).values.dtype.kind not in "iufm":
             continue
-        times, _ = selection.rows.measure(values, f"Column {name!r}", None)
-        if not varies_within(times, selection.starts).any():  # such as an exit called "time"
+        times, _ = panel.rows.measure_column(name)
+        if not varies_within(times, panel.starts).any():  # such as an exit called "time"
             continue
-        last = np.maximum.reduceat(times, selection.starts[:-1])
+        last = np.maximum.reduceat(times, panel.starts[:-1])
         is_before = last <= exit * (1 + _ROUNDING)
         # No other covariate would stop short of the exit in everyone who leaves early.
         stops = is_before.all() and (exit < np.quantile(last, 0.75)).sum() >= _EARLY_EXITS
         if (last < entry).mean() > 0.5 or not (is_known or stops):
             continue
         if (last > entry).any() and (last - entry <= _OTHER_UNIT * (exit - entry)).all():
-            selection.rows.notes.add(
+            panel.rows.notes.add(
                 f"Every visit is at the very start of the follow-up: {name} ends at "
                 f"{last.max():g}, and {code} at {exit.max():g}. If their units differ, give both "
                 "in one, or predicted risks will be wrong."
             )
         _require(
             is_before,
-            selection.ids,
+            panel.ids,
             f"There are visits after the event or censoring ({name} is over {code})",
             "Give both in one unit and from one origin, or leave those visits out.",
         )

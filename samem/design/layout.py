@@ -12,22 +12,22 @@ import numpy as np
 from samem.design.membership import per_subject
 from samem.exceptions import DataError
 from samem.formula.expressions import Expression
-from samem.frames.selection import SelectedRows
-from samem.frames.table import Table
+from samem.frames.frame import Frame
+from samem.frames.panel import Panel
 from samem.support.messages import Notes, count, listing
 
 _MANY = 0.1  # the share of the subjects beyond which blanks are a habit, not lost records
 
 
-def _is_filled(table: Table, name: str, everyone: SelectedRows) -> np.ndarray:
-    missing, rows = table.column(name).missing, everyone.rows.positions
+def _is_filled(frame: Frame, name: str, everyone: Panel) -> np.ndarray:
+    missing, rows = frame.column(name).missing, everyone.rows.positions
     return np.ones(len(rows), dtype=bool) if missing is None else ~missing[rows]
 
 
-def check_carried(table: Table, names: Iterable[str], everyone: SelectedRows) -> None:
+def check_carried(frame: Frame, names: Iterable[str], everyone: Panel) -> None:
     """Refuse a subject's value that is mostly given on one of its rows alone."""
     for name in names:
-        filled = np.add.reduceat(_is_filled(table, name, everyone), everyone.starts[:-1])
+        filled = np.add.reduceat(_is_filled(frame, name, everyone), everyone.starts[:-1])
         if ((filled == 1) & (np.diff(everyone.starts) > 1)).sum() > (filled > 1).sum():
             raise DataError(
                 f"Column {name!r} is filled in on one row of a subject, and blank on the others, "
@@ -37,15 +37,15 @@ def check_carried(table: Table, names: Iterable[str], everyone: SelectedRows) ->
 
 
 def check_follow_up(
-    table: Table, exit: Expression, status: Expression, everyone: SelectedRows, notes: Notes
+    frame: Frame, exit: Expression, status: Expression, everyone: Panel, notes: Notes
 ) -> None:
     """Refuse a status that changes, and question blanks in the event's time and status."""
     first, ids = everyone.starts[:-1], everyone.ids
     found = np.full(len(ids), np.nan)
     if len(status.columns) == 1:
-        found = _one_status(table, status.columns[0], everyone)
+        found = _one_status(frame, status.columns[0], everyone)
     for name in dict.fromkeys([*exit.columns, *status.columns]):
-        lost = ~np.logical_or.reduceat(_is_filled(table, name, everyone), first)
+        lost = ~np.logical_or.reduceat(_is_filled(frame, name, everyone), first)
         known = found[lost & ~np.isnan(found)]
         is_apart = len(known) > 1 and not np.isin(known, found[~lost]).any()
         if lost.all() or not (is_apart or lost.mean() >= _MANY):
@@ -61,10 +61,10 @@ def check_follow_up(
         notes.add(message, listing(ids[lost][:6]))
 
 
-def _one_status(table: Table, name: str, everyone: SelectedRows) -> np.ndarray:
+def _one_status(frame: Frame, name: str, everyone: Panel) -> np.ndarray:
     """Return a number for each subject's value of a column, or NaN if it has none."""
-    column, first = table.column(name), everyone.starts[:-1]
-    is_filled, key = _is_filled(table, name, everyone), np.full(len(everyone.rows), np.nan)
+    column, first = frame.column(name), everyone.starts[:-1]
+    is_filled, key = _is_filled(frame, name, everyone), np.full(len(everyone.rows), np.nan)
     key[is_filled] = column.take(everyone.rows.positions[is_filled]).sort_key()
     lowest, highest = np.fmin.reduceat(key, first), np.fmax.reduceat(key, first)
     if (varies := lowest < highest).any():

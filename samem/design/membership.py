@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from samem.design.terms import SmoothTerm, find_term
 from samem.exceptions import DataError, OptionError
 from samem.formula.coding import Coding
-from samem.formula.smooths import find_term
-from samem.frames.selection import SelectedRows
+from samem.frames.panel import Panel
 from samem.frames.subjects import varies_within
 from samem.support.messages import count, listing
 
 
 def formulas_by_partition(
-    membership: Any, calls: Sequence[Any], options: Sequence[Any]
+    membership: str | Mapping[str, str | None] | None, terms: Sequence[SmoothTerm]
 ) -> tuple[str | None, ...]:
     """Spread the ``membership`` argument over the partitions that can have subgroups."""
-    owners = [option.partition or call.name for call, option in zip(calls, options, strict=True)]
-    single = {name for name, option in zip(owners, options, strict=True) if option.subgroups == 1}
+    owners = [term.owner for term in terms]
+    single = {term.owner for term in terms if term.subgroups == 1}
     formulas: dict[str, str | None] = dict.fromkeys(owners)
     if isinstance(membership, str):
         formulas = {name: None if name in single else membership for name in owners}
@@ -30,9 +28,9 @@ def formulas_by_partition(
                 "membership needs a smooth term that can have subgroups. Add an s() term without "
                 "subgroups=1, or leave membership out."
             )
-    elif isinstance(membership, Mapping):
+    elif membership is not None:
         for term, formula in membership.items():
-            name = term if term in formulas else owners[find_term(term, calls)]
+            name = term if term in formulas else owners[find_term(term, terms)]
             if formulas[name] is not None:
                 raise OptionError(f"membership names {name} twice. Keep one entry.")
             if formula is not None and name in single:
@@ -41,11 +39,6 @@ def formulas_by_partition(
                     "predict. Remove the entry or the option."
                 )
             formulas[name] = formula
-    elif membership is not None:
-        raise OptionError(
-            "membership must be a formula such as 'gender + age', or a dict of them by smooth "
-            f"term, not {type(membership).__name__}."
-        )
     return tuple(formulas.values())
 
 
@@ -56,9 +49,10 @@ def per_subject(column: str, group: Sequence[Hashable], pick: str) -> str:
 
 
 def subject_values(
-    code: str, values: np.ndarray, starts: np.ndarray, ids: pd.Index, role: str, pick: str = "first"
+    code: str, values: np.ndarray, panel: Panel, role: str, pick: str = "first"
 ) -> np.ndarray:
     """Return each subject's value of a variable, which must be constant within subjects."""
+    starts, ids = panel.starts, panel.ids
     for column in np.atleast_2d(values.T):
         # Rounding may blur a baseline value computed from others, such as age - time.
         blur = 1e-6 * np.ptp(column) if len(column) else 0.0
@@ -73,23 +67,19 @@ def subject_values(
 
 
 def subject_matrix(
-    coding: Coding,
-    values: dict[str, np.ndarray],
-    starts: np.ndarray,
-    ids: pd.Index,
-    role: str = "membership predictor",
+    coding: Coding, values: dict[str, np.ndarray], panel: Panel, role: str = "membership predictor"
 ) -> np.ndarray:
     """Return (n, r) columns of variables that are constant within each subject."""
-    first = {code: subject_values(code, values[code], starts, ids, role) for code in coding.codes}
-    return coding.matrix(first, len(starts) - 1)
+    first = {code: subject_values(code, values[code], panel, role) for code in coding.codes}
+    return coding.matrix(first, len(panel.ids))
 
 
 def membership_matrices(
-    codings: tuple[Coding | None, ...], values: dict[str, np.ndarray], selection: SelectedRows
+    codings: tuple[Coding | None, ...], values: dict[str, np.ndarray], panel: Panel
 ) -> tuple[np.ndarray | None, ...]:
     """Compute each partition's predictors of subgroup, once for terms that share them."""
     matrices = {
-        coding: subject_matrix(coding, values, selection.starts, selection.ids)
+        coding: subject_matrix(coding, values, panel)
         for coding in dict.fromkeys(codings)
         if coding is not None
     }

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from samem.design.arrays import Design
 from samem.design.rank import ColumnGroup, check_columns, factorise
 from samem.design.terms import SmoothTerm
 from samem.formula.coding import Coding
@@ -14,11 +15,7 @@ from samem.support.messages import Notes
 
 
 def drop_spanned(
-    coding: Coding,
-    matrix: np.ndarray,
-    smooths: tuple[SmoothTerm, ...],
-    covariates: list[tuple[np.ndarray, np.ndarray | None]],
-    notes: Notes,
+    coding: Coding, smooths: tuple[SmoothTerm, ...], design: Design, notes: Notes
 ) -> tuple[Coding, np.ndarray]:
     """Return the linear coding and its (N, k) matrix without the columns that the curves span.
 
@@ -26,8 +23,8 @@ def drop_spanned(
     age at entry and age at the visit beside ``s(time)``, is left to be refused: dropping either
     would give its effect to the other.
     """
-    names = list(coding.names)
-    curves = [ColumnGroup.of_smooth(term, *x) for term, x in zip(smooths, covariates, strict=False)]
+    names, matrix = list(coding.names), design.linear
+    curves = [ColumnGroup.of_smooth(term, *design.term(j)) for j, term in enumerate(smooths)]
     width = sum(len(block.names) for block in curves)
     if not curves or width + len(names) >= len(matrix):
         return coding, matrix

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from samem.design.rank import independent_columns
-from samem.design.terms import SmoothTerm
+from samem.design.terms import SmoothTerm, TermValues
 from samem.exceptions import FormulaError
 from samem.formula.coding import Coding, choose_coding
 from samem.formula.parser import RandomTerm
-from samem.formula.variables import Variable
+from samem.formula.variables import Learned
+from samem.frames.state import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,58 +33,72 @@ class RandomCurves:
         pairs = zip(self.terms, self.kept, strict=True)
         return tuple(f"{term.name}.{k + 1}" for term, kept in pairs for k in kept)
 
-    def beside(self, coded: np.ndarray, covariates: list[Any]) -> np.ndarray:
+    def beside(self, coded: np.ndarray, covariates: list[TermValues]) -> np.ndarray:
         """Return the coded effects' (N, q) columns, followed by the curves'."""
         parts = zip(self.terms, self.kept, covariates, strict=True)
         return np.hstack([coded, *(term.expansion(*x)[:, kept] for term, kept, x in parts)])
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins."""
-        return {"terms": [t.to_state() for t in self.terms], "kept": self.kept, "ranks": self.ranks}
+        return vars(self) | {"terms": [term.to_state() for term in self.terms]}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> RandomCurves:
+    def from_state(cls, state: State) -> RandomCurves:
         """Reverse :meth:`to_state`."""
-        return cls(tuple(map(SmoothTerm.from_state, state["terms"])), state["kept"], state["ranks"])
+        terms = tuple(map(SmoothTerm.from_state, state.get("terms", ())))
+        return cls(terms, state.get("kept", ()), state.get("ranks", {}))
 
 
-def code_effects(
-    bars: tuple[RandomTerm, ...], variables: dict[str, Variable], contrasts: dict[str, Any]
-) -> tuple[Coding, np.ndarray, int]:
+@dataclass(frozen=True)
+class RandomEffects:
+    """The coded effects and any curves, with each one's block, (q,), and their columns, (N, q)."""
+
+    coding: Coding
+    blocks: np.ndarray
+    matrix: np.ndarray
+    curves: RandomCurves = field(default_factory=RandomCurves)
+
+    def with_curves(
+        self,
+        terms: tuple[SmoothTerm, ...],
+        covariates: list[TermValues],
+        block: int,
+        ranks: set[int],
+    ) -> RandomEffects:
+        """Choose the columns of some curves, which join ``block`` and may give it a rank."""
+        kept, matrix = [], self.matrix[:, self.blocks == block]
+        for term, x in zip(terms, covariates, strict=True):
+            kept.append(new_functions(matrix, values := term.expansion(*x)))
+            matrix = np.hstack([matrix, values[:, kept[-1]]])
+        width = matrix.shape[1]
+        if len(ranks) > 1 or max(ranks, default=0) > width:
+            raise FormulaError(
+                f"rank is that of the whole random term, which has {width} effects. Give one "
+                f"rank from 1 to {width}, or leave it out."
+            )
+        reduced = {block: max(ranks)} if max(ranks, default=width) < width else {}
+        curves = RandomCurves(terms, tuple(kept), reduced)
+        blocks = np.append(self.blocks, np.full(len(curves.names), block))
+        return RandomEffects(self.coding, blocks, curves.beside(self.matrix, covariates), curves)
+
+    def with_intercept(self) -> RandomEffects:
+        """Put first an intercept that is correlated with no other effect."""
+        coding = Coding.beside([Coding(("Intercept",), {}, ((),)), self.coding])
+        matrix = np.column_stack([np.ones(len(self.matrix)), self.matrix])
+        return RandomEffects(coding, np.append(0, self.blocks + 1), matrix)
+
+
+def code_effects(bars: tuple[RandomTerm, ...], learned: Learned) -> tuple[Coding, np.ndarray, int]:
     """Code the random terms; return also each effect's block, and the block of any curves."""
     joined, curved = Coding((), {}, ()), -1
     blocks: list[int] = []
     for bar in bars:
-        coding = choose_coding(bar.terms, variables, contrasts)
+        coding = choose_coding(bar.terms, learned)
         joined = Coding.beside([joined, coding])
         first = max(blocks, default=-1) + 1
         blocks += [first if bar.correlated else first + j for j in range(len(coding.names))]
         curved = first if bar.curves else curved
     return joined, np.array(blocks, dtype=np.intp), curved
-
-
-def add_curves(
-    coded: np.ndarray,
-    blocks: np.ndarray,
-    block: int,
-    terms: tuple[SmoothTerm, ...],
-    covariates: list[Any],
-    ranks: list[int | None],
-) -> tuple[RandomCurves, np.ndarray]:
-    """Choose the curves' columns, which join ``block``; return them, and every effect's block."""
-    kept, matrix = [], coded[:, blocks == block]
-    for term, x in zip(terms, covariates, strict=True):
-        kept.append(new_functions(matrix, values := term.expansion(*x)))
-        matrix = np.hstack([matrix, values[:, kept[-1]]])
-    given = {rank for rank in ranks if rank is not None}
-    if len(given) > 1 or max(given, default=0) > matrix.shape[1]:
-        raise FormulaError(
-            f"rank is that of the whole random term, which has {matrix.shape[1]} effects. Give one "
-            f"rank from 1 to {matrix.shape[1]}, or leave it out."
-        )
-    reduced = {block: max(given)} if given and max(given) < matrix.shape[1] else {}
-    blocks = np.append(blocks, np.full(sum(map(len, kept)), block))
-    return RandomCurves(terms, tuple(kept), reduced), blocks
 
 
 def new_functions(present: np.ndarray, values: np.ndarray) -> tuple[int, ...]:

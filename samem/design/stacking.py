@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import accumulate
 from typing import Any
@@ -14,17 +15,20 @@ from samem.design import checks
 from samem.design.arrays import Design
 from samem.design.baselines import Baselines, time_variables_of
 from samem.design.blueprint import Blueprint
-from samem.design.builder import build, subject_columns
+from samem.design.builder import build
 from samem.design.dataset import Dataset
 from samem.design.learning import check_partitions
-from samem.design.membership import formulas_by_partition
+from samem.design.options import DesignOptions, Roles
 from samem.design.random import RandomCurves
 from samem.exceptions import FormulaError
 from samem.formula.coding import Coding
+from samem.formula.environment import Namespace
 from samem.formula.habits import advising
 from samem.formula.parser import parse
-from samem.frames.selection import SelectedRows, select_rows
-from samem.frames.table import Table
+from samem.frames.columns import Array
+from samem.frames.frame import Frame
+from samem.frames.panel import Panel, select_rows
+from samem.frames.state import State
 from samem.support.messages import Notes, listing
 
 
@@ -42,25 +46,24 @@ class Stack(Blueprint):
         membership: bool = True,
         time: bool = True,
         only: int | None = None,
-        env: Any = None,
     ) -> Dataset:
-        table = Table(data)
-        options: dict[str, Any] = {"subjects": subjects, "effects": effects, "time": time}
+        frame = Frame(data)
+        wanted = {"response": response, "subjects": subjects, "time": time}
         datasets = [
-            part.transform(table.frame, response=response, env=env, **options)
+            part.transform(frame.data, effects=effects, only=None, **wanted)
             if only in (None, k)
             else None
             for k, part in enumerate(self.members)
         ]
         group = self.subject_columns if subjects else ()
         names = tuple(dict.fromkeys([*group, *self.baseline_columns(membership, response)]))
-        selection = select_rows(table, names, Notes(), group=group, subset=_used(table, datasets))
-        dataset = _joined(self, table, selection, datasets, selection)
-        baselines = self.baselines(selection, membership, response, env)
-        return replace(dataset, design=replace(dataset.design, **baselines))
+        panel = select_rows(frame, names, Notes(), group=group, subset=_used(frame, datasets))
+        dataset = _joined(self, frame, panel, datasets, panel)
+        design = self._with_baselines(dataset.design, panel, membership, response)
+        return replace(dataset, design=design)
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], env: Any = None) -> Blueprint:
+    def from_state(cls, state: State, env: Namespace = None) -> Blueprint:
         """Rebuild a blueprint of any number of responses."""
         whole = Blueprint.from_state(state, env)
         return cls(**_fields(whole)) if whole.members else whole
@@ -71,60 +74,41 @@ def _fields(blueprint: Blueprint) -> dict[str, Any]:
 
 
 def build_stack(
-    formulas: list[str],
-    data: Any,
-    *,
-    membership: Any,
-    event: Any,
-    hazard: str,
-    cluster: Any,
-    subset: Any,
-    **options: Any,
+    formulas: list[str], data: Any, options: DesignOptions
 ) -> tuple[Blueprint, Dataset]:
-    """Build each formula on the rows that it can use, and join them; options are `build`'s."""
-    table, notes, env = Table(data), Notes(), options["env"]
-    baselines = Baselines.read(membership, event, hazard, cluster, table, env)
+    """Build each formula on the rows that it can use, and join them."""
+    if len(formulas) == 1:  # with no other rows to agree with, it reads the baselines itself
+        return build(formulas[0], data, options)
+    frame, notes = Frame(data), Notes()
+    baselines = Baselines.read(frame, options)
     with advising(formulas[0]):
-        group = subject_columns(parse(formulas[0]), options["groups"], table, env)
-    time, weights = (
-        None if options[role] is None else table.name_of(options[role], role)
-        for role in ("time", "weights")
-    )
-
-    def select(subset: Any, *more: str) -> SelectedRows:
-        names = tuple(
-            dict.fromkeys(filter(None, [*group, *baselines.columns, time, weights, *more]))
-        )
-        roles = {"group": group, "time": time, "weights": weights, "missing": options["missing"]}
-        return select_rows(table, names, notes, subset=subset, **roles)
-
-    baselines.check_layout(table, group, subset, notes)
-    common = select(subset)
-    is_common = np.isin(np.arange(len(table)), common.rows.positions)
-    built = [build(formula, table.frame, subset=is_common, **options) for formula in formulas]
+        roles = Roles.find(parse(formulas[0]), frame, options)
+    baselines.check_layout(frame, roles.group, notes)
+    common = roles.select(frame, baselines.columns, options, notes)
+    is_common = np.isin(np.arange(len(frame)), common.rows.positions)
+    alone = replace(options, subset=is_common, membership=None, event=None, cluster=None)
+    built = [build(formula, frame.data, alone) for formula in formulas]
     parts, datasets = zip(*built, strict=True)
     stack = _side_by_side(parts)
-    time_variables = (
-        [time_variables_of(part, dataset.design) for part, dataset in built] if event else [{}]
-    )
-    shared = {
-        name: all(others[name] for others in time_variables)
-        for name in time_variables[0]
-        if all(name in others for others in time_variables)
+    found = [time_variables_of(p, d.design) for p, d in built] if options.event else [{}]
+    times = {
+        name: all(others[name] for others in found)
+        for name in found[0]
+        if all(name in others for others in found)
     }
-    selection = select(_used(table, datasets), *shared)
-    dataset = _joined(stack, table, selection, datasets, common)
-    predictors = formulas_by_partition(membership, stack.smooths, stack.smooths)
-    blueprint, design = baselines.added(stack, dataset.design, predictors, selection, shared)
+    used = replace(options, subset=_used(frame, datasets))
+    panel = roles.select(frame, [*baselines.columns, *times], used, notes)
+    dataset = _joined(stack, frame, panel, datasets, common)
+    blueprint, design = baselines.added(stack, dataset.design, panel, times)
     columns = tuple(dict.fromkeys([*stack.columns, *baselines.columns]))
     frames = [d.frame.set_axis(d.design.rows) for d in datasets]
-    frames.append(selection.rows.frame(group).set_axis(selection.rows.positions))
-    frame = pd.DataFrame({name: _column(name, frames, design.rows) for name in columns})
-    dataset = replace(dataset, design=design, frame=frame, source=table.snapshot(without=columns))
+    frames.append(panel.rows.frame(roles.group).set_axis(panel.rows.positions))
+    cleaned = pd.DataFrame({name: _column(name, frames, design.rows) for name in columns})
+    dataset = replace(dataset, design=design, frame=cleaned, source=frame.snapshot(without=columns))
     return replace(blueprint, columns=columns), dataset
 
 
-def _column(name: str, frames: list[pd.DataFrame], rows: np.ndarray) -> Any:
+def _column(name: str, frames: list[pd.DataFrame], rows: np.ndarray) -> Array:
     """Return a column at some of the caller's rows, from the frames that have read it."""
     pieces = [frame[name] for frame in frames if name in frame]
     known = pd.concat(pieces)
@@ -133,9 +117,9 @@ def _column(name: str, frames: list[pd.DataFrame], rows: np.ndarray) -> Any:
     return known[~known.index.duplicated()].reindex(rows).array
 
 
-def _used(table: Table, datasets: Any) -> np.ndarray:
+def _used(frame: Frame, datasets: Sequence[Dataset | None]) -> np.ndarray:
     """Mark the frame's rows that any response uses."""
-    used = np.zeros(len(table), dtype=bool)
+    used = np.zeros(len(frame), dtype=bool)
     for dataset in filter(None, datasets):
         used[dataset.design.rows] = True
     return used
@@ -211,13 +195,11 @@ def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
 
 
 def _joined(
-    stack: Stack, table: Table, selection: SelectedRows, datasets: Any, common: SelectedRows
+    stack: Stack, frame: Frame, panel: Panel, datasets: Sequence[Dataset | None], common: Panel
 ) -> Dataset:
-    """Stack the rows that are in ``selection``; ``common`` accounts for those that all lost."""
-    subject = np.full(len(table), -1)
-    subject[selection.rows.positions] = np.repeat(
-        np.arange(len(selection.ids)), np.diff(selection.starts)
-    )
+    """Stack the rows that are in ``panel``; ``common`` accounts for those that all lost."""
+    subject = np.full(len(frame), -1)
+    subject[panel.rows.positions] = np.repeat(np.arange(len(panel.ids)), np.diff(panel.starts))
     present = {k: dataset.design for k, dataset in enumerate(datasets) if dataset}
     rows = np.concatenate([design.rows for design in present.values()])
     order = np.argsort(subject[rows], kind="stable")
@@ -239,7 +221,7 @@ def _joined(
         for j, term in enumerate(part.smooths):
             x, given = present[k].term(j, within) if k in present else (np.zeros(0), None)
             # Other responses' rows repeat one of the subject's values, so that no range widens.
-            filler = np.full(len(selection.ids), term.basis.lower)
+            filler = np.full(len(panel.ids), term.basis.lower)
             filler[owner[mine]] = x
             smooth.append(filler[owner])
             by.append(np.zeros((len(rows), max(len(term.by_names), 1))))
@@ -252,8 +234,8 @@ def _joined(
         by=tuple(by),
         random=stacked("random", [len(part.random_names) for part in stack.members]),
         time=None if times[0] is None else np.concatenate(times)[order],
-        starts=np.searchsorted(owner, np.arange(len(selection.ids) + 1)),
-        weights=selection.weights,
+        starts=np.searchsorted(owner, np.arange(len(panel.ids) + 1)),
+        weights=panel.weights,
         membership=(),
         rows=rows,
         extras={"response": response},
@@ -266,11 +248,9 @@ def _joined(
             )
             missing |= dataset.missing_by_column
     return replace(
-        Dataset.of(selection, design),
+        Dataset.of(panel, design),
         dropped=pd.concat([frame for frame in lost if len(frame)] or lost[:1]),
-        dropped_subjects=common.dropped_subjects.append(
-            common.ids[~common.ids.isin(selection.ids)]
-        ),
+        dropped_subjects=common.dropped_subjects.append(common.ids[~common.ids.isin(panel.ids)]),
         n_excluded=common.n_excluded,
         missing_by_column=missing,
     )

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from samem.design.expansion import Expansion
 from samem.design.spline import SplineBasis
+from samem.exceptions import OptionError
 from samem.formula.coding import Coding
 from samem.frames.scales import Scale
-from samem.frames.state import with_current_names
+from samem.frames.state import State, with_current_names
+from samem.support.messages import listing, suggest
+
+#: A term's covariate, (N,), and its by-variables, (N, k) or None.
+TermValues = tuple[np.ndarray, np.ndarray | None]
 
 #: The basis of a term that has no curve: one function, which is 1 everywhere.
 CONSTANT = SplineBasis(0.0, 1.0, (), 0)
@@ -61,6 +69,11 @@ class SmoothTerm:
     is_stacked: bool = False
 
     @property
+    def owner(self) -> str:
+        """The name of its partition, which is its own name unless it follows another."""
+        return self.partition or self.name
+
+    @property
     def by_names(self) -> tuple[str, ...]:
         """The names of the columns that ``coding`` gives."""
         return self.coding.names if self.coding else ()
@@ -93,8 +106,8 @@ class SmoothTerm:
 
     def values(
         self, numbers: dict[str, np.ndarray], variables: dict[str, np.ndarray], size: int
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return its covariate, (N,), and its by-variables, (N, k) or None."""
+    ) -> TermValues:
+        """Return its covariate and its by-variables in some rows."""
         x = numbers[self.covariate] if self.covariate else np.zeros(size)
         if self.across:
             return x, numbers[self.by][:, None]
@@ -104,30 +117,62 @@ class SmoothTerm:
         """Convert values of the covariate to floats; dates and durations become days."""
         return self.scale.to_numbers(values, self.covariate)
 
-    def from_numbers(self, x: Any) -> Any:
+    def from_numbers(self, x: ArrayLike) -> Any:
         """Convert floats to the covariate's type: an array, or an Index of times."""
         return self.scale.from_numbers(x)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins."""
+        nested = ("basis", "across", "coding", "scale", "across_scale")
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in ("basis", "across", "coding"):
-            state[name] = state[name] and state[name].to_state()
-        for name in ("scale", "across_scale"):
-            state[name] = [state[name].kind, state[name].zone]
-        return state
+        return state | {name: state[name] and state[name].to_state() for name in nested}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> SmoothTerm:
+    def from_state(cls, state: State) -> SmoothTerm:
         """Reverse :meth:`to_state`; files of format 1 hold only the first fields."""
-        readers: dict[str, Any] = {
-            "basis": SplineBasis.from_state,
-            "across": SplineBasis.from_state,
-        }
-        readers |= {"coding": Coding.from_state} | dict.fromkeys(
-            ("scale", "across_scale"), lambda s: Scale(*s)
-        )
+        readers: dict[str, Callable[..., object]] = {"coding": Coding.from_state}
+        readers |= dict.fromkeys(("basis", "across"), SplineBasis.from_state)
+        readers |= dict.fromkeys(("scale", "across_scale"), lambda saved: Scale(*saved))
         response = state.get("response")  # once None for a model of one response
         state = {"is_stacked": response is not None} | with_current_names(state)
         state["response"] = response or 0
-        return cls(**{k: readers[k](v) if k in readers and v else v for k, v in state.items()})
+        state |= {name: read(state[name]) for name, read in readers.items() if state.get(name)}
+        return cls(**state)
+
+
+def find_term(name: object, terms: Sequence[SmoothTerm]) -> int:
+    """Return the position of a term, given its name, its partition's, or one of its variables."""
+    wanted = _squeezed(str(name))
+    if by := re.fullmatch(r"s\((.*),by=(.*)\)", wanted):
+        wanted = f"s({by[1]}):{by[2]}"
+    spellings = (
+        lambda term: [term.name, *([term.covariate] if term.kind == "curve" else [])],
+        lambda term: [term.partition or ""],
+        lambda term: [term.covariate, term.by, term.name.rpartition(": ")[2]],
+        lambda term: [f"{term.name.rpartition(': ')[0]}: {term.covariate}"],
+    )
+    for rank, spell in enumerate(spellings):
+        found = [i for i, term in enumerate(terms) if wanted in _variants(spell(term))]
+        if len(found) == 1 or (found and rank == 1):
+            return found[0]
+        if found:
+            raise OptionError(
+                f"{name!r} could be any of {listing(terms[i].name for i in found)}. Name one in "
+                "full."
+            )
+    names = [term.name for term in terms]
+    raise OptionError(
+        "The model has no smooth term "
+        f"{name!r}.{suggest(name, names + [t.covariate for t in terms])} "
+        + (f"Its smooth terms are {listing(names, 10)}." if names else "It has no s() terms.")
+    )
+
+
+def _variants(codes: list[str]) -> set[str]:
+    """Return the codes without spaces, and with any Q() quoting taken off."""
+    plain = {_squeezed(code) for code in codes if code}
+    return plain | {re.sub(r"Q\('(.*?)'\)", r"\1", code) for code in plain}
+
+
+def _squeezed(code: str) -> str:
+    return "".join(code.split()).replace('"', "'")

@@ -6,15 +6,14 @@ import itertools
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import patsy
 
 from samem.exceptions import DataError, FormulaError
-from samem.formula.parser import Terms
-from samem.formula.variables import Variable
-from samem.frames.state import decode, encode
+from samem.formula.parser import Terms, codes_in
+from samem.formula.variables import Learned, Variable
+from samem.frames.state import State, decode, encode
 from samem.support import limits
 from samem.support.messages import listing
 
@@ -88,12 +87,12 @@ class Coding:
             tuple(sorted([*self.omitted, *(given[j] for j in columns)])),
         )
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins and plain arrays."""
         return {name: encode(value) for name, value in vars(self).items()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Coding:
+    def from_state(cls, state: State) -> Coding:
         """Reverse :meth:`to_state`."""
         return cls(**{name: decode(value) for name, value in state.items()})
 
@@ -103,29 +102,28 @@ class _StandIn:
 
     origin = None
 
-    def __init__(self, code: str, variable: Variable, contrast: Any) -> None:
+    def __init__(self, code: str, variable: Variable, contrast: object) -> None:
         self.code, self.variable, self.contrast = code, variable, contrast
 
     def name(self) -> str:
         return self.code
 
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         if self.variable.levels is None:
             return np.zeros((1, self.variable.width))
         return patsy.builtins.C([], self.contrast, list(self.variable.levels))
 
 
-def choose_coding(
-    terms: Terms, variables: dict[str, Variable], contrasts: dict[str, Any]
-) -> Coding:
+def choose_coding(terms: Terms, learned: Learned) -> Coding:
     """Let patsy order and name the columns of ``terms`` and pick contrasts of full rank."""
     if not terms:
         return Coding((), {}, ())
+    variables, _, contrasts = learned
     _check_levels(terms, variables)
-    factors = {c: _StandIn(c, variables[c], contrasts.get(c)) for term in terms for c in term}
+    factors = {c: _StandIn(c, variables[c], contrasts.get(c)) for c in codes_in(terms)}
     termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -150,7 +148,7 @@ def choose_coding(
     return Coding(tuple(info.column_names), spans, products)
 
 
-def _contrast(subterm: Any, factor: _StandIn) -> np.ndarray | None:
+def _contrast(subterm: patsy.SubtermInfo, factor: _StandIn) -> np.ndarray | None:
     contrast = subterm.contrast_matrices.get(factor)
     return None if contrast is None else np.array(contrast.matrix, dtype=float)
 

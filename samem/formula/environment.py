@@ -7,30 +7,36 @@ import builtins
 import math
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from numpy.typing import ArrayLike
 
 from samem.exceptions import FormulaError, OptionError
 from samem.support import limits
 
-ABSENT: Any = object()
+#: The caller's own variables and functions, if there are any.
+Namespace: TypeAlias = patsy.EvalEnvironment | Mapping[str, object] | None
+
+ABSENT = object()
 
 
 class _Standardize:
     """patsy's ``standardize`` without its Python loop over rows."""
 
-    def memorize_chunk(self, x: Any, *options: Any, **named: Any) -> None:
+    def memorize_chunk(self, x: ArrayLike, *options: object, **named: object) -> None:
         values = np.asarray(x, dtype=float)
         self.size, self.mean, self.variance = len(values), values.mean(0), values.var(0)
 
     def memorize_finish(self) -> None:
         """Do nothing: all rows come in one chunk."""
 
-    def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+    def transform(
+        self, x: ArrayLike, center: bool = True, rescale: bool = True, ddof: int = 0
+    ) -> np.ndarray:
         values = np.asarray(x, dtype=float) - (self.mean if center else 0.0)
         if rescale and np.all(self.variance > 0):
             values /= np.sqrt(self.variance * self.size / (self.size - ddof))
@@ -40,13 +46,13 @@ class _Standardize:
 class _Center(_Standardize):
     """patsy's ``center``, with a state of plain floats."""
 
-    def transform(self, x: Any) -> Any:  # type: ignore[override]
+    def transform(self, x: ArrayLike) -> np.ndarray:  # type: ignore[override]
         return super().transform(x, rescale=False)
 
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PYTHON = "abs all any bool dict float int len list max min pow range round sorted str sum tuple"
-LIBRARY: dict[str, Any] = {
+LIBRARY: dict[str, object] = {
     **{name: getattr(builtins, name) for name in _PYTHON.split()},
     **{name: getattr(np, name) for name in ("log", "exp", "sqrt", "log2", "log10", "log1p")},
     **_PATSY,
@@ -90,14 +96,14 @@ def capture_environment(eval_env: Any, depth: int) -> patsy.EvalEnvironment:
     )
 
 
-def from_caller(name: str, env: Any) -> Any:
+def from_caller(name: str, env: Namespace) -> object:
     """Return the caller's variable ``name``, or ``ABSENT``."""
     if env is None:
         return ABSENT
     return (env if isinstance(env, Mapping) else env.namespace).get(name, ABSENT)
 
 
-def look_up(name: str, env: Any, *, called: bool) -> Any:
+def look_up(name: str, env: Namespace, *, called: bool) -> object:
     """Return what a name that is not a column stands for, or ``ABSENT``."""
     value = from_caller(name, env)
     if called and (name in _RESERVED or not callable(value)):
@@ -107,7 +113,7 @@ def look_up(name: str, env: Any, *, called: bool) -> Any:
     return value
 
 
-def library_key(name: str, value: Any) -> str | None:
+def library_key(name: str, value: object) -> str | None:
     """Name a function or module in a way that a fresh process can resolve, if there is one."""
     if LIBRARY.get(name, ABSENT) is value:
         return name
@@ -118,7 +124,7 @@ def library_key(name: str, value: Any) -> str | None:
     return f"np.{own_name}" if vars(np).get(str(own_name), ABSENT) is value else None
 
 
-def from_library(key: str) -> Any:
+def from_library(key: str) -> object:
     """Reverse :func:`library_key`."""
     return getattr(np, key[3:]) if key.startswith("np.") else LIBRARY[key]
 
@@ -140,7 +146,7 @@ def check_width(key: str | None, args: tuple[Any, ...], kwargs: dict[str, Any], 
         )
 
 
-def evaluate_option(node: ast.expr, env: Any, term: str) -> Any:
+def evaluate_option(node: ast.expr, env: Namespace, term: str) -> Any:
     """Evaluate an argument that does not depend on the rows, such as ``df=n_knots + 4``."""
     called = {id(call.func) for call in ast.walk(node) if isinstance(call, ast.Call)}
     names = {

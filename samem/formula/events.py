@@ -6,7 +6,7 @@ import ast
 from dataclasses import dataclass
 
 from samem.exceptions import FormulaError, OptionError
-from samem.formula.parser import Terms, parse_predictors, syntax_tree
+from samem.formula.parser import Terms, codes_in, is_call, parse_predictors, syntax_tree
 
 _FORMS = "'Surv(time, status) ~ age', or with late entry 'Surv(entry, exit, status) ~ age'"
 
@@ -24,8 +24,7 @@ class EventFormula:
     @property
     def codes(self) -> list[str]:
         """Every variable."""
-        covariates = (code for term in self.terms for code in term)
-        return [*filter(None, [self.entry]), self.exit, self.status, *covariates]
+        return [*filter(None, [self.entry]), self.exit, self.status, *codes_in(self.terms)]
 
 
 def parse_event(text: object) -> EventFormula:
@@ -38,13 +37,8 @@ def parse_event(text: object) -> EventFormula:
     )
     split = next(tildes, len(text))
     left, right = text[:split], text[split + 1 :]
-    call = syntax_tree(left) if left.strip() else None
-    if not (
-        isinstance(call, ast.Call)
-        and ast.unparse(call.func) == "Surv"
-        and len(call.args) in (2, 3)
-        and not call.keywords
-    ):
+    call = syntax_tree(left if left.strip() else "None")
+    if not is_call(call, "Surv") or len(call.args) not in (2, 3) or call.keywords:
         raise FormulaError(f"event={text!r} must have the form {_FORMS}.")
     *entry, exit, status = map(ast.unparse, call.args)
     terms = parse_predictors(right.strip() or "1", "event")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,7 @@ from samem.exceptions import DataError, FormulaError
 from samem.formula.environment import (
     ABSENT,
     LIBRARY,
+    Namespace,
     check_width,
     evaluate_option,
     from_caller,
@@ -24,9 +26,14 @@ from samem.formula.environment import (
 )
 from samem.formula.imports import Address, address_of, find
 from samem.formula.parser import is_call, syntax_tree
-from samem.frames.state import decode, encode
-from samem.frames.table import Table
+from samem.frames.frame import Frame
+from samem.frames.state import State, decode, encode
 from samem.support.messages import suggest
+
+#: The caller's values or functions, by the names that a formula gives them.
+Names = dict[str, object]
+#: The contrast and the levels that were given to ``C()``.
+FactorOptions = dict[str, Any]
 
 _ONE_COLUMN = "_column0"
 
@@ -56,10 +63,10 @@ class Expression:
     verbatim: tuple[str, ...] = ()
     labels: bool = False
     library: dict[str, str] = field(default_factory=dict)
-    constants: dict[str, Any] = field(default_factory=dict)
-    functions: dict[str, Any] = field(default_factory=dict)
+    constants: Names = field(default_factory=dict)
+    functions: Names = field(default_factory=dict)
     transforms: tuple[str, ...] = ()
-    memory: dict[int, dict[str, Any]] = field(default_factory=dict)
+    memory: dict[int, Names] = field(default_factory=dict)
     addresses: dict[str, Address] = field(default_factory=dict)
 
     @classmethod
@@ -72,37 +79,28 @@ class Expression:
         """Whether there is nothing to compute."""
         return self.source == _ONE_COLUMN
 
-    def require_functions(self, env: Any) -> dict[str, Any]:
-        """Return the caller's functions, taking from ``env`` those that saving lost."""
-        functions = self._with_functions(env)
-        if lost := [name for name, function in functions.items() if function is None]:
+    def require_functions(self) -> None:
+        """Refuse to go on without the caller's functions that saving lost."""
+        if lost := [name for name, function in self.functions.items() if function is None]:
             pairs = ", ".join(f'"{name}": {name}' for name in lost)
             raise FormulaError(
                 f"{self.code} uses your own {', '.join(map(repr, lost))}, which is not saved with "
                 "the model and could not be imported as it was. Pass it when loading: "
                 f"samem.load(path, eval_env={{{pairs}}})."
             )
-        return functions
 
-    def _with_functions(self, env: Any) -> dict[str, Any]:
-        functions = dict(self.functions)
-        for name, function in self.functions.items():
-            if function is None and (given := from_caller(name, env)) is not ABSENT:
-                functions[name] = given
-        return functions
-
-    def run(self, inputs: list[pd.Series], env: Any, *, learn: bool = False) -> Any:
+    def run(self, inputs: list[pd.Series], *, learn: bool = False) -> Any:
         """Evaluate the code on the given columns; stateful transforms ``learn`` from them."""
         names = {name: from_library(key) for name, key in self.library.items()}
-        names |= self.constants | self.require_functions(env)
+        names |= self.constants | self.functions
         names |= {f"_column{i}": series for i, series in enumerate(inputs)}
         for i, name in enumerate(self.transforms):
             names[f"_transform{i}"] = self._transform(i, names[name], learn)
         with np.errstate(all="ignore"):  # the caller reports the rows that are not finite
             return eval(self.source, names)
 
-    def _transform(self, i: int, function: Any, learn: bool) -> Any:
-        def apply(*args: Any, **kwargs: Any) -> Any:
+    def _transform(self, i: int, function: Any, learn: bool) -> Callable[..., object]:
+        def apply(*args: object, **kwargs: object) -> object:
             transform = function.__patsy_stateful_transform__()
             if learn:
                 check_width(self.library.get(self.transforms[i]), args, kwargs, self.code)
@@ -119,7 +117,7 @@ class Expression:
 
         return apply
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins and plain arrays; of the caller's functions, names and addresses."""
         state = {
             name: encode(value)
@@ -130,39 +128,43 @@ class Expression:
         return state
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], env: Any) -> Expression:
+    def from_state(cls, state: State, env: Namespace) -> Expression:
         """Reverse :meth:`to_state`, with the functions that ``env`` supplies or else imports."""
         values = {name: decode(value) for name, value in state.items()}
-        lost = cls(**{**values, "functions": dict.fromkeys(state["functions"])})
-        functions = lost._with_functions(env)
-        supplied = {name: value for name, value in functions.items() if value is not None}
-        addresses = {name: a for name, a in lost.addresses.items() if name not in supplied}
-        functions |= {name: find(address) for name, address in addresses.items()}
-        return replace(lost, functions=functions, addresses=addresses | _addresses(supplied))
+        given = {name: from_caller(name, env) for name in state["functions"]}
+        supplied = {
+            name: value
+            for name, value in given.items()
+            if value is not ABSENT and value is not None
+        }
+        addresses = {n: a for n, a in values.get("addresses", {}).items() if n not in supplied}
+        values["functions"] = dict.fromkeys(given) | supplied
+        values["functions"] |= {name: find(address) for name, address in addresses.items()}
+        values["addresses"] = addresses | _addresses(supplied)
+        return cls(**values)
 
     def without_constants(self) -> Expression:
         """Forget the caller's values, which must then be supplied as lost functions are."""
         return replace(self, constants={}, functions=self.functions | dict.fromkeys(self.constants))
 
 
-def _addresses(functions: dict[str, Any]) -> dict[str, Address]:
+def _addresses(functions: Names) -> dict[str, Address]:
     found = {name: address_of(name, function) for name, function in functions.items()}
     return {name: address for name, address in found.items() if address is not None}
 
 
-def resolve(code: str, table: Table, env: Any) -> tuple[Expression, dict[str, Any]]:
+def resolve(code: str, frame: Frame, env: Namespace) -> tuple[Expression, FactorOptions]:
     """Settle what each name in ``code`` is. Also return the options of an enclosing ``C()``."""
     tree, options = syntax_tree(code), {}
-    labels = isinstance(tree, ast.Call) and is_call(tree, "C") and bool(tree.args)
-    if labels:
-        assert isinstance(tree, ast.Call)
+    labels = False
+    if is_call(tree, "C") and tree.args:
         nodes = dict(zip(("contrast", "levels", "a fourth argument"), tree.args[1:], strict=False))
         nodes |= {str(keyword.arg): keyword.value for keyword in tree.keywords}
         for name in nodes.keys() - {"contrast", "levels"}:
             raise FormulaError(f"C() takes contrast and levels, not {name}, in {code}.")
         options = {name: evaluate_option(node, env, code) for name, node in nodes.items()}
-        tree = tree.args[0]
-    names = _Resolver(code, tree, table, env)
+        tree, labels = tree.args[0], True
+    names = _Resolver(code, tree, frame, env)
     try:
         source = ast.unparse(names.visit(tree))
     except RecursionError:
@@ -171,7 +173,7 @@ def resolve(code: str, table: Table, env: Any) -> tuple[Expression, dict[str, An
         if outside := [*names.constants, *(n for n in names.functions if n not in names.called)]:
             raise names.not_a_column(outside[0])
         if names.library.keys() - names.called:
-            raise DataError(table.absent(min(names.library.keys() - names.called)))
+            raise DataError(frame.absent(min(names.library.keys() - names.called)))
         raise FormulaError(f"{code} uses no column of the data. Name a column, without quotes.")
     verbatim = names.columns if labels and source == _ONE_COLUMN else names.verbatim
     expression = Expression(
@@ -192,8 +194,8 @@ def resolve(code: str, table: Table, env: Any) -> tuple[Expression, dict[str, An
 class _Resolver(ast.NodeTransformer):
     """A name that is called is a function. Any other is a column if it can be."""
 
-    def __init__(self, code: str, tree: ast.expr, table: Table, env: Any) -> None:
-        self.code, self.table, self.env = code, table, env
+    def __init__(self, code: str, tree: ast.expr, frame: Frame, env: Namespace) -> None:
+        self.code, self.frame, self.env = code, frame, env
         nodes = list(ast.walk(tree))
         self.parent = {id(child): node for node in nodes for child in ast.iter_child_nodes(node)}
         self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -204,8 +206,8 @@ class _Resolver(ast.NodeTransformer):
         self.transforms: list[str] = []
         self.called: set[str] = set()
         self.library: dict[str, str] = {}
-        self.constants: dict[str, Any] = {}
-        self.functions: dict[str, Any] = {}
+        self.constants: Names = {}
+        self.functions: Names = {}
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if not isinstance(node.func, ast.Name) or node.func.id in self.local:
@@ -216,8 +218,8 @@ class _Resolver(ast.NodeTransformer):
             quoted = [evaluate_option(argument, self.env, self.code) for argument in node.args]
             if len(quoted) != 1 or not isinstance(quoted[0], str):
                 raise FormulaError(f"Q() takes one column name in quotes, unlike in {self.code}.")
-            if (column := self.table.find(quoted[0])) is None:
-                raise DataError(self.table.absent(quoted[0]))
+            if (column := self.frame.find(quoted[0])) is None:
+                raise DataError(self.frame.absent(quoted[0]))
             return self._column(column, node)
         function = look_up(name, self.env, called=True)
         if function is ABSENT:
@@ -239,7 +241,7 @@ class _Resolver(ast.NodeTransformer):
         # Files written by R have names such as alk.phos.
         parent = self.parent.get(id(node))
         is_method = isinstance(parent, ast.Call) and parent.func is node
-        if not is_method and (column := self.table.find(ast.unparse(node))):
+        if not is_method and (column := self.frame.find(ast.unparse(node))):
             return self._column(column, node)
         self.generic_visit(node)
         return node
@@ -249,7 +251,7 @@ class _Resolver(ast.NodeTransformer):
         if name in self.local:
             return node
         has_attribute = isinstance(parent, ast.Attribute)
-        if not (has_attribute and name == "np") and (column := self.table.find(name)):
+        if not (has_attribute and name == "np") and (column := self.frame.find(name)):
             return self._column(column, node)
         value = look_up(name, self.env, called=False)
         operand = parent is None or isinstance(parent, ast.BinOp | ast.UnaryOp | ast.Compare)
@@ -259,13 +261,12 @@ class _Resolver(ast.NodeTransformer):
             or (callable(value) and operand)
         ):
             raise DataError(
-                self.table.absent(ast.unparse(parent) if has_attribute and parent else name)
+                self.frame.absent(ast.unparse(parent) if has_attribute and parent else name)
             )
         # A variable with a value a row would not follow the rows as they are dropped and sorted.
-        sized = isinstance(value, list | tuple | pd.Series | pd.DataFrame) or (
-            isinstance(value, np.ndarray) and value.ndim > 0
-        )
-        if sized and len(value) == len(self.table) and not isinstance(parent, ast.keyword):
+        size = len(value) if isinstance(value, list | tuple | pd.Series | pd.DataFrame) else None
+        shape = value.shape[:1] if isinstance(value, np.ndarray) else (size,)
+        if shape == (len(self.frame),) and not isinstance(parent, ast.keyword):
             raise self.not_a_column(name)
         self._bind(name, value)
         return node
@@ -273,7 +274,7 @@ class _Resolver(ast.NodeTransformer):
     def not_a_column(self, name: str) -> DataError:
         """Make the error for a variable of the caller's that stands where a column should."""
         return DataError(
-            f"{self.table.absent(name)} Your variable {name!r} is not used in its place: "
+            f"{self.frame.absent(name)} Your variable {name!r} is not used in its place: "
             "add it to the frame as a column."
         )
 
@@ -298,7 +299,7 @@ class _Resolver(ast.NodeTransformer):
             return parent.func.id == "C" or parent.func.id in self.functions
         return isinstance(parent, ast.Attribute) and parent.attr in _TEXT_METHODS
 
-    def _bind(self, name: str, value: Any) -> None:
+    def _bind(self, name: str, value: object) -> None:
         if (key := library_key(name, value)) is not None:
             self.library[name] = key
         elif _can_save(value):
@@ -310,7 +311,7 @@ class _Resolver(ast.NodeTransformer):
 _TEXT_METHODS = ("str", "isin", "map", "replace", "apply", "astype", "eq", "ne")
 
 
-def _can_save(value: Any) -> bool:
+def _can_save(value: object) -> bool:
     try:
         encode(value)
     except (TypeError, RecursionError):

@@ -15,7 +15,7 @@ Address = tuple[str, str, str | None]
 _MAIN = "__main__"
 
 
-def address_of(name: str, value: Any) -> Address | None:
+def address_of(name: str, value: object) -> Address | None:
     """Say where what a formula calls ``name`` can be imported from, if anywhere."""
     if isinstance(value, ModuleType):
         return None if value.__name__ == _MAIN else (value.__name__, "", None)
@@ -33,7 +33,7 @@ def address_of(name: str, value: Any) -> Address | None:
     return None
 
 
-def find(address: Address) -> Any:
+def find(address: Address) -> object:
     """Import what an address names, or return None."""
     module, path, digest = address
     try:
@@ -46,7 +46,7 @@ def find(address: Address) -> Any:
 def _digest(function: Any) -> str:
     """Digest a function's code and defaults, and the plain values that it reads from outside."""
 
-    def describe(item: Any) -> Any:
+    def describe(item: object) -> object:
         if isinstance(item, CodeType):
             outside = [function.__globals__.get(name) for name in item.co_names]
             plain = [v for v in outside if isinstance(v, int | float | str | tuple | list | dict)]

@@ -8,12 +8,13 @@ from __future__ import annotations
 import ast
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 from patsy import PatsyError, Term
 from patsy.desc import Evaluator, IntermediateExpr
-from patsy.infix_parser import Operator
+from patsy.infix_parser import Operator, ParseNode
 from patsy.parse_formula import parse_formula
 from patsy.tokens import python_tokenize
 
@@ -41,6 +42,9 @@ class RandomTerm:
     group: tuple[str, ...]
     correlated: bool
     curves: tuple[str, ...] = ()
+
+
+_Term = tuple[str | RandomTerm, ...]  # before smooth and random terms are set apart
 
 
 @dataclass(frozen=True)
@@ -97,11 +101,10 @@ def parse(formula: str) -> Formula:
     left, right = _sides(formula)
     if not left:
         raise FormulaError(f"A formula needs one response to the left of '~', as in {_EXAMPLE}.")
-    _require_plain(left, "the response")
+    responses = tuple(code for (code,) in _require_plain(left, "the response"))
     right = tuple(map(_with_by, right))
     special = [term for term in right if any(map(_is_special, term))]
-    linear = tuple(term for term in right if term not in special)
-    _require_plain(linear, "another function")
+    linear = _require_plain([term for term in right if term not in special], "another function")
     smooths = tuple(smooth_call(code) for (code,) in special if isinstance(code, str))
     random = tuple(bar for (bar,) in special if isinstance(bar, RandomTerm))
     if sum(bool(bar.curves) for bar in random) > 1:
@@ -122,7 +125,7 @@ def parse(formula: str) -> Formula:
     for name in names:
         if names.count(name) > 1:
             raise FormulaError(f"{name} appears twice. Keep one smooth term for each covariate.")
-    return Formula(tuple(code for (code,) in left), linear, smooths, random)
+    return Formula(responses, linear, smooths, random)
 
 
 def parse_predictors(formula: str, option: str = "membership") -> Terms:
@@ -133,12 +136,17 @@ def parse_predictors(formula: str, option: str = "membership") -> Terms:
             f"The {option} formula {formula!r} has a response. "
             "Give only the predictors, as in 'gender + age'."
         )
-    _require_plain(right, f"the {option} formula")
+    terms = _require_plain(right, f"the {option} formula")
     if () not in right:
         raise FormulaError(
             f"The {option} formula {formula!r} needs its intercept. Remove the '0 +' or '- 1'."
         )
-    return right
+    return terms
+
+
+def codes_in(*termlists: Terms) -> list[str]:
+    """Return the variables of some terms."""
+    return [code for terms in termlists for term in terms for code in term]
 
 
 def syntax_tree(code: str) -> ast.expr:
@@ -154,7 +162,7 @@ def syntax_tree(code: str) -> ast.expr:
     return tree
 
 
-def is_call(node: ast.AST, name: str) -> bool:
+def is_call(node: ast.AST, name: str) -> TypeGuard[ast.Call]:
     """Tell whether ``node`` is a call of the function ``name``."""
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
 
@@ -165,9 +173,9 @@ class _Evaluator(Evaluator):
     def __init__(self, restore: dict[int, int]) -> None:
         super().__init__()
         self.restore = restore
-        self.done: dict[int, Any] = {}
+        self.done: dict[int, IntermediateExpr] = {}
 
-    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+    def eval(self, tree: ParseNode, require_evalexpr: bool = True) -> IntermediateExpr:
         # A long sum is a deep tree: working from its far end keeps the recursion shallow.
         chain = [tree]
         while chain[-1].type in ("+", "-") and id(chain[-1]) not in self.done:
@@ -177,7 +185,7 @@ class _Evaluator(Evaluator):
                 self.done[id(node)] = self._evaluate(node, require_evalexpr)
         return self.done[id(tree)]
 
-    def _evaluate(self, tree: Any, require_evalexpr: bool) -> Any:
+    def _evaluate(self, tree: ParseNode, require_evalexpr: bool) -> IntermediateExpr:
         if tree.type == "PYTHON_EXPR":
             return _single(tree.token.extra.translate(self.restore))
         if tree.type == "|":
@@ -197,7 +205,7 @@ class _Evaluator(Evaluator):
         _limit_terms(len(getattr(result, "terms", ())))
         return result
 
-    def _bar(self, tree: Any) -> RandomTerm:
+    def _bar(self, tree: ParseNode) -> RandomTerm:
         if len(tree.args) != 2:
             raise PatsyError("a random term needs effects before the bar, as in (1|id)", tree)
         effects, group = self.eval(tree.args[0]), tree.args[1]
@@ -205,8 +213,8 @@ class _Evaluator(Evaluator):
         group = group if correlated else group.args[0]
         columns = self._subject(group)
         terms = tuple(map(_with_by, _codes(effects.terms)))
-        curves = [t for t in terms if len(t) == 1 and isinstance(t[0], str) and _is_special(t[0])]
-        if any(smooth_call(code).kind not in ("curve", "by") for (code,) in curves):
+        curves = tuple(c for t in terms for c in t if isinstance(c, str) and _is_special(c))
+        if any(smooth_call(code).kind not in ("curve", "by") for code in curves):
             raise FormulaError("A random term takes linear terms, and curves s(x) or s(x):z.")
         if curves and not correlated:
             raise FormulaError(
@@ -214,13 +222,14 @@ class _Evaluator(Evaluator):
                 "one bar, and give s() a rank= for fewer parameters."
             )
         has_level = curves or not effects.intercept_removed
-        terms = ((),) * bool(has_level) + tuple(term for term in terms if term not in curves)
+        terms = ((),) * bool(has_level) + tuple(
+            term for term in terms if not set(term) & set(curves)
+        )
         if not terms:
             raise PatsyError("this random term has no effects; write (1|id) or remove it", tree)
-        _require_plain(terms, "a random term")
-        return RandomTerm(terms, columns, correlated, tuple(code for (code,) in curves))
+        return RandomTerm(_require_plain(terms, "a random term"), columns, correlated, curves)
 
-    def _subject(self, tree: Any) -> tuple[str, ...]:
+    def _subject(self, tree: ParseNode) -> tuple[str, ...]:
         if tree.type == ":":
             return self._subject(tree.args[0]) + self._subject(tree.args[1])
         if tree.type in ("/", "+", "*", "|"):
@@ -230,7 +239,7 @@ class _Evaluator(Evaluator):
         return (tree.token.extra.translate(self.restore),)
 
 
-def _sides(formula: str) -> tuple[Any, Any]:
+def _sides(formula: str) -> tuple[tuple[_Term, ...], tuple[_Term, ...]]:
     if not isinstance(formula, str):
         raise FormulaError(
             f"A formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
@@ -265,7 +274,7 @@ def _sides(formula: str) -> tuple[Any, Any]:
     return _codes(model.lhs_termlist), _codes(model.rhs_termlist)
 
 
-def _is_response(tree: Any) -> bool:
+def _is_response(tree: ParseNode) -> bool:
     """Accept one variable or a sum of two; patsy would read other operators as term algebra."""
     parts = tree.args if tree.type == "+" and len(tree.args) == 2 else [tree]
     codes = {part.token.extra for part in parts if part.type == "PYTHON_EXPR"}
@@ -296,11 +305,11 @@ def _require_enclosed_bars(text: str) -> None:
             raise PatsyError("put each random term in parentheses, as in x + (1|id)", origin)
 
 
-def _single(factor: str | RandomTerm) -> Any:
+def _single(factor: str | RandomTerm) -> IntermediateExpr:
     return IntermediateExpr(False, None, False, [Term([factor])])
 
 
-def _codes(terms: Any) -> Any:
+def _codes(terms: list[Term]) -> tuple[_Term, ...]:
     if any(len(term.factors) > limits.MAX_INTERACTION_ORDER for term in terms):
         raise FormulaError(
             f"An interaction has more than {limits.MAX_INTERACTION_ORDER} variables, "
@@ -325,7 +334,8 @@ def _is_smooth(node: ast.AST) -> bool:
     return is_call(node, "s") or is_call(node, "varying")
 
 
-def _require_plain(terms: Any, place: str) -> None:
+def _require_plain(terms: Sequence[_Term], place: str) -> Terms:
+    """Return terms that hold only variables, and refuse any others."""
     for factor in dict.fromkeys(factor for term in terms for factor in term):
         if isinstance(factor, RandomTerm):
             raise FormulaError(f"A random term cannot be part of {place}. Add it on its own.")
@@ -335,20 +345,22 @@ def _require_plain(terms: Any, place: str) -> None:
                 f"is in {factor}. A smooth term stands on its own to the right of '~'; bs(x, df=4) "
                 "gives a fixed spline elsewhere."
             )
+    return tuple(tuple(map(str, term)) for term in terms)
 
 
-def _with_by(term: tuple[Any, ...]) -> tuple[Any, ...]:
+def _with_by(term: _Term) -> _Term:
     """Rewrite s(x):z as s(x, by=z), and refuse other interactions with special terms."""
-    special = [factor for factor in term if _is_special(factor)]
-    if len(term) == 1 or not special:
+    if len(term) == 1 or not any(map(_is_special, term)):
         return term
-    if any(isinstance(factor, RandomTerm) for factor in term):
+    codes = [factor for factor in term if isinstance(factor, str)]
+    if len(codes) < len(term):
         raise FormulaError(
             "A random term cannot be part of an interaction. Write a random slope as (1 + x|id)."
         )
+    special = [code for code in codes if _is_special(code)]
     if len(term) > 2 or len(special) > 1 or smooth_call(special[0]).kind != "curve":
         raise FormulaError(
-            f"{':'.join(term)} is an interaction that samem does not fit. A smooth term can be "
+            f"{':'.join(codes)} is an interaction that samem does not fit. A smooth term can be "
             "multiplied by one variable, as in s(x):z, and s(x, z) is a surface."
         )
     (other,) = (factor for factor in term if factor not in special)
@@ -379,18 +391,15 @@ def smooth_call(code: str) -> SmoothCall:
             f"{code} must have one covariate, with any options given by name, as in {example}."
         )
     if is_varying:
-        terms = tuple(term for term in _sides(codes[0])[1] if term)
-        _require_plain(terms, "varying()")
+        terms = _require_plain([term for term in _sides(codes[0])[1] if term], "varying()")
         if not terms:
             raise FormulaError(f"{code} has no terms. Name some, as in varying(a + b).")
         return SmoothCall("", call, "varying", codes[0], terms)
     _require_plain([(*codes, *by)], "another smooth term")
+    if len(codes) == 1 and by:
+        return SmoothCall(codes[0], call, "by", by[0], (tuple(by),))
     if len(codes) == 1:
-        return (
-            SmoothCall(codes[0], call, "by", by[0], (tuple(by),))
-            if by
-            else SmoothCall(codes[0], call)
-        )
+        return SmoothCall(codes[0], call)
     if by or isinstance(call.args[1], ast.Constant):
         raise FormulaError(
             f"In {code}, a second argument makes a surface, which takes no by=. Give options by "

@@ -1,19 +1,18 @@
-"""The options of ``s()``, and how a smooth term is named."""
+"""The options of ``s()``."""
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandas.api.types import is_list_like
 
-from samem.exceptions import FormulaError, OptionError
-from samem.formula.environment import evaluate_option
+from samem.exceptions import FormulaError
+from samem.formula.environment import Namespace, evaluate_option
 from samem.formula.parser import SmoothCall
 from samem.support import limits
 from samem.support.messages import listing, suggest
@@ -39,7 +38,7 @@ class SmoothOptions:
 
     df: int
     degree: int
-    knots: str | tuple[Any, ...]
+    knots: str | tuple[object, ...]
     subgroups: int | None
     shape_only: bool
     penalty: float | str | None
@@ -49,7 +48,14 @@ class SmoothOptions:
     across: SmoothOptions | None = None
 
 
-def read_options(smooth: SmoothCall, env: Any, *, random: bool = False) -> SmoothOptions:
+class Smooth(NamedTuple):
+    """A smooth term as it was written, and its options."""
+
+    call: SmoothCall
+    options: SmoothOptions
+
+
+def read_smooth(smooth: SmoothCall, env: Namespace, *, random: bool = False) -> Smooth:
     """Evaluate and check the options of a smooth term, or of a ``random`` curve."""
     name, given = f"({smooth.name}|id)" if random else smooth.name, {}
     known = _RANDOM_OPTIONS if random else _COMMON if smooth.kind == "varying" else _OPTIONS
@@ -66,7 +72,7 @@ def read_options(smooth: SmoothCall, env: Any, *, random: bool = False) -> Smoot
     if smooth.kind == "by" and given.get("shape_only"):
         raise FormulaError(f"{name} has no level of its own to share. Leave shape_only out.")
     if smooth.kind != "surface":
-        return _checked(given, name, DEFAULT_RANDOM_DF if random else DEFAULT_DF)
+        return Smooth(smooth, _checked(given, name, DEFAULT_RANDOM_DF if random else DEFAULT_DF))
     sizes = given.get("df")
     sizes = list(sizes) if isinstance(sizes, list | tuple) else [sizes, sizes]
     if len(sizes) != 2 or not isinstance(given.get("knots", ""), str):
@@ -75,10 +81,10 @@ def read_options(smooth: SmoothCall, env: Any, *, random: bool = False) -> Smoot
             "'uniform'."
         )
     first, second = (_checked({**given, "df": df}, name, DEFAULT_SURFACE_DF) for df in sizes)
-    return replace(first, across=second)
+    return Smooth(smooth, replace(first, across=second))
 
 
-def _checked(given: dict[str, Any], name: str, default_df: int) -> SmoothOptions:
+def _checked(given: Mapping[str, object], name: str, default_df: int) -> SmoothOptions:
     df = _whole(given, "df", 2, limits.MAX_DF, name)
     degree = _whole(given, "degree", 1, limits.MAX_DEGREE, name)
     knots = _knots(given.get("knots", "quantile"), name)
@@ -115,7 +121,7 @@ def _checked(given: dict[str, Any], name: str, default_df: int) -> SmoothOptions
     )
 
 
-def _whole(given: dict[str, Any], option: str, least: int, most: int, name: str) -> int | None:
+def _whole(given: Mapping[str, Any], option: str, least: int, most: int, name: str) -> int | None:
     value = given.get(option)
     if value is None:
         return None
@@ -128,7 +134,7 @@ def _whole(given: dict[str, Any], option: str, least: int, most: int, name: str)
     return int(value)
 
 
-def _knots(knots: Any, name: str) -> str | tuple[Any, ...]:
+def _knots(knots: Any, name: str) -> str | tuple[object, ...]:
     if isinstance(knots, str) and knots in ("quantile", "uniform"):
         return str(knots)
     if is_list_like(knots) and hasattr(knots, "__len__"):
@@ -145,7 +151,7 @@ def _knots(knots: Any, name: str) -> str | tuple[Any, ...]:
     )
 
 
-def _penalty(penalty: Any, name: str) -> float | str | None:
+def _penalty(penalty: object, name: str) -> float | str | None:
     if penalty is None or (isinstance(penalty, str) and penalty == "auto"):
         return None if penalty is None else "auto"
     if (
@@ -157,41 +163,3 @@ def _penalty(penalty: Any, name: str) -> float | str | None:
     raise FormulaError(
         f"In {name}, penalty must be None, 'auto' or a number that is 0 or more, not {penalty!r}."
     )
-
-
-def find_term(name: object, terms: Sequence[Any]) -> int:
-    """Return the position of a term, given its name, its partition's, or one of its variables."""
-    wanted = _squeezed(str(name))
-    if by := re.fullmatch(r"s\((.*),by=(.*)\)", wanted):
-        wanted = f"s({by[1]}):{by[2]}"
-    spellings = (
-        lambda term: [term.name, *([term.covariate] if term.kind == "curve" else [])],
-        lambda term: [getattr(term, "partition", None) or ""],
-        lambda term: [term.covariate, term.by, term.name.rpartition(": ")[2]],
-        lambda term: [f"{term.name.rpartition(': ')[0]}: {term.covariate}"],
-    )
-    for rank, spell in enumerate(spellings):
-        found = [i for i, term in enumerate(terms) if wanted in _variants(spell(term))]
-        if len(found) == 1 or (found and rank == 1):
-            return found[0]
-        if found:
-            raise OptionError(
-                f"{name!r} could be any of {listing(terms[i].name for i in found)}. Name one in "
-                "full."
-            )
-    names = [term.name for term in terms]
-    raise OptionError(
-        "The model has no smooth term "
-        f"{name!r}.{suggest(name, names + [t.covariate for t in terms])} "
-        + (f"Its smooth terms are {listing(names, 10)}." if names else "It has no s() terms.")
-    )
-
-
-def _variants(codes: list[str]) -> set[str]:
-    """Return the codes without spaces, and with any Q() quoting taken off."""
-    plain = {_squeezed(code) for code in codes if code}
-    return plain | {re.sub(r"Q\('(.*?)'\)", r"\1", code) for code in plain}
-
-
-def _squeezed(code: str) -> str:
-    return "".join(code.split()).replace('"', "'")

@@ -37,10 +37,8 @@ def inverse_of(code: str) -> Inverse | None:
     call = syntax_tree(code)
     if not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
         return None
-    function, inner = (
-        ast.unparse(call.func).removeprefix("np.").removeprefix("numpy."),
-        call.args[0],
-    )
+    function = ast.unparse(call.func).removeprefix("np.").removeprefix("numpy.")
+    (inner,) = call.args
     if function == "I":
         return inverse_of(ast.unparse(inner))
     if function not in _INVERSES:

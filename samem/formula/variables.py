@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError, FormulaError, SAMEMError
-from samem.formula.expressions import Expression
+from samem.formula.environment import Namespace
+from samem.formula.expressions import Expression, FactorOptions
 from samem.frames.columns import Column, clean
 from samem.frames.rows import Rows
 from samem.frames.scales import Scale
-from samem.frames.state import decode, encode
+from samem.frames.state import State, decode, encode
 from samem.frames.text import check_labels, check_value_labels, read_numbers
 from samem.support import limits
 from samem.support.messages import listing, quietly, suggest
 
 #: By code: the expression, and the options of any ``C()`` around it.
-Resolved = dict[str, tuple[Expression, dict[str, Any]]]
+Resolved = dict[str, tuple[Expression, FactorOptions]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +40,16 @@ class Variable:
 
     expression: Expression
     numeric: tuple[str, ...]
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     scale: Scale = Scale()
     width: int = 1
     rowwise: bool = True
-    categories: dict[str, tuple[list[Any], bool]] = field(default_factory=dict)
+    categories: dict[str, tuple[list[Hashable], bool]] = field(default_factory=dict)
 
-    def evaluate(self, rows: Rows, env: Any) -> np.ndarray:
+    def evaluate(self, rows: Rows) -> np.ndarray:
         """Compute the variable on new rows, with the levels and transforms that were learned."""
         code = self.expression.code
-        self.expression.require_functions(env)
+        self.expression.require_functions()
         if len(rows) == 0:
             shape = (0,) if self.width == 1 else (0, self.width)
             return np.zeros(shape, dtype=float if self.levels is None else np.intp)
@@ -59,7 +60,7 @@ class Variable:
                 "data, or compute it as a column."
             )
         columns = [self._column(name, rows) for name in self.expression.columns]
-        result, _ = _compute(self.expression, columns, rows, env, learn=False)
+        result, _ = _compute(self.expression, columns, rows, learn=False)
         if self.levels is not None:
             return _recode(_as_labels(result), self.levels, code, rows)
         if result.values.shape[1:] != (() if self.width == 1 else (self.width,)):
@@ -77,20 +78,20 @@ class Variable:
         categories = pd.Index(levels, tupleize_cols=False)
         return Column(pd.Categorical.from_codes(codes, categories, ordered=ordered))
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         """Return builtins and plain arrays."""
         return {
             "expression": self.expression.to_state(),
             "numeric": list(self.numeric),
             "levels": encode(self.levels, strict=False),
-            "scale": [self.scale.kind, self.scale.zone],
+            "scale": self.scale.to_state(),
             "width": self.width,
             "rowwise": self.rowwise,
             "categories": encode(self.categories, strict=False),
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], env: Any) -> Variable:
+    def from_state(cls, state: State, env: Namespace) -> Variable:
         """Reverse :meth:`to_state`."""
         return cls(
             Expression.from_state(state["expression"], env),
@@ -104,8 +105,8 @@ class Variable:
 
 
 def learn(
-    expression: Expression, options: dict[str, Any], rows: Rows, *, quantity: bool = False
-) -> tuple[Variable, np.ndarray, Any]:
+    expression: Expression, options: FactorOptions, rows: Rows, *, quantity: bool = False
+) -> tuple[Variable, np.ndarray, object]:
     """Compute a variable for the first time; return it, its values and any contrast asked for.
 
     ``options`` are those of ``C()``. A ``quantity`` must be one column of numbers, dates or
@@ -126,7 +127,7 @@ def learn(
         if not expression.is_column and _stays_categorical(expression, columns[i]):
             columns[i] = columns[i].as_declared()
             categories[name] = (columns[i].values.categories.tolist(), columns[i].values.ordered)
-    result, boxed = _compute(expression, columns, rows, None, learn=True)
+    result, boxed = _compute(expression, columns, rows, learn=True)
     declared = expression.labels or bool(boxed)
     rowwise = _is_rowwise(expression, columns, result)
     variable = Variable(expression, numeric, rowwise=rowwise, categories=categories)
@@ -167,7 +168,7 @@ def learn(
     return replace(variable, levels=tuple(levels)), values, options.get("contrast")
 
 
-def _levels_with_rows(asked: Any, found: list[Any], code: str, rows: Rows) -> list[Any]:
+def _levels_with_rows(asked: Any, found: list[Hashable], code: str, rows: Rows) -> list[Hashable]:
     """Keep those of ``C(levels=)`` that occur, and warn of the rest: the contrasts change."""
     if not pd.api.types.is_list_like(asked):
         raise FormulaError(f"levels must be a list in {code}.")
@@ -202,8 +203,8 @@ def _inputs(expression: Expression, columns: list[Column]) -> list[pd.Series]:
 
 
 def _compute(
-    expression: Expression, columns: list[Column], rows: Rows, env: Any, *, learn: bool
-) -> tuple[Column, dict[str, Any]]:
+    expression: Expression, columns: list[Column], rows: Rows, *, learn: bool
+) -> tuple[Column, FactorOptions]:
     """Run the code and clean its result. Also return the options of a ``C()`` inside it."""
     if expression.is_column:
         return columns[0], {}
@@ -212,7 +213,7 @@ def _compute(
         if column.values.dtype.kind == "f":
             rows.measure(column.values, f"Column {name!r}", None)
     try:
-        result, options = _unbox(expression.run(_inputs(expression, columns), env, learn=learn))
+        result, options = _unbox(expression.run(_inputs(expression, columns), learn=learn))
     except SAMEMError:
         raise
     except Exception as error:
@@ -248,7 +249,7 @@ def _compute(
     return column, options
 
 
-def _unbox(result: Any) -> tuple[Any, dict[str, Any]]:
+def _unbox(result: Any) -> tuple[Any, FactorOptions]:
     options = {}
     if hasattr(result, "contrast") and hasattr(result, "levels"):  # what patsy's C() returns
         result, options = result.data, {"contrast": result.contrast, "levels": result.levels}
@@ -270,7 +271,7 @@ def _is_rowwise(expression: Expression, columns: list[Column], result: Column) -
         inputs = _inputs(expression, [replace(c, values=c.values[few]) for c in columns])
         try:
             with quietly():
-                again = np.asarray(_unbox(expression.run(inputs, None))[0])
+                again = np.asarray(_unbox(expression.run(inputs))[0])
             before = np.asarray(result.values[few])
             if before.dtype.kind == "f":
                 same = np.allclose(again.astype(float), before, 1e-9, 1e-12 * abs(before).max())
@@ -286,11 +287,9 @@ def _is_rowwise(expression: Expression, columns: list[Column], result: Column) -
 def _quantity(
     result: Column, code: str, rows: Rows, scale: Scale | None
 ) -> tuple[np.ndarray, Scale]:
-    return (
-        (result.values, Scale())
-        if result.values.ndim == 2
-        else rows.measure(result.values, code, scale)
-    )
+    if result.values.ndim == 2:
+        return result.values, Scale()
+    return rows.measure(result.values, code, scale)
 
 
 def _as_labels(column: Column) -> pd.Categorical:
@@ -299,7 +298,9 @@ def _as_labels(column: Column) -> pd.Categorical:
     return column.take(None).values if column.categorical else pd.Categorical(column.values)
 
 
-def _recode(labels: pd.Categorical, levels: tuple[Any, ...], code: str, rows: Rows) -> np.ndarray:
+def _recode(
+    labels: pd.Categorical, levels: tuple[Hashable, ...], code: str, rows: Rows
+) -> np.ndarray:
     position = {level: i for i, level in enumerate(levels)}
     found = labels.categories.tolist()
     codes = np.array([position.get(label, -1) for label in found], dtype=np.int32)[labels.codes]
@@ -312,13 +313,24 @@ def _recode(labels: pd.Categorical, levels: tuple[Any, ...], code: str, rows: Ro
     return codes
 
 
-def learn_all(
-    codes: Iterable[str], resolved: Resolved, rows: Rows, *, quantity: bool
-) -> tuple[dict[str, Variable], dict[str, np.ndarray], dict[str, Any]]:
-    """Learn some variables; return them, their values and their contrasts, each by code."""
+class Learned(NamedTuple):
+    """Some variables, their values in the fitted rows and the contrasts asked for, by code."""
+
+    variables: dict[str, Variable]
+    values: dict[str, np.ndarray]
+    contrasts: dict[str, object]
+
+
+def learn_all(codes: Iterable[str], resolved: Resolved, rows: Rows, *, quantity: bool) -> Learned:
+    """Learn some variables."""
     variables, values, contrasts = {}, {}, {}
     for code in dict.fromkeys(codes):
         expression, options = resolved[code]
         learned = learn(replace(expression, memory={}), options, rows, quantity=quantity)
         variables[code], values[code], contrasts[code] = learned
-    return variables, values, contrasts
+    return Learned(variables, values, contrasts)
+
+
+def evaluate_all(variables: Mapping[str, Variable], rows: Rows) -> dict[str, np.ndarray]:
+    """Compute some variables on new rows."""
+    return {code: variable.evaluate(rows) for code, variable in variables.items()}

@@ -5,13 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
 from samem.exceptions import DataError
+
+#: Numbers and booleans are in numpy arrays; dates, durations and categories in pandas' own.
+Array: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 _NUMBERS = {
     "integer": np.int64,
@@ -74,29 +77,27 @@ class Column:
 def clean(series: pd.Series, name: str) -> Column:
     """Clean a column without copying it where its dtype is already plain."""
     series = _from_dictionary(series)
-    dtype: Any = series.dtype
+    dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         labels = series.array
-        assert isinstance(labels, pd.Categorical)
         blank = labels.categories[_blank(labels.categories)]
         labels = labels.remove_categories(blank) if len(blank) else labels
         return Column(labels, _any(labels.codes < 0))
     if dtype.kind == "c":
         raise DataError(f"{name} holds complex numbers. Use their real part or their modulus.")
     if dtype.kind == "f":
-        values = (
-            series.to_numpy() if isinstance(dtype, np.dtype) else _filled(series, float, np.nan)
-        )
-        values = values.astype(float, copy=False)
+        if not isinstance(dtype, np.dtype):
+            series = pd.Series(series.to_numpy(float, na_value=np.nan), copy=False)
+        values = series.to_numpy(float)
         return Column(values, _any(np.isnan(values)))
     if dtype.kind in "iub":
         # Narrow integers would overflow in a formula's arithmetic.
-        wide = bool if dtype.kind == "b" else np.int64
+        wide: type = bool if dtype.kind == "b" else np.int64
         if dtype.kind == "u" and (series > np.iinfo(np.int64).max).any():
-            wide = np.uint64  # type: ignore[assignment]
+            wide = np.uint64
         if isinstance(dtype, np.dtype):
             return Column(series.to_numpy().astype(wide, copy=False))
-        return Column(_filled(series, wide, wide(0)), _any(np.asarray(series.isna())))
+        return Column(series.to_numpy(wide, na_value=wide(0)), _any(np.asarray(series.isna())))
     if dtype.kind in "mM" and isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
         return Column(series.array, _any(np.asarray(series.isna())))
     return _clean_objects(series, name)
@@ -134,7 +135,7 @@ def _clean_objects(series: pd.Series, name: str) -> Column:
     return Column(pd.Categorical.from_codes(codes, categories), missing, text=True)
 
 
-def _typed(distinct: np.ndarray, name: str) -> Any:
+def _typed(distinct: np.ndarray, name: str) -> Array | None:
     """Return the objects as numbers, dates or durations, or None if they are labels."""
     kind = infer_dtype(distinct)
     if kind.startswith("mixed") and all(isinstance(v, Real | Decimal) for v in distinct):
@@ -158,7 +159,7 @@ def _typed(distinct: np.ndarray, name: str) -> Any:
     return None
 
 
-def label_order(labels: Any) -> np.ndarray:
+def label_order(labels: np.ndarray | pd.Index) -> np.ndarray:
     """Positions that sort labels of any mixture of types: numbers first, then the rest as text."""
     values = labels.tolist()
     try:
@@ -178,11 +179,7 @@ def _used(labels: pd.Categorical) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, labels.categories[used], ordered=labels.ordered)
 
 
-def _filled(series: pd.Series, dtype: Any, filler: Any) -> np.ndarray:
-    return series.to_numpy(dtype=dtype, na_value=filler)
-
-
-def _blank(labels: Any) -> np.ndarray:
+def _blank(labels: np.ndarray | pd.Index) -> np.ndarray:
     return np.array(
         [isinstance(v, str | bytes) and not v.strip() for v in labels.tolist()], dtype=bool
     )

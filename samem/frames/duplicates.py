@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from samem.frames.columns import Column
+from samem.frames.frame import Frame
 from samem.frames.rows import Rows
-from samem.frames.table import Table
 from samem.support.messages import count
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with the golden ratio's bits: Fibonacci hashing
@@ -20,7 +20,7 @@ _MOST_TIES = 0.1
 _CHANCE = 0.01  # repeats that are less likely than this are not a coincidence
 
 
-def check_duplicates(table: Table, rows: Rows, starts: np.ndarray, response: Iterable[str]) -> None:
+def check_duplicates(frame: Frame, rows: Rows, starts: np.ndarray, response: Iterable[str]) -> None:
     """Warn if rows of a subject agree in every column of the model, other than by chance.
 
     ``response`` names the columns that the response is made from.
@@ -40,7 +40,7 @@ def check_duplicates(table: Table, rows: Rows, starts: np.ndarray, response: Ite
     visits_differ = 2 * n_copies >= _count_repeats(visit)
     if (n_copies > 1 and not _count_repeats(value[~is_copy])) or (
         visits_differ
-        and (_is_unlikely(subject, visit, value, n_copies) or _repeats_whole(table, rows, whole))
+        and (_is_unlikely(subject, visit, value, n_copies) or _repeats_whole(frame, rows, whole))
     ):
         rows.notes.add(
             f"The data have {count(n_copies, 'duplicate row')}, identical to another of the same "
@@ -76,8 +76,8 @@ def _is_unlikely(subject: np.ndarray, visit: np.ndarray, value: np.ndarray, n_co
     return bool(rate < _MOST_TIES and n_copies * np.log(rate) < np.log(_CHANCE))
 
 
-def _repeats_whole(table: Table, rows: Rows, digests: np.ndarray) -> bool:
+def _repeats_whole(frame: Frame, rows: Rows, digests: np.ndarray) -> bool:
     """Tell whether any copies agree in the frame's other columns too."""
     involved = np.flatnonzero(pd.Series(digests).duplicated(keep=False))[:_SAMPLE_ROWS]
-    texts = table.frame.iloc[rows.positions[involved]].astype(str).to_numpy()
+    texts = frame.data.iloc[rows.positions[involved]].astype(str).to_numpy()
     return bool(pd.DataFrame(texts).assign(digest=digests[involved]).duplicated().any())

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError
-from samem.frames.columns import Column
+from samem.frames.columns import Array, Column
+from samem.frames.frame import Frame
 from samem.frames.scales import Scale
-from samem.frames.table import Table
 from samem.frames.text import read_numbers
 from samem.support.messages import Notes, count, listing
 
@@ -28,11 +27,13 @@ class Rows:
     _numbers: dict[str, Column] = field(default_factory=dict)
 
     @classmethod
-    def take(cls, table: Table, names: Any, positions: np.ndarray | None, notes: Notes) -> Rows:
+    def take(
+        cls, frame: Frame, names: Iterable[str], positions: np.ndarray | None, notes: Notes
+    ) -> Rows:
         """Copy the rows at ``positions``, or all, of the named columns."""
-        columns = {name: table.column(name).take(positions) for name in names}
-        positions = np.arange(len(table)) if positions is None else positions
-        return cls(columns, positions, table.index, notes)
+        columns = {name: frame.column(name).take(positions) for name in names}
+        positions = np.arange(len(frame)) if positions is None else positions
+        return cls(columns, positions, frame.index, notes)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -57,7 +58,7 @@ class Rows:
         """Return a column as it has been read so far: as numbers, if its text was."""
         return self._numbers.get(name, self.columns[name])
 
-    def measure(self, values: Any, name: str, scale: Scale | None) -> tuple[np.ndarray, Scale]:
+    def measure(self, values: Array, name: str, scale: Scale | None) -> tuple[np.ndarray, Scale]:
         """Convert values that must be a quantity to finite floats, on ``scale`` if it is known."""
         if isinstance(values, pd.Categorical):
             if values.categories.dtype.kind in "biufmM":
@@ -72,6 +73,10 @@ class Rows:
                 "them with NaN to leave the rows out."
             )
         return numbers, scale
+
+    def measure_column(self, name: str, scale: Scale | None = None) -> tuple[np.ndarray, Scale]:
+        """Convert a column as :meth:`measure` does."""
+        return self.measure(self.read(name).values, f"Column {name!r}", scale)
 
     def frame(self, ids: Container[str]) -> pd.DataFrame:
         """Return the columns as a frame, without another copy.
@@ -89,10 +94,10 @@ def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
     return f"{count(len(positions), 'row')} (index {listing(index[positions[:6]])})"
 
 
-def complete_positions(table: Table, names: Any) -> np.ndarray:
+def complete_positions(frame: Frame, names: Iterable[str]) -> np.ndarray:
     """Positions of the rows that have a value in each named column."""
-    keep = np.ones(len(table), dtype=bool)
+    keep = np.ones(len(frame), dtype=bool)
     for name in names:
-        if (missing := table.column(name).missing) is not None:
+        if (missing := frame.column(name).missing) is not None:
             keep &= ~missing
     return np.flatnonzero(keep)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from samem.exceptions import DataError
+from samem.frames.columns import Array
 
 _PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
@@ -21,7 +24,7 @@ class Scale:
     zone: str | None = None
 
     @classmethod
-    def of(cls, values: Any) -> Scale:
+    def of(cls, values: Array) -> Scale:
         """Find the scale of an array."""
         if values.dtype.kind == "M":
             return cls("dates", zone_name(getattr(values.dtype, "tz", None)))
@@ -51,7 +54,7 @@ class Scale:
         days, rest = np.divmod(stamps.asi8, _PER_DAY[stamps.unit])
         return np.where(stamps.isna(), np.nan, days + rest / _PER_DAY[stamps.unit])
 
-    def _dates(self, values: Any) -> Any:
+    def _dates(self, values: Array) -> pd.DatetimeIndex:
         dates = pd.DatetimeIndex(values)
         if dates.tz is not None and self.zone is None:
             raise ValueError(
@@ -59,7 +62,7 @@ class Scale:
             )
         return dates.tz_localize(self.zone) if dates.tz is None and self.zone else dates
 
-    def from_numbers(self, numbers: Any) -> Any:
+    def from_numbers(self, numbers: ArrayLike) -> Any:
         """Reverse :meth:`to_numbers`, to the microsecond."""
         numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
         if self.kind == "numbers":
@@ -73,8 +76,12 @@ class Scale:
         dates = pd.DatetimeIndex(ticks.view("M8[us]"))
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
 
+    def to_state(self) -> list[str | None]:
+        """Return its fields, which the constructor takes back."""
+        return [self.kind, self.zone]
 
-def zone_name(zone: Any) -> str | None:
+
+def zone_name(zone: tzinfo | None) -> str | None:
     """Name a time zone so that pandas can find it again; UTC, the same instants, failing that."""
     if zone is None:
         return None

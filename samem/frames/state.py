@@ -7,7 +7,7 @@ first item says what it is.
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -15,16 +15,21 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from samem.frames.columns import Array
 from samem.frames.scales import zone_name
+
+#: An object's fields by name, each as builtins and plain arrays.
+State = dict[str, Any]
+Tagged = tuple[object, ...]
 
 # A pickled model has no format version, so no migration can rename its fields.
 _RENAMED = {"partners": "by", "partner": "by", "clock": "time_variable"}
 
 
-def encode(value: Any, *, strict: bool = True) -> Any:
+def encode(value: object, *, strict: bool = True) -> Any:
     """Encode a value. An unknown type raises TypeError if ``strict``, and else becomes text."""
 
-    def each(values: Any) -> list[Any]:
+    def each(values: Iterable[object]) -> list[object]:
         return [encode(item, strict=strict) for item in values]
 
     if value is None or type(value) in (bool, int, float, str, bytes):
@@ -74,18 +79,18 @@ def decode(state: Any) -> Any:
     return state
 
 
-def with_current_names(state: dict[str, Any]) -> dict[str, Any]:
+def with_current_names(state: State) -> State:
     """Give a saved object's fields the names that they have now."""
     return {_RENAMED.get(name, name): value for name, value in state.items()}
 
 
-def encode_frame(frame: pd.DataFrame) -> Any:
+def encode_frame(frame: pd.DataFrame) -> Tagged:
     """Encode a frame whose column names are distinct strings."""
     columns = [_encode_values(frame[name]) for name in frame.columns]
     return ("frame", _encode_index(frame.index), [str(name) for name in frame.columns], columns)
 
 
-def _encode_index(index: pd.Index) -> Any:
+def _encode_index(index: pd.Index) -> Tagged:
     names = encode(list(index.names), strict=False)
     if isinstance(index, pd.MultiIndex):
         codes = [np.asarray(codes) for codes in index.codes]
@@ -95,7 +100,7 @@ def _encode_index(index: pd.Index) -> Any:
     return ("index", _encode_values(index), names[0])
 
 
-def _encode_values(values: Any) -> Any:
+def _encode_values(values: pd.Series | pd.Index) -> Tagged | np.ndarray:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = np.asarray(values.array.codes)
@@ -108,11 +113,11 @@ def _encode_values(values: Any) -> Any:
     return objects if isinstance(dtype, np.dtype) else ("extension", objects, str(dtype))
 
 
-def _objects(items: list[Any]) -> np.ndarray:
+def _objects(items: list[object]) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items))
 
 
-def _extension(objects: np.ndarray, dtype: str) -> Any:
+def _extension(objects: np.ndarray, dtype: str) -> Array:
     if dtype == "str" and not isinstance(pd.api.types.pandas_dtype(dtype), pd.StringDtype):
         return objects  # pandas 2 would write a missing value as "nan"
     try:
@@ -121,7 +126,7 @@ def _extension(objects: np.ndarray, dtype: str) -> Any:
         return objects  # the same values, where this installation lacks the dtype
 
 
-def _frame(index: pd.Index, names: list[str], columns: list[Any]) -> pd.DataFrame:
+def _frame(index: pd.Index, names: list[str], columns: list[Array]) -> pd.DataFrame:
     series = {n: pd.Series(c, dtype=c.dtype) for n, c in zip(names, columns, strict=True)}
     return pd.DataFrame(series, index=pd.RangeIndex(len(index))).set_axis(index)
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataWarning
-from samem.frames.table import Table
+from samem.frames.frame import Frame
 from samem.frames.text import check_labels, spelling
 from samem.support.messages import Notes, listing, warn
 
@@ -75,20 +74,20 @@ def _within_subject(starts: np.ndarray) -> np.ndarray:
     return within
 
 
-def subject_key(table: Table, columns: tuple[str, ...], positions: np.ndarray | None) -> np.ndarray:
+def subject_key(frame: Frame, columns: tuple[str, ...], positions: np.ndarray | None) -> np.ndarray:
     """Return numbers that sort some complete rows by the columns that name their subject."""
-    key = table.column(columns[0]).take(positions).sort_key()
+    key = frame.column(columns[0]).take(positions).sort_key()
     for name in columns[1:]:
-        inner, distinct = pd.factorize(table.column(name).take(positions).sort_key(), sort=True)
+        inner, distinct = pd.factorize(frame.column(name).take(positions).sort_key(), sort=True)
         key = pd.factorize(key, sort=True)[0].astype(np.int64) * len(distinct) + inner
     return key
 
 
-def ids_at(table: Table, columns: tuple[str, ...], positions: np.ndarray) -> pd.Index:
+def ids_at(frame: Frame, columns: tuple[str, ...], positions: np.ndarray) -> pd.Index:
     """Return the ids in some rows as the caller gave them; several columns give a MultiIndex."""
     levels = []
     for name in columns:
-        chosen = table.series(name).iloc[positions]
+        chosen = frame.series(name).iloc[positions]
         ids = pd.Index(chosen.array, dtype=chosen.dtype, name=name, tupleize_cols=False)
         levels.append(
             ids.remove_unused_categories() if isinstance(ids, pd.CategoricalIndex) else ids
@@ -96,13 +95,13 @@ def ids_at(table: Table, columns: tuple[str, ...], positions: np.ndarray) -> pd.
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def check_ids(table: Table, name: str, positions: np.ndarray, notes: Notes) -> None:
+def check_ids(frame: Frame, name: str, positions: np.ndarray, notes: Notes) -> None:
     """Warn of ids, in one row per subject, that may have split or merged subjects."""
-    column = table.column(name).take(positions)
+    column = frame.column(name).take(positions)
     if column.categorical:
         check_labels(column.values.categories.tolist(), f"Column {name!r}", "ids", notes)
     elif column.values.dtype.kind in "iuf" and (
-        precision := _rounded_to(column.values, table.series(name).dtype)
+        precision := _rounded_to(column.values, frame.series(name).dtype)
     ):
         notes.add(
             f"Column {name!r} holds ids too long for floating point ({precision}), so different "
@@ -110,10 +109,10 @@ def check_ids(table: Table, name: str, positions: np.ndarray, notes: Notes) -> N
         )
 
 
-def _rounded_to(ids: np.ndarray, dtype: Any) -> str | None:
+def _rounded_to(ids: np.ndarray, dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> str | None:
     """Name the floating-point type that cannot tell neighbouring ids apart, if they were in one."""
 
-    def beyond(precision: Any) -> np.ndarray:
+    def beyond(precision: np.dtype) -> np.ndarray:
         return ids[np.abs(ids) >= 2 ** (np.finfo(precision).nmant + 1)]
 
     if ids.dtype.kind == "f":
@@ -122,7 +121,7 @@ def _rounded_to(ids: np.ndarray, dtype: Any) -> str | None:
         if len(beyond(precision)):
             return precision.name
     # A wider type does not bring the digits back: the ids stay on single precision's grid.
-    long = np.unique(beyond(np.float32))
+    long = np.unique(beyond(np.dtype(np.float32)))
     if len(long) >= _LEAST_ROUNDED_IDS and long[-1] < np.finfo(np.float32).max:
         single = long.astype(np.float32)
         if (single.astype(long.dtype) == long).all() and (

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -37,12 +36,12 @@ _MOST_BANDS = 12
 Describe = Callable[[np.ndarray], str]
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Return a label as text. ``pd.read_sas`` leaves text as bytes."""
     return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
 
 
-def spelling(label: Any, *, padded: bool = True) -> str:
+def spelling(label: object, *, padded: bool = True) -> str:
     """Return what is left of a label without its case, spaces, type and any padding zeros."""
     if isinstance(label, tuple):
         return "\0".join(map(spelling, label))
@@ -113,7 +112,7 @@ def _matches(pattern: re.Pattern[str], texts: list[str]) -> np.ndarray:
     return np.array([len(t) < 80 and bool(pattern.fullmatch(t)) for t in texts], dtype=bool)
 
 
-def check_value_labels(categories: list[Any], name: str, notes: Notes) -> None:
+def check_value_labels(categories: Sequence[Hashable], name: str, notes: Notes) -> None:
     """Catch a quantity that became a category because some of its values have labels."""
     texts = [as_text(label).strip() for label in categories]
     plain = _matches(_NUMBER, texts)
@@ -131,12 +130,12 @@ def check_value_labels(categories: list[Any], name: str, notes: Notes) -> None:
         notes.add(message)
 
 
-def check_labels(labels: list[Any], name: str, noun: str, notes: Notes) -> None:
+def check_labels(labels: Sequence[Hashable], name: str, noun: str, notes: Notes) -> None:
     """Warn of labels that were probably meant to be the same, or to be missing."""
-    first: dict[str, Any] = {}
+    first: dict[str, Hashable] = {}
     twins = []
     # Text of one width cannot differ by padding, which spares most large cohorts the search.
-    padded = set(map(type, labels)) != {str} or len(set(map(len, labels))) > 1
+    padded = set(map(type, labels)) != {str} or len({len(str(label)) for label in labels}) > 1
     for label in labels:
         key = spelling(label, padded=padded)
         if first.setdefault(key, label) is not label:

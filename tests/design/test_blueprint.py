@@ -13,9 +13,9 @@ import pytest
 import samem
 from samem.design.auxiliary import evaluate_variables
 from samem.design.blueprint import Blueprint
-from samem.design.builder import build
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning, FormulaError
+from tests.building import build
 
 FORMULA = (
     "log(y) ~ C(stage, Treatment(reference)) + sex + center(log(time)) + flag + I(x > threshold)"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from samem.design.builder import build
 from samem.exceptions import DataError, DataWarning, OptionError
+from tests.building import build
 
 FORMULA = "log(y) ~ sex + x + s(time) + (1|id)"
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samem.design.builder import build
 from samem.exceptions import DataWarning
+from tests.building import build
 
 
 def basis_of(frame, options="df=8", **arguments):

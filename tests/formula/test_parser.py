@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from samem.design.builder import build
 from samem.exceptions import FormulaError, SAMEMError
 from samem.formula.parser import parse
 from samem.support import limits
+from tests.building import build
 
 PIECES = [
     *"yx012~+-*/:|(),=[]'\".^#\\ \n",

@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from samem.design.builder import build
 from samem.exceptions import DataError, DataWarning, OptionError
 from samem.formula.environment import capture_environment
 from samem.frames.subjects import match_ids
+from tests.building import build
 
 FORMULA = "log(y) ~ sex + C(stage) + flag + center(age) + s(time) + s(x) + (1 + time|id)"
 

@@ -12,19 +12,19 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_list_like
 
 from samem.exceptions import DataError, OptionError
-from samem.frames.columns import Column, clean
+from samem.frames.columns import Array, Column, clean
 from samem.support.messages import Notes, count, listing, suggest
 
 
-class Table:
+class Frame:
     """A frame's columns and named index levels, and arrays given beside it, by name."""
 
     def __init__(self, data: Any) -> None:
-        self.frame = _as_frame(data)
-        self.index = self.frame.index
+        self.data = _as_frame(data)
+        self.index = self.data.index
         self._arrays: dict[str, pd.Series] = {}
         self._cleaned: dict[str, Column] = {}
-        names = [*self.frame.columns.tolist(), *self.index.names]
+        names = [*self.data.columns.tolist(), *self.index.names]
         self.names = list(dict.fromkeys(name for name in names if isinstance(name, str)))
 
     def __len__(self) -> int:
@@ -58,7 +58,7 @@ class Table:
             )
         if hint := suggest(name, self.names):
             return message + hint
-        message += f" The columns are {listing(self.frame.columns, 12) or 'none'}."
+        message += f" The columns are {listing(self.data.columns, 12) or 'none'}."
         if len(self.names) < 2 or any(other.startswith("Unnamed: 1") for other in self.names):
             message += " If the header is not the file's first line, read it with skiprows=."
         return message
@@ -70,9 +70,9 @@ class Table:
             raise DataError(self.absent(name))
         if found in self._arrays:
             return self._arrays[found]
-        if found not in self.frame.columns:
+        if found not in self.data.columns:
             return pd.Series(self.index.get_level_values(self.index.names.index(found)))
-        series = self.frame[found]
+        series = self.data[found]
         if isinstance(series, pd.DataFrame):
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
         return series
@@ -162,14 +162,14 @@ class Table:
 
     def snapshot(self, without: tuple[str, ...]) -> pd.DataFrame:
         """Return the other columns as they are now: ``drop`` copies, or copies on write."""
-        return self.frame.drop(columns=[name for name in without if name in self.frame.columns])
+        return self.data.drop(columns=[name for name in without if name in self.data.columns])
 
 
 def _shape(value: Any) -> tuple[int, ...]:
     return getattr(value, "shape", (len(value),) if hasattr(value, "__len__") else ())
 
 
-def _is_polars(data: Any) -> bool:
+def _is_polars(data: object) -> bool:
     return type(data).__module__.split(".")[0] == "polars"
 
 
@@ -205,7 +205,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: Any) -> Array | pd.Series:
     """Convert without ``to_pandas``, which needs pyarrow and rounds large integers with nulls."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError
+from samem.frames.frame import Frame
 from samem.frames.rows import Rows, describe_rows
 from samem.frames.scales import Scale
 from samem.frames.subjects import (
@@ -19,12 +20,11 @@ from samem.frames.subjects import (
     subject_key,
     varies_within,
 )
-from samem.frames.table import Table
 from samem.support.messages import Notes, count
 
 
 @dataclass(frozen=True)
-class SelectedRows:
+class Panel:
     """The kept rows, sorted by subject and time; ``tied`` marks those that share a time."""
 
     rows: Rows
@@ -50,7 +50,7 @@ class SelectedRows:
 
 
 def select_rows(
-    table: Table,
+    frame: Frame,
     names: tuple[str, ...],
     notes: Notes,
     *,
@@ -60,16 +60,16 @@ def select_rows(
     weights: str | None = None,
     subset: Any = None,
     missing: str = "drop",
-) -> SelectedRows:
+) -> Panel:
     """Keep the rows that are complete in ``names``.
 
     ``group`` holds the columns that name a subject; with none, each row is a subject.
     """
-    chosen = np.ones(len(table), dtype=bool) if subset is None else table.subset_mask(subset, notes)
-    gaps = _gaps(table, [name for name in names if name != weights], chosen)
+    chosen = np.ones(len(frame), dtype=bool) if subset is None else frame.subset_mask(subset, notes)
+    gaps = _gaps(frame, [name for name in names if name != weights], chosen)
     if gaps and missing == "raise":
         where = (
-            f"{n!r} in {describe_rows(table.index, np.flatnonzero(m))}" for n, m in gaps.items()
+            f"{n!r} in {describe_rows(frame.index, np.flatnonzero(m))}" for n, m in gaps.items()
         )
         raise DataError(
             f"Values are missing: {'; '.join(where)}. Fill them in, or pass missing='drop' to "
@@ -83,37 +83,41 @@ def select_rows(
     if not group:
         starts = np.arange(keep.sum() + 1)
     else:
-        order, starts = group_rows(subject_key(table, group, positions))
+        order, starts = group_rows(subject_key(frame, group, positions))
         positions = _compose(positions, order)
 
     subject_weights = None
     if weights is not None:
-        subject_weights = _weights(table, weights, positions, starts, notes)
+        subject_weights = _weights(frame, weights, positions, starts, notes)
         if not (positive := subject_weights > 0).all():
-            positions = np.arange(len(table)) if positions is None else positions
+            positions = np.arange(len(frame)) if positions is None else positions
             visits = np.diff(starts)
             counted = np.repeat(positive, visits)
             keep[positions[~counted]] = False
             positions, subject_weights = positions[counted], subject_weights[positive]
             starts = np.concatenate([[0], np.cumsum(visits[positive])])
 
-    times, tied = None, np.zeros(0, dtype=bool)
+    times: np.ndarray | None = None
+    tied = np.zeros(0, dtype=bool)
     if time is not None:
-        times, time_scale = _times(Rows.take(table, [time], positions, notes), time, time_scale)
+        timed = Rows.take(frame, [time], positions, notes)
+        times = np.zeros(0)
+        if len(timed):
+            times, time_scale = timed.measure_column(time, time_scale)
 
         def tie_keys(rows: np.ndarray) -> list[np.ndarray]:
-            return [table.column(n).take(_compose(positions, rows)).sort_key() for n in names]
+            return [frame.column(n).take(_compose(positions, rows)).sort_key() for n in names]
 
         order, tied = order_visits(times, starts, tie_keys)
         positions, times = _compose(positions, order), times if order is None else times[order]
 
-    rows = Rows.take(table, names, positions, notes)
+    rows = Rows.take(frame, names, positions, notes)
     first = rows.positions[starts[:-1]]
-    ids = ids_at(table, group, first) if group else table.index[first]
+    ids = ids_at(frame, group, first) if group else frame.index[first]
     for name in group:
-        check_ids(table, name, first, notes)
+        check_ids(frame, name, first, notes)
     lost = np.flatnonzero(chosen & ~keep)
-    return SelectedRows(
+    return Panel(
         rows=rows,
         starts=starts,
         ids=ids,
@@ -121,15 +125,15 @@ def select_rows(
         time_scale=time_scale,
         tied=tied,
         weights=subject_weights,
-        dropped=_dropped(table, lost, gaps, group, weights),
-        dropped_subjects=_lost_subjects(table, lost, first, group),
-        n_excluded=len(table) - int(chosen.sum()),
+        dropped=_dropped(frame, lost, gaps, group, weights),
+        dropped_subjects=_lost_subjects(frame, lost, first, group),
+        n_excluded=len(frame) - int(chosen.sum()),
         missing_by_column={name: int(mask.sum()) for name, mask in gaps.items()},
     )
 
 
-def _gaps(table: Table, names: list[str], chosen: np.ndarray) -> dict[str, np.ndarray]:
-    masks = {name: table.column(name).missing for name in names}
+def _gaps(frame: Frame, names: list[str], chosen: np.ndarray) -> dict[str, np.ndarray]:
+    masks = {name: frame.column(name).missing for name in names}
     gaps = {name: mask & chosen for name, mask in masks.items() if mask is not None}
     return {name: mask for name, mask in gaps.items() if mask.any()}
 
@@ -140,18 +144,12 @@ def _compose(positions: np.ndarray | None, order: np.ndarray | None) -> np.ndarr
     return positions[order]
 
 
-def _times(rows: Rows, name: str, scale: Scale | None) -> tuple[np.ndarray, Scale | None]:
-    if len(rows) == 0:
-        return np.zeros(0), scale
-    return rows.measure(rows.columns[name].values, f"Column {name!r}", scale)
-
-
 def _weights(
-    table: Table, name: str, positions: np.ndarray | None, starts: np.ndarray, notes: Notes
+    frame: Frame, name: str, positions: np.ndarray | None, starts: np.ndarray, notes: Notes
 ) -> np.ndarray:
-    rows = Rows.take(table, [name], positions, notes)
+    rows = Rows.take(frame, [name], positions, notes)
     label = f"The weights column {name!r}"
-    missing = table.column(name).missing
+    missing = frame.column(name).missing
     if missing is not None and (absent := missing[rows.positions]).any():
         raise DataError(
             f"{label} is missing in {rows.describe(absent)}. Give every row its subject's weight; "
@@ -173,7 +171,7 @@ def _weights(
 
 
 def _dropped(
-    table: Table,
+    frame: Frame,
     lost: np.ndarray,
     gaps: dict[str, np.ndarray],
     group: tuple[str, ...],
@@ -186,23 +184,23 @@ def _dropped(
         pattern, seen = pd.factorize(2 * pattern + mask[lost])
         faults = [faults[code // 2] + [name] * (code % 2) for code in seen.tolist()]
     reasons = [f"missing {', '.join(f)}" if f else f"zero weight in {weights}" for f in faults]
-    columns: dict[str, Any] = {}
+    columns = {}
     for name in group:
-        columns["subject" if name == "reason" else name] = table.series(name).iloc[lost].array
+        columns["subject" if name == "reason" else name] = frame.series(name).iloc[lost].array
     columns["reason"] = np.array(reasons, dtype=object)[pattern]
-    return pd.DataFrame(columns, index=table.index[lost])
+    return pd.DataFrame(columns, index=frame.index[lost])
 
 
 def _lost_subjects(
-    table: Table, lost: np.ndarray, kept: np.ndarray, group: tuple[str, ...]
+    frame: Frame, lost: np.ndarray, kept: np.ndarray, group: tuple[str, ...]
 ) -> pd.Index:
     if not group:
-        return table.index[lost]
+        return frame.index[lost]
     for name in group:
-        if (missing := table.column(name).missing) is not None:
+        if (missing := frame.column(name).missing) is not None:
             lost = lost[~missing[lost]]
     if len(lost):
-        key = subject_key(table, group, np.concatenate([lost, kept]))
+        key = subject_key(frame, group, np.concatenate([lost, kept]))
         distinct, first = np.unique(key[: len(lost)], return_index=True)
         lost = lost[first[~np.isin(distinct, key[len(lost) :])]]
-    return ids_at(table, group, lost)
+    return ids_at(frame, group, lost)
