@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Restorable:
 def write(state: Restorable, path: File) -> None:
     """Pickle to a file object, or to a path."""
     if hasattr(path, "write"):
-        pickle.dump(state, path, protocol=_PROTOCOL)
+        pickle.dump(state, cast(BinaryIO, path), protocol=_PROTOCOL)
         return
     with replacing(path) as file:
         pickle.dump(state, file, protocol=_PROTOCOL)
