@@ -18,8 +18,9 @@ from samem.design.options import DesignOptions
 from samem.design.stacking import build_stack
 from samem.estimation.settings import Settings
 from samem.exceptions import DataError, OptionError
+from samem.families.options import check_family, family_in, refuse_options
 from samem.formula.environment import capture_environment
-from samem.interface import families, model_options
+from samem.interface import model_options
 from samem.interface.keywords import FOREIGN
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
 from samem.persistence import files
@@ -171,9 +172,9 @@ class SAMEM(Model):
         options.refuse_unknown("from_formula", unknown, _keywords(cls.from_formula), FOREIGN)
         cov_struct, dep_params = model_options.check_correlation(cov_struct, dep_params)
         variation = model_options.check_variation(cov_struct, dep_params, nugget, tails)
-        response, spec, companions = families.check_family(family, offset, exposure, limits)
+        response, spec, companions = check_family(family, offset, exposure, limits)
         variation |= response
-        families.refuse_gaussian_options(variation, cov_struct, dep_params)
+        refuse_options(variation, cov_struct, dep_params)
         formulas = model_options.check_formulas(formula, variation, cov_struct)
         reading = DesignOptions(
             event=event,
@@ -193,7 +194,7 @@ class SAMEM(Model):
             add_intercept=cov_struct == "exchangeable" and dep_params is None,
         )
         blueprint, dataset = build_stack(formulas, data, reading)
-        families.refuse_gaussian_options(variation, cov_struct, dep_params, blueprint)
+        refuse_options(variation, cov_struct, dep_params, blueprint)
         model_options.check_identified(dataset, cov_struct, dep_params)
         return cls(blueprint, dataset, cov_struct, dep_params, variation)
 
@@ -305,9 +306,7 @@ class SAMEM(Model):
         n_subjects = dataset.design.n_subjects
         options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
         if options.one_of("method", method, ("em", "backfit")) == "backfit":
-            model_options.check_backfit(
-                blueprint, criterion, self._options.get("family", "gaussian")
-            )
+            model_options.check_backfit(blueprint, criterion, family_in(self._options))
         model_options.check_select(blueprint, select)
         max_subgroups = options.whole_number("max_subgroups", max_subgroups, 1, MAX_SUBGROUPS)
         if min_size is None:

@@ -212,7 +212,7 @@ class Candidates:
         """Yield starts with one more subgroup, of kinds that only the variances would show."""
         cohort, partition = self.cohort, self.partition
         found = []
-        if cohort.columns.n_effects > 1 or self.fit.parameters.variance.dependence:
+        if cohort.columns.n_effects > 1 or not self.fit.parameters.variance.is_plain:
             found = pursue(self.clustering, posterior, self.floor, count=2)
         if partition in self.fit.structure.variances:
             labels = posterior.argmax(axis=0)

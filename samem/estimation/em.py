@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,7 +13,7 @@ from samem.families.cohort import Cohort
 from samem.families.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, likelihood_of
 from samem.families.roots import loosened
 from samem.mixture import membership
-from samem.mixture.structure import Parameters, Structure, Variance
+from samem.mixture.structure import Parameters, Structure
 from samem.support.steps import capped, damped_step, squarem
 
 #: Extrapolated steps, in EM steps: a shorter one gains nothing, and a longer one seldom holds.
@@ -178,7 +177,7 @@ class _Ascent:
         coefficients = parameters.coefficients
         penalty = coefficients @ self.precision @ coefficients / 2
         penalty += sum(map(membership.slope_penalty, parameters.logits))
-        penalty += self.hazard.penalty(parameters) if self.hazard else 0.0
+        penalty += self.hazard.penalty(parameters)
         return float(state.joined("objective") @ self.cohort.weights - penalty), state
 
     def _accept(self, value: float, state: Evaluation) -> None:
@@ -249,10 +248,7 @@ class _Ascent:
 
     def variance_step(self, tolerance: float, n_steps: int) -> None:
         """Update the variance components and the smoothness, and renew the likelihood."""
-        steps = self.likelihood.quick_steps()
-        for propose in steps + (
-            [partial(self.hazard.improve, self.likelihood)] if self.hazard else []
-        ):
+        for propose in self.likelihood.quick_steps() + self.hazard.steps(self.likelihood):
             value, state = self._evaluate(propose(self.state))
             if value >= self.value:
                 self._accept(value, state)
@@ -324,7 +320,7 @@ class _Ascent:
             - sum(float(part.sum()) for part in lost)
             + sum(logits[1:].size for logits in parameters.logits)
             + self.likelihood.n_parameters
-            + (self.hazard.n_parameters(structure.sizes) if self.hazard else 0)
+            + self.hazard.n_parameters(structure.sizes)
         )
         return Fit(
             structure=structure,
@@ -363,7 +359,7 @@ def _assemble(
     like: Parameters, coefficients: np.ndarray, logits: tuple[np.ndarray, ...], scale: float
 ) -> Parameters:
     linear, curves = like.split(coefficients)
-    variance = Variance(scale, like.variance.root, like.variance.dependence, like.variance.tail)
+    variance = replace(like.variance, scale=scale)
     return replace(like, linear=linear, curves=curves, logits=logits, variance=variance)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,12 +18,9 @@ from samem.estimation.settings import Settings
 from samem.families.base import Family
 from samem.families.cohort import SAMPLE_SIZE, Cohort
 from samem.families.columns import standardise
-from samem.families.event.hazard import hazard_of
-from samem.families.gaussian.errors import ByResponse, error_model
-from samem.families.gaussian.family import Gaussian
-from samem.families.glmm.family import RESPONSES, Glmm
-from samem.families.glmm.quadrature import HERMITE_NODES, STRETCHED_NODES
+from samem.families.errors import ByResponse, error_model
 from samem.families.scaling import ResponseScaling
+from samem.families.table import FAMILIES, with_event
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
 from samem.support.parallel import Tick
@@ -66,26 +62,12 @@ def prepare(
     return cohort, structure
 
 
-def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:
-    """Return the cohort with the event's component in its likelihood, if there is an event."""
-    if blueprint.event is None:
-        return cohort
-    hazard = hazard_of(cohort, blueprint.event.hazard == "spline")
-    return cohort.with_columns(replace(cohort.columns, hazard=hazard))
-
-
 def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
+    errors = error_model(settings.cov_struct, settings.fixed_correlation, settings.nugget, design)
     if blueprint.is_stacked:
-        return Gaussian(ByResponse(count=len(blueprint.parts)))
-    if settings.family == "gaussian":
-        return Gaussian(
-            error_model(settings.cov_struct, settings.fixed_correlation, settings.nugget, design)
-        )
-    further: dict[str, Any] = {
-        "ordinal": {"values": blueprint.spec.values},
-        "censored": {"limits": settings.limits},
-    }
-    return Glmm(RESPONSES[settings.family](settings.link, **further.get(settings.family, {})))
+        errors = ByResponse(count=len(blueprint.parts))
+    spec = replace(blueprint.spec, limits=settings.limits or blueprint.spec.limits)
+    return FAMILIES[settings.family].of(spec, settings.link, errors)
 
 
 def plan_of(
@@ -118,40 +100,37 @@ def _penalty(given: float | str | None, cohort: Cohort) -> float | str | None:
     return given if (repeats % 1).any() else float(given * cohort.effective_size / repeats.sum())
 
 
-def _with_nodes(cohort: Cohort, family: Glmm, count: int) -> Cohort:
-    return cohort.with_columns(replace(cohort.columns, family=replace(family, nodes=count)))
-
-
 def integration_error(cohort: Cohort, fit: Fit) -> float:
     """Return how far the log-likelihood still moved when the nodes ran out, or 0 if they did not.
 
     It is per `SAMPLE_SIZE` subjects in a larger cohort.
     """
-    family, counts = cohort.columns.family, STRETCHED_NODES.get(cohort.columns.n_effects)
-    if not (isinstance(family, Glmm) and counts and family.nodes == counts[-1]):
+    if (family := cohort.columns.family.before_finest(cohort.columns.n_effects)) is None:
         return 0.0
-    coarser = evaluate(_with_nodes(cohort, family, counts[-2]), fit.structure, fit.parameters)
+    coarser = evaluate(cohort.with_family(family), fit.structure, fit.parameters)
     return abs(coarser.llf - fit.llf) / max(1.0, cohort.n_subjects / SAMPLE_SIZE)
 
 
 def with_enough_nodes(cohort: Cohort, selection: SearchResult) -> tuple[Cohort, SearchResult]:
     """Add quadrature nodes until they no longer change the likelihood, and converge with those."""
-    family, fit = cohort.columns.family, selection.fit
-    if not isinstance(family, Glmm) or (nodes := family.n_nodes(cohort)) == 1:
+    rules, fit = (
+        cohort.columns.family.refinements(cohort.columns.n_effects, cohort.visits),
+        selection.fit,
+    )
+    if not rules:
         return cohort, selection
-    precise, first, size = _with_nodes(cohort, family, nodes), nodes, cohort.columns.n_effects
+    precise = first = cohort.with_family(rules[0])
     enough = _PRECISION * max(1.0, cohort.n_subjects / SAMPLE_SIZE)
-    for more in (count for count in HERMITE_NODES[size] + STRETCHED_NODES[size] if count > first):
-        trial = _with_nodes(cohort, family, more)
+    for trial in map(cohort.with_family, rules[1:]):
         if abs(evaluate(trial, fit.structure, fit.parameters).llf - fit.llf) < enough:
             break
-        precise, nodes = trial, more
+        precise = trial
         fit = (
             polish_whole(precise, fit, Effort())
             if fit.status == "converged"
             else evaluate(precise, fit.structure, fit.parameters)
         )
-    if nodes == first:
+    if precise is first:
         return precise, selection
 
     def again(row: Fit) -> Fit:

@@ -8,12 +8,13 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
-from samem.estimation.initial import InitialProblem, fit_gee, initial_problem, starting_parameters
+from samem.estimation.initial import initial_problem, starting_parameters
 from samem.estimation.preparing import plan_of, prepare
 from samem.estimation.sampling import find_subgroups
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.families.cohort import Cohort
+from samem.families.gee import InitialProblem, fit_gee
 from samem.mixture.structure import FIRST_TAIL
 from samem.support.parallel import Tick, silent
 

@@ -42,7 +42,7 @@ def _find(cohort: Cohort, structure: Structure, pooled: Parameters, plan: Plan) 
     is_searched = any(sizes != (1,) for sizes in plan.allowed)
     effort = Effort(errors_within=-np.inf) if is_searched else Effort()
     start = maximise(sample, structure, loosened(cohort.columns, pooled, 0.0), effort)
-    start = replace(start, status="stopped") if start.parameters.variance.dependence else start
+    start = start if start.parameters.variance.is_plain else replace(start, status="stopped")
     found = search(sample, start, plan.for_sample(sample, cohort))
     return extend_to_cohort(cohort, sample, found, plan)
 
@@ -104,9 +104,7 @@ def with_far_rows(cohort: Cohort, found: SearchResult, min_size: int) -> SearchR
         rows = dict(path)
         for size, candidate in pending.items():
             # Another correlation would mean rebuilding the cross-products for a loser.
-            start = candidate.parameters.with_variance(
-                dependence=chosen.parameters.variance.dependence
-            )
+            start = candidate.parameters.with_errors_of(chosen.parameters)
             if size > chosen.sizes[partition] and chosen.structure.assignment.ascends:
                 # A split that only fits the sample's noise is worth that much less on everyone.
                 start = drawn_in(
@@ -150,9 +148,7 @@ def _row(candidates: Candidates, size: int, on_sample: Fit | None) -> Fit | None
         runs = candidates.moves.grown(candidates.n_seeds, others)
         starts = [runs[0].applied(chosen.parameters, partition)]
         if on_sample is not None and cohort.columns.n_effects > 1:  # its variances have moved too
-            starts.append(
-                on_sample.parameters.with_variance(dependence=starts[0].variance.dependence)
-            )
+            starts.append(on_sample.parameters.with_errors_of(starts[0]))
         fits = [evaluate(cohort, structure, start) for start in starts]
         best = min(fits, key=Fit.score)
         # What the first steps leave to gain grows with what they gained.

@@ -16,13 +16,14 @@ from samem.design.censoring import heaped_limits
 from samem.estimation.em import Effort, resume
 from samem.estimation.fit import Fit
 from samem.estimation.paths import rising
-from samem.estimation.preparing import plan_of, with_event
+from samem.estimation.preparing import plan_of
 from samem.estimation.sampling import with_far_rows
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.evidence.recommended import recommend
 from samem.evidence.verdicts import Examination, Verdict
 from samem.families.cohort import Cohort
+from samem.families.table import FAMILIES, with_event
 from samem.selection.structures import candidate_structures
 from samem.support.messages import Note
 from samem.support.parallel import Tick
@@ -74,15 +75,15 @@ def to_examine(
     """
     starts = settings.n_starts if settings.method == "em" else None
     settings = replace(settings, criterion="bic", method="em", n_starts=starts)
-    is_plain = (
-        (settings.family, settings.tails, settings.fixed_correlation)
-        == ("gaussian", "normal", None)
+    censored = FAMILIES[settings.family].with_limits
+    is_plain = bool(censored) and (
+        (settings.tails, settings.fixed_correlation) == ("normal", None)
         and not blueprint.is_stacked
         and settings.cov_struct not in ("ar1", "car1")
         and all(term.variances == "shared" for term in blueprint.smooths)
     )
     if is_plain and (limits := heaped_limits(design.endog)):
-        settings = replace(settings, family="censored", limits=limits)
+        settings = replace(settings, family=censored, limits=limits)
     return replace(blueprint, event=None), settings
 
 

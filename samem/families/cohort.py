@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from samem.design.arrays import Design
+from samem.families.base import Family
+from samem.families.batch import Batch
 from samem.families.columns import Columns
 from samem.mixture.membership import log_shares
 from samem.mixture.slots import layout_of
@@ -26,39 +28,6 @@ _FEWEST_IN_BATCH = 256  # below this, Python costs more than the cache saves
 KEPT_CELLS = 50_000_000
 
 _T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some subjects, in order of their number of visits.
-
-    Attributes
-    ----------
-    subjects : (n,) positions in the design.
-    span : their place in the cohort.
-    visits, weights : (n,).
-    predictors : for each partition, the standardised predictors of subgroup (r, n), or None.
-    known : for each partition, labels that are held fixed (n,), with -1 for a free one, or None.
-    cache : what has been worked out from these subjects' rows.
-    """
-
-    subjects: np.ndarray
-    span: slice
-    visits: np.ndarray
-    weights: np.ndarray
-    predictors: tuple[np.ndarray | None, ...]
-    known: tuple[np.ndarray | None, ...]
-    cache: dict[Any, Any] = field(default_factory=dict)
-
-    @cached_property
-    def owner(self) -> np.ndarray:
-        """(N,) the subject of each row."""
-        return np.repeat(np.arange(len(self.visits)), self.visits)
-
-    @cached_property
-    def starts(self) -> np.ndarray:
-        """(n,) the position of each subject's first row."""
-        return np.cumsum(self.visits) - self.visits
 
 
 class Cohort:
@@ -220,6 +189,10 @@ class Cohort:
     def with_columns(self, columns: Columns) -> Cohort:
         """Return the same subjects under other random effects or errors."""
         return Cohort(self.design, columns, self.known, self.subjects)
+
+    def with_family(self, family: Family) -> Cohort:
+        """Return the same subjects under another family."""
+        return self.with_columns(replace(self.columns, family=family))
 
     def take(self, positions: np.ndarray) -> Cohort:
         """Return a cohort of the subjects at sorted ``positions``, which may repeat.

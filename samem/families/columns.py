@@ -12,7 +12,7 @@ from scipy import linalg
 from samem.design.arrays import Design
 from samem.design.expansion import Expansion
 from samem.design.random import new_functions
-from samem.families.base import Component, Family
+from samem.families.base import Event, Family
 from samem.families.effects import Effect
 from samem.families.scaling import ResponseScaling
 from samem.mixture.blocks import Block, arrange, partition_widths
@@ -39,7 +39,7 @@ class Columns:
     family : the distribution of the response, given the labels.
     added : random effects beyond the formula's.
     ranks : by block of random effects, the rank of its covariance if that is not full.
-    hazard : the component of the likelihood for a time to event.
+    hazard : the factor of the likelihood for any time to event.
     """
 
     blocks: tuple[Block, ...]
@@ -53,7 +53,7 @@ class Columns:
     family: Family
     added: tuple[Effect, ...] = ()
     ranks: dict[int, int] = field(default_factory=dict)
-    hazard: Component | None = None
+    hazard: Event = Event()
 
     @property
     def widths(self) -> tuple[int, ...]:

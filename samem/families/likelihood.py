@@ -9,7 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from samem.families.cohort import Batch, Cohort
+from samem.design.arrays import Design
+from samem.families.batch import Batch
+from samem.families.cohort import Cohort
+from samem.families.columns import Columns
+from samem.families.observations import Posterior
 from samem.mixture.labels import BeamLabels, Labels
 from samem.mixture.membership import log_shares
 from samem.mixture.structure import Parameters, Structure
@@ -17,6 +21,9 @@ from samem.support.stacks import sandwich
 
 #: The dispersion, as a share of the response's variance, below which a fit counts as exact.
 SMALLEST_SCALE = 1e-12
+#: No subgroup's error variance goes under this share of the average. Without such a bound, a
+#: subgroup whose curve passes through a few subjects' visits has an infinite likelihood.
+LEAST_VARIANCE_RATIO = 0.01
 _LOG_FLOOR = -200.0  # keeps subnormal numbers, which are very slow, out of the products
 RULED_OUT = -1e12  # the log prior of a label that is known to be wrong; -inf would give NaN
 
@@ -34,7 +41,7 @@ class Expectation:
     objective : (n,) what the iteration watches: ``loglike``, or the nearest curves' log density.
     marginals : (M, n) E[z].
     moments : (pairs, n) E[u z z'].
-    posterior : (L, n), if a further component of the likelihood needs it.
+    posterior : (L, n), if the event needs it.
     """
 
     loglike: np.ndarray
@@ -89,6 +96,28 @@ class LabelScores:
     posterior: np.ndarray
     scores: np.ndarray
     bend: np.ndarray
+
+
+@dataclass(frozen=True)
+class ParameterGroup:
+    """Some parameters as a vector.
+
+    Attributes
+    ----------
+    name, size : what they are, and how many.
+    moved : returns the parameters after a step in those entries.
+    scores : each subject's score, (size, n), from a likelihood and its evaluation; None if it
+        must be found by differences.
+    renews : whether a step needs a new `Likelihood`.
+    precision : that of a weak prior on them, (size, size), if they have one.
+    """
+
+    name: str
+    size: int
+    moved: Callable[[Parameters, np.ndarray], Parameters]
+    scores: Callable[[Likelihood, Evaluation], np.ndarray] | None = None
+    renews: bool = True
+    precision: np.ndarray | None = None
 
 
 def join(pieces: list[np.ndarray]) -> np.ndarray:
@@ -195,6 +224,29 @@ class Likelihood(ABC):
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         """Draw a response in the caller's units, in the design's row order."""
 
+    @staticmethod
+    @abstractmethod
+    def groups(
+        columns: Columns, structure: Structure, parameters: Parameters
+    ) -> list[ParameterGroup]:
+        """Return the family's parameters, less any that sit at a bound, for the standard errors."""
+
+    @abstractmethod
+    def posteriors(
+        self, parameters: Parameters, design: Design, targets: np.ndarray
+    ) -> Iterator[Posterior]:
+        """Yield each batch's posterior; its subjects are the ``targets`` of those in ``design``."""
+
+    def quantile_residuals(
+        self, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """Return residuals that are normal under the model, or None if the plain ones are."""
+        return None
+
+    def serial_promise(self, state: Evaluation) -> float:
+        """Return what its serial errors might gain on ``state``, that of a fit without them."""
+        return 0.0
+
     def saturated(self, state: Evaluation, partition: int) -> np.ndarray:
         """Say of each subgroup whether its members are always at the bottom (-1) or the top (1)."""
         return np.zeros(self.structure.sizes[partition], dtype=int)
@@ -219,8 +271,7 @@ class Likelihood(ABC):
             self.log_prior(self.cohort.batches[position], parameters)
         )
         posterior = log_density + prior
-        if self.hazard is not None:
-            posterior += self.hazard.log_density(self, position, parameters)
+        self.hazard.weigh(self, position, parameters, posterior)
         peak = posterior.max(axis=0)
         posterior -= peak
         np.exp(np.maximum(posterior, _LOG_FLOOR, out=posterior), out=posterior)
@@ -251,3 +302,11 @@ def likelihood_of(
 ) -> Likelihood:
     """Return the likelihood of the cohort's family."""
     return cohort.columns.family.likelihood(cohort, structure, parameters, labels_of)
+
+
+def groups_of(
+    columns: Columns, structure: Structure, parameters: Parameters
+) -> list[ParameterGroup]:
+    """Return the family's parameters and the event's."""
+    own = columns.family.likelihood.groups(columns, structure, parameters)
+    return own + columns.hazard.groups(parameters)

@@ -11,7 +11,6 @@ from scipy.ndimage import binary_dilation
 from samem.estimation.fit import Fit, evaluation
 from samem.families.cohort import Cohort
 from samem.families.columns import Columns, column_means
-from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import likelihood_of
 from samem.mixture.slots import Slots
 
@@ -121,12 +120,12 @@ class Estimate:
     @property
     def correlation(self) -> float | None:
         """The errors' correlation, at one visit or one unit of time."""
-        return errors_of(self.columns).correlation(self.fit.parameters.variance.dependence)
+        return self.columns.family.errors.correlation(self.fit.parameters.variance.dependence)
 
     @property
     def nugget(self) -> float | None:
         """The share of the error variance that is measurement error, if the model has one."""
-        errors = errors_of(self.columns)
+        errors = self.columns.family.errors
         return errors.nugget(self.fit.parameters.variance.dependence) if errors.has_nugget else None
 
     def candidate_curves(self, candidate: Fit, term: int) -> np.ndarray:
@@ -187,8 +186,7 @@ def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estim
     for partition in fit.structure.scaled:  # so that they have their place among the errors
         multiples = fit.parameters.log_scales(partition)
         fit = replace(fit, parameters=fit.parameters.with_extra(partition, "log_scale", multiples))
-    if columns.hazard:
-        fit = replace(fit, parameters=columns.hazard.complete(fit.parameters))
+    fit = replace(fit, parameters=columns.hazard.complete(fit.parameters))
     totals = fit.counts
     if design.weights is not None:
         weighed = zip(classify(cohort, fit).assigned, fit.sizes, strict=True)

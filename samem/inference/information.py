@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from samem.estimation.fit import Fit, evaluation
 from samem.families.cohort import Cohort
 from samem.families.columns import Columns
-from samem.families.likelihood import Evaluation, LabelScores, Likelihood, likelihood_of
+from samem.families.likelihood import Evaluation, LabelScores, Likelihood, groups_of, likelihood_of
 from samem.mixture import membership
 from samem.mixture.structure import Parameters
 
@@ -35,8 +35,7 @@ class Coordinates:
         self.parameters, structure = fit.parameters, fit.structure.soft
         self.constraints = columns.constraints(structure)
         self.free = self.constraints.free
-        groups = columns.family.groups(columns, structure, self.parameters)
-        groups += [columns.hazard.group(self.parameters)] if columns.hazard else []
+        groups = groups_of(columns, structure, self.parameters)
         self.groups = sorted((g for g in groups if g.size), key=lambda g: g.scores is None)
         self.n_mean = self.free.shape[1] + sum(odds[1:].size for odds in self.parameters.logits)
         self.n_analytic = self.n_mean + sum(g.size for g in self.groups if g.scores)

@@ -165,9 +165,9 @@ class Predictor:
 
         The visits tell of the labels, and only ``with_effects`` of the random effects too.
         """
-        design, family, seen = self.design, history.columns.family, history.design.reaches()
+        design, seen = self.design, history.design.reaches()
         likelihood = likelihood_of(history, structure, self.parameters)
-        posteriors = family.posteriors(likelihood, self.parameters, design, targets)
+        posteriors = likelihood.posteriors(self.parameters, design, targets)
         for batch, posterior in zip(history.batches, posteriors, strict=True):
             wanted = targets[batch.subjects]
             every = design.rows_of(wanted)

@@ -11,7 +11,6 @@ from scipy.special import ndtr
 from samem.estimation.fit import Fit
 from samem.estimation.residuals import PartialResiduals
 from samem.families.cohort import Cohort
-from samem.families.gaussian.errors import ByTime, errors_of
 from samem.inference.prediction import prior_scales
 from samem.mixture.membership import log_shares
 
@@ -54,7 +53,7 @@ def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
     acts = basis.any(axis=1)
     at_mean = np.outer(columns.blocks[term].level, np.average(effects[acts], 0, weights[acts]))
     loadings = np.where(left <= np.sqrt(_SPANNED) * np.maximum(*sizes), loadings, at_mean)
-    loadings, errors = loadings @ columns.random_map, errors_of(columns)
+    loadings, errors = loadings @ columns.random_map, columns.family.errors
     serial = np.zeros((len(loadings), len(loadings)))
     if (
         errors.is_serial
@@ -63,7 +62,7 @@ def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
     ):
         points = quantiles(x, weights, np.linspace(0, 1, _POINTS))
         gaps = np.abs(points[:, None] - points)
-        if not isinstance(errors, ByTime):
+        if errors.name == "ar1":
             gaps = np.round(gaps / errors.time_unit)
         process = (1 - errors.nugget(variance.dependence)) * errors.apart(gaps, variance.dependence)
         smoother = np.linalg.pinv(columns.blocks[term].basis(points))

@@ -13,6 +13,8 @@ import pandas as pd
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, FormulaError, OptionError
+from samem.families.base import Family
+from samem.families.options import family_in
 from samem.frames.subjects import match_ids
 from samem.support.limits import MAX_SMOOTHS, MAX_SUBGROUPS
 from samem.support.options import flag, one_of, whole_number
@@ -172,10 +174,10 @@ def allowed_sizes(
     return tuple((fixed[j],) if j in fixed else searched for j in range(len(names)))
 
 
-def check_backfit(blueprint: Blueprint, criterion: str, family: str) -> None:
+def check_backfit(blueprint: Blueprint, criterion: str, family: type[Family]) -> None:
     """Refuse what needs posterior probabilities, which the backfit does not fit with."""
     asked = ["membership="] * any(blueprint.membership_formulas)
-    asked += [f"a {family} response"] * (family != "gaussian")
+    asked += [f"a {family.name} response"] * (not family.is_linear)
     asked += ["variances="] * any(term.variances != "shared" for term in blueprint.smooths)
     asked += ["event="] * bool(blueprint.event) + ["several responses"] * blueprint.is_stacked
     asked += ["criterion='strict'"] * (criterion == "strict")
@@ -219,11 +221,11 @@ def check_formulas(formula: Any, options: dict[str, Any], cov_struct: str) -> li
         return [formula]
     if not formula:
         raise OptionError("The list of formulas is empty. Give one for each response.")
-    if len(formula) > 1 and (family := options.get("family")):
+    if len(formula) > 1 and not (family := family_in(options)).has_scale:
         raise OptionError(
-            f"A list of formulas must be Gaussian, not {family}: the random effects of several "
-            "responses are too many to integrate numerically. Fit each alone, and compare their "
-            "memberships."
+            f"A list of formulas must be Gaussian, not {family.name}: the random effects of "
+            "several responses are too many to integrate numerically. Fit each alone, and compare "
+            "their memberships."
         )
     if len(formula) > 1 and cov_struct != "independence":
         raise OptionError(

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import DataError, OptionError, SAMEMWarning, SubgroupWarning
-from samem.families.gaussian.errors import errors_of
 from samem.frames.subjects import match_ids
 from samem.inference.curves import GRID
 from samem.inference.wald import wald_table
@@ -99,12 +98,12 @@ def _assumptions(fitted: FittedModel) -> dict[str, object]:
     _, dep_params, given = fitted.settings.of_model
     return given | {
         "random effects": (fitted.names.effects, [rank for _, rank in columns.effect_blocks]),
-        "cov_struct": errors_of(columns).name,
+        "cov_struct": columns.family.errors.name,
         "dep_params": dep_params,
-        "nugget": errors_of(columns).has_nugget,
+        "nugget": columns.family.errors.has_nugget,
         "tails": "t" if fit.structure.heavy_tails else "normal",
         "variances": dict(fit.structure.variances),
-        "distribution": fitted.response and fitted.response.name,
+        "distribution": fitted.family.name,
         "splines": [(t.expansion.width, t.basis.degree, t.penalty) for t in blueprint.smooths],
         "shape_only": [term.shape_only for term in blueprint.smooths],
         "time": blueprint.time,

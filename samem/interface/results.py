@@ -145,7 +145,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         """Residuals that are standard normal under the model; randomised if it is discrete."""
         fitted = self._fitted
         residuals = new_data.diagnostic_residuals(fitted)
-        return residuals if fitted.response else residuals / residuals.std(ddof=0)
+        return residuals / residuals.std(ddof=0) if fitted.family.is_linear else residuals
 
     @property
     def thresholds(self) -> pd.Series | None:

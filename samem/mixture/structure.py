@@ -75,12 +75,21 @@ class Structure:
 
 @dataclass(frozen=True)
 class Variance:
-    """Cov(y_i) = scale * (R(dependence) + Z root root' Z'); ``tail`` is the t's df."""
+    """Cov(y_i) = scale * (R(dependence) + Z root root' Z'); ``tail`` is the t's df.
+
+    ``shape`` holds the family's own parameters, such as a dispersion or thresholds, unconstrained.
+    """
 
     scale: float
     root: np.ndarray
     dependence: tuple[float, ...] = ()
     tail: float = np.inf
+    shape: tuple[float, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether neither the errors nor the family have parameters of their own."""
+        return not (self.dependence or self.shape)
 
 
 @dataclass(frozen=True)
@@ -125,7 +134,9 @@ class Parameters:
 
     def _arrays(self) -> list[np.ndarray]:
         variance = self.variance
-        scalars = np.array([variance.scale, 1 / variance.tail, *variance.dependence])
+        scalars = np.array(
+            [variance.scale, 1 / variance.tail, *variance.dependence, *variance.shape]
+        )
         extras = [self.extras[key] for key in sorted(self.extras)]
         return [self.coefficients, *self.logits, scalars, variance.root, *extras]
 
@@ -140,13 +151,12 @@ class Parameters:
         pieces = np.split(flat, np.cumsum([array.size for array in like])[:-1])
         coefficients, *rest = (p.reshape(a.shape) for p, a in zip(pieces, like, strict=True))
         logits, (scalars, root, *extras) = rest[: len(self.logits)], rest[len(self.logits) :]
-        scale, inverse_tail, *dependence = scalars.tolist()
+        scale, inverse_tail, *own = scalars.tolist()
+        tail, edge = 1 / inverse_tail if inverse_tail else np.inf, len(self.variance.dependence)
         return replace(
             self.with_coefficients(coefficients),
             logits=tuple(logits),
-            variance=Variance(
-                scale, root, tuple(dependence), 1 / inverse_tail if inverse_tail else np.inf
-            ),
+            variance=Variance(scale, root, tuple(own[:edge]), tail, tuple(own[edge:])),
             extras=dict(zip(sorted(self.extras), extras, strict=True)),
         )
 
@@ -176,6 +186,10 @@ class Parameters:
     def with_variance(self, **changes: Any) -> Parameters:
         """Return the parameters with some variance components changed."""
         return replace(self, variance=replace(self.variance, **changes))
+
+    def with_errors_of(self, other: Parameters) -> Parameters:
+        """Return the parameters with another fit's correlation of the errors, and its shape."""
+        return self.with_variance(dependence=other.variance.dependence, shape=other.variance.shape)
 
     def with_subgroups(self, partition: int, curves: np.ndarray, shares: np.ndarray) -> Parameters:
         """Return the parameters with new subgroups on one partition."""

@@ -16,19 +16,15 @@ from samem.design.dataset import Dataset
 from samem.design.spline import SplineBasis
 from samem.design.stacking import Stack
 from samem.estimation.fit import Fit
-from samem.estimation.initial import InitialProblem
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.evidence.verdicts import Verdict
 from samem.exceptions import LoadError
-from samem.families.base import Family
 from samem.families.columns import Columns
 from samem.families.effects import Covariate, Effect, Power, RandomCurve
-from samem.families.event.hazard import Hazard
-from samem.families.gaussian.errors import ERROR_MODELS, ByResponse
-from samem.families.gaussian.family import Gaussian
-from samem.families.glmm.family import RESPONSES, Glmm
+from samem.families.gee import InitialProblem
 from samem.families.scaling import ResponseScaling
+from samem.families.table import event_from_state, family_from_state
 from samem.frames.state import decode, encode
 from samem.inference.covariance import Uncertainty
 from samem.inference.estimate import Estimate, Subjects
@@ -52,7 +48,6 @@ _KEYS: dict[type, str] = {
     Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
     "n_events last_exit n_clusters n_independent",
     ResponseScaling: "centres units of_linear of_terms",
-    Hazard: "knots centres spreads start partial precision",
     Sharpness: "shares mean_posterior",
     Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap pvalue n_found",
     InitialProblem: "endog exog groups weights working fixed family link offset",
@@ -60,7 +55,7 @@ _KEYS: dict[type, str] = {
     Uncertainty: "engine params is_definite",
     Columns: "offset unit linear_map random_map random_blocks membership_maps ranks",
     Structure: "sizes forms penalties heavy_tails variances",
-    Variance: "scale root dependence tail",
+    Variance: "scale root dependence tail shape",
     Parameters: "linear curves logits smoothing extras",
     Fit: "llf df n counts entropies n_informed edf status ranges",
     Estimate: "constant centring ranges cores covers log_jacobian",
@@ -119,36 +114,6 @@ def _build_effect(state: State) -> Effect:
     return Power(covariate, state["power"], state["centre"], state["spread"], state["name"])
 
 
-def _dump_family(family: Any) -> State:
-    if isinstance(family, Glmm):
-        return {
-            "name": family.response.name,
-            "response": dict(vars(family.response)),
-            "nodes": family.nodes,
-        }
-    if isinstance(errors := family.errors, ByResponse):
-        return {"name": "gaussian", "responses": errors.count}
-    return {
-        "name": "gaussian",
-        "errors": (
-            errors.name,
-            errors.fixed,
-            errors.time_unit,
-            errors.has_nugget,
-            *errors.time_variable,
-        ),
-    }
-
-
-def _build_family(state: State) -> Family:
-    if state["name"] != "gaussian":
-        return Glmm(RESPONSES[state["name"]](**state["response"]), state["nodes"])
-    if "responses" in state:
-        return Gaussian(ByResponse(count=state["responses"]))
-    name, fixed, time_unit, has_nugget, *time_variable = state["errors"]
-    return Gaussian(ERROR_MODELS[name](fixed, time_unit, has_nugget, Covariate(*time_variable)))
-
-
 def to_state(fitted: FittedModel) -> State:
     """Return a fitted model as builtins and arrays."""
     recommended = fitted.found.recommended
@@ -187,9 +152,9 @@ def _dump_answer(fitted: FittedModel) -> State:
         added=[_dump_effect(effect) for effect in estimate.columns.added],
         means=[block.mean for block in estimate.columns.blocks],
         scalings=[block.scaling for block in estimate.columns.blocks],
-        family=_dump_family(estimate.columns.family),
+        family=estimate.columns.family.to_state(),
         strata=_dump(estimate.columns.scaling),
-        hazard=_dump(estimate.columns.hazard),
+        hazard=estimate.columns.hazard.to_state(),
     )
     shown, examined = fitted.paths, fitted.search.examined
     paths = {
@@ -261,10 +226,10 @@ def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
             saved["columns"]["scalings"],
             blueprint.partition_of,
         ),
-        family=_build_family(saved["columns"]["family"]),
+        family=family_from_state(saved["columns"]["family"]),
         scaling=_build(ResponseScaling, saved["columns"]["strata"])
         or ResponseScaling.single(len(blueprint.linear_names), len(expansions)),
-        hazard=_build(Hazard, saved["columns"]["hazard"]),
+        hazard=event_from_state(saved["columns"]["hazard"]),
         added=tuple(map(_build_effect, saved["columns"]["added"])),
     )
     estimate = _build(Estimate, saved, columns=columns, fit=_build_fit(saved["fit"]))

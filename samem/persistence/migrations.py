@@ -108,7 +108,10 @@ def _from_2(old: State) -> State:
         answer["settings"]["path"], answer["selection"]["examined"] = "auto", []
         rows = [row for path in answer["selection"]["paths"] for row in path.values()]
         for fit in (answer["estimate"]["fit"], *rows):
-            fit["ranges"] = ()
+            fit["ranges"], variance = (), fit["parameters"]["variance"]
+            variance["shape"] = ()
+            if answer["estimate"]["columns"]["family"]["name"] != "gaussian":
+                variance["shape"], variance["dependence"] = variance["dependence"], ()
         if answer is not content:
             answer["dataset"] = {"design": {}}
         if hazard := answer["estimate"]["columns"]["hazard"]:

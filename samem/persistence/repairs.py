@@ -57,4 +57,4 @@ def _midpoint(fitted: FittedModel, means: np.ndarray, term: int, subgroup: int) 
         parts = [p * (k == scaling.of_terms[term]) for p, k in zip(parts, owners, strict=True)]
         parts[0] /= parts[0] @ estimate.constant
     row = np.concatenate([part.ravel() for part in parts])
-    return np.r_[row @ estimate.params, fitted.support, 0.0, row @ estimate.to_params]
+    return np.r_[row @ estimate.params, fitted.family.support, 0.0, row @ estimate.to_params]

@@ -43,7 +43,7 @@ def _model_options(fitted: FittedModel) -> dict[str, Any]:
         "dep_params": settings.fixed_correlation,
         "nugget": settings.nugget or None,
         "tails": None if settings.tails == "normal" else settings.tails,
-        "family": _family(settings.family, settings.link),
+        "family": fitted.family.argument and _Source(fitted.family.argument),
         **{role: column.get(role) for role in ("offset", "exposure")},
         "limits": settings.limits
         and tuple(
@@ -62,12 +62,6 @@ class _Source(str):
     """Code, which is written without quotes."""
 
     __repr__ = str.__str__
-
-
-def _family(name: str, link: str) -> str | None:
-    if kind := {"probit": "Probit", "cloglog": "CLogLog"}.get(link):
-        return _Source(f"sm.families.Binomial(sm.families.links.{kind}())")
-    return None if name in ("gaussian", "censored") else name
 
 
 def _code(

@@ -142,7 +142,7 @@ def plot_diagnostics(fitted: FittedModel, ax: Any, fig: Any) -> Figure:
         found.to_numpy().reshape(len(found), -1).T
         for found in (fitted_values(fitted), diagnostic_residuals(fitted))
     )
-    kind = "Quantile residual" if fitted.response else "Residual"
+    kind = "Residual" if fitted.family.is_linear else "Quantile residual"
     figure, axes = panels(diagnostic_panels(fitted), ax, fig)
     remaining = iter(axes)
     for response, x, y in zip(fitted.names.responses, means, residuals, strict=True):

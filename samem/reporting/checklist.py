@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from samem.families.gaussian.errors import errors_of
 from samem.frames.scales import Scale
 from samem.reporting.blocks import Table
 from samem.reporting.estimates import describe_basis
@@ -133,7 +132,7 @@ def specification(fitted: FittedModel) -> Table:
     selection = f"{criterion_in_use(fitted).upper()}, term by term"
     if settings.criterion == "strict":
         selection += " after the choice of how subjects vary, keeping the distinct subgroups"
-    errors, structure = errors_of(fitted.estimate.columns), fitted.estimate.fit.structure
+    errors, structure = fitted.family.errors, fitted.estimate.fit.structure
     variances = [
         f"{structure.variances[j]} by {fitted.names.partitions[j]}" for j in structure.scaled
     ]

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from samem.families.gaussian.errors import errors_of
 from samem.inference.wald import exponentiated
 from samem.reporting.blocks import Table
 from samem.reporting.events import hazard_ratios
@@ -18,7 +17,6 @@ from samem.results.curves import curves
 from samem.results.fitted import FittedModel
 from samem.results.recommended import verdicts
 
-_SHAPES = {"dispersion": "Dispersion (alpha)", "zero_inflation": "Share of excess zeros"}
 _VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%
 
 
@@ -191,7 +189,7 @@ def _variances(fitted: FittedModel) -> Table | None:
         ]
     rows += _with_deviations(table[table["kind"] == "error"]) + pairs
 
-    errors = errors_of(columns)
+    errors = columns.family.errors
     if fitted.dep_params is not None:
         kind = errors.name if errors.is_serial else settings.cov_struct
         lag = {
@@ -202,7 +200,7 @@ def _variances(fitted: FittedModel) -> Table | None:
         rows.append(
             (f"Correlation ({kind}{lag.get(kind, '')}{held})", number(fitted.dep_params), "")
         )
-    rows += [(label, number(others[name]), "") for name, label in _SHAPES.items() if name in others]
+    rows += [(label, number(others[name]), "") for name, label in fitted.family.labels.items()]
     if estimate.nugget is not None:
         rows.append(
             ("Nugget (share of the error that is not serial)", fixed(estimate.nugget, 4), "")

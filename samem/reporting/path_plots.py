@@ -47,9 +47,9 @@ def plot_trajectories(
         fitted.blueprint.partition_of[position],
         fitted.names.response_of(position),
     )
-    if scale != "response" and fitted.response is not None:
+    if scale != "response" and not fitted.family.is_linear:
         raise OptionError(
-            f"A {fitted.response.name} response is seen only on its own scale. Use plot_curves() "
+            f"A {fitted.family.name} response is seen only on its own scale. Use plot_curves() "
             "for the link's."
         )
     place, rng, inverse = CovariateAxis(smooth), np.random.default_rng(seed), None

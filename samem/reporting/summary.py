@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from samem.persistence.remove_data import to_report
@@ -14,7 +13,7 @@ from samem.reporting.calls import repeating_call
 from samem.reporting.estimates import estimates, evidence, side_by_side, variation
 from samem.reporting.events import describe_event
 from samem.reporting.markup import fixed
-from samem.reporting.verdicts import FAMILY_NAMES, advice, first_release
+from samem.reporting.verdicts import advice, first_release
 from samem.results import tables
 from samem.results.fitted import INDEFINITE, FittedModel
 from samem.results.paths import bic_path
@@ -113,7 +112,7 @@ def _overview(fitted: FittedModel) -> Iterator[tuple[str, str]]:
     for part in blueprint.parts:
         yield "Formula", " ".join(line.strip() for line in part.formula.strip().splitlines())
     yield from describe_event(fitted)
-    yield from _family(fitted)
+    yield from fitted.family.describe(fitted.blueprint, fitted.estimate.columns.n_effects)
     criterion = "strict" if settings.criterion == "strict" else settings.criterion.upper()
     yield "Method", f"{_METHODS[settings.method]}, criterion {criterion}, seed {settings.seed}"
     unit = "measurement" if blueprint.is_stacked else "row"
@@ -158,42 +157,6 @@ def _bic_to_report(fitted: FittedModel, strict: FittedModel) -> str:
     if strict.criterion("bic") > fitted.criterion("bic"):
         return f"{text}, which is higher because subgroups that are not distinct also improve a fit"
     return text
-
-
-def _family(fitted: FittedModel) -> Iterator[tuple[str, str]]:
-    if (response := fitted.response) is None:
-        return
-    blueprint, columns = fitted.blueprint, fitted.estimate.columns
-    codes, levels = blueprint.spec.codes, blueprint.quantities[blueprint.response].levels
-    parts = [FAMILY_NAMES[response.name], f"{response.link} link"]
-    if response.name == "censored":
-        ends = zip(("lower", "upper"), fitted.support, strict=True)
-        parts[1:] = [
-            f"{end} limit {codes.get(end, f'{x:g}')}"
-            for end, x in ends
-            if end in codes or np.isfinite(x)
-        ]
-    if response.name == "binomial":
-        parts.append(
-            f"the event is {blueprint.response}"
-            + ("" if "failures" in codes else f" = {levels[-1] if levels else 1}")
-        )
-    if response.name == "ordinal":
-        parts.append(" < ".join(map(str, levels or [f"{v:g}" for v in blueprint.spec.values])))
-    yield (
-        "Family",
-        ", ".join(
-            parts + [f"{role} {codes[role]}" for role in ("offset", "exposure") if role in codes]
-        ),
-    )
-    if columns.n_effects:
-        nodes = getattr(columns.family, "nodes", None)
-        yield (
-            "Integration",
-            f"adaptive quadrature, {nodes} nodes per random effect"
-            if nodes
-            else "Laplace approximation",
-        )
 
 
 def describe_losses(fitted: FittedModel) -> str:

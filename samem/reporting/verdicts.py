@@ -8,18 +8,11 @@ import numpy as np
 
 from samem.design.terms import SmoothTerm
 from samem.evidence.verdicts import Verdict
+from samem.families.table import FAMILIES
 from samem.results.fitted import FittedModel
 from samem.results.recommended import verdicts
 from samem.results.spread import main_axes
 
-FAMILY_NAMES = {
-    "binomial": "binomial",
-    "poisson": "Poisson",
-    "negbin": "negative binomial",
-    "zip": "zero-inflated Poisson",
-    "ordinal": "cumulative ordinal",
-    "censored": "censored Gaussian",
-}
 _ADDITIONS = {
     "level": "a level for {whom}",
     "slope": "a slope on {on} for {whom}",
@@ -29,9 +22,7 @@ _ADDITIONS = {
     "nugget": "measurement error",
     "tails": "more noise in some subjects than in others",
     "variances": "variances that differ by subgroup of {on}",
-    "negbin": "overdispersion",
-    "zip": "excess zeros",
-    "censored": "censoring where the response piles up",
+    **{name: kind.allows_for for name, kind in FAMILIES.items()},
 }
 _DESCRIBED = 0.9  # axes are named until they explain this much
 _MOST_AXES = 3
@@ -137,7 +128,7 @@ def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict)
 def _why_none(fitted: FittedModel, strict: FittedModel, verdict: Verdict) -> str:
     text = _WHY_NONE[verdict.verdict]
     if verdict.verdict == "continuum" and strict.settings.family != fitted.settings.family:
-        allowed = f"the model allows for {_ADDITIONS[strict.settings.family]}"
+        allowed = f"the model allows for {strict.family.allows_for}"
         is_alone = len(strict.additions) == 1
         text = text.replace(_BY_DEGREES, allowed if is_alone else f"{allowed} and {_BY_DEGREES}")
     if verdict.survivors > 0 and verdict.n_found == 1:

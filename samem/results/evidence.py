@@ -9,7 +9,6 @@ import pandas as pd
 
 from samem.evidence.separation import LEVEL
 from samem.evidence.verdicts import RIVALS
-from samem.families.glmm.latent import Ordinal
 from samem.mixture.structure import Parameters
 from samem.results.fitted import FittedModel
 from samem.results.recommended import pairs, verdicts
@@ -56,18 +55,15 @@ def variances(fitted: FittedModel) -> pd.DataFrame:
 
 def thresholds(fitted: FittedModel, with_errors: bool = True) -> pd.DataFrame | None:
     """Tabulate an ordinal response's cut points, with the intercept taken into them."""
-    response, estimate = fitted.response, fitted.estimate
-    if not isinstance(response, Ordinal):
+    family, estimate = fitted.family, fitted.estimate
+    if not family.categories:
         return None
 
     def cuts(parameters: Parameters) -> np.ndarray:
-        return (
-            response.cuts(parameters.variance.dependence)
-            - estimate.to_params[0] @ parameters.coefficients
-        )
+        return family.thresholds(parameters) - estimate.to_params[0] @ parameters.coefficients
 
     levels = fitted.blueprint.quantities[fitted.blueprint.response].levels or [
-        f"{v:g}" for v in response.values
+        f"{v:g}" for v in family.categories
     ]
     names = [f"{low}|{high}" for low, high in pairwise(levels)]
     table = pd.DataFrame({"estimate": cuts(estimate.fit.parameters)}, names)

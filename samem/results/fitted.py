@@ -11,7 +11,6 @@ import pandas as pd
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.estimation.fit import Fit
-from samem.estimation.initial import InitialProblem
 from samem.estimation.running import initial_gee
 from samem.estimation.sampling import with_far_rows
 from samem.estimation.search import SearchResult
@@ -19,9 +18,9 @@ from samem.estimation.settings import Settings
 from samem.evidence.verdicts import Verdict
 from samem.evidence.weighing import Pair
 from samem.exceptions import ConvergenceWarning, DataError
+from samem.families.base import Family
 from samem.families.cohort import Cohort
-from samem.families.gaussian.errors import errors_of
-from samem.families.glmm.responses import Response
+from samem.families.gee import InitialProblem
 from samem.frames.subjects import match_ids
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
 from samem.inference.estimate import Estimate, Subjects, classify, with_ranges
@@ -211,21 +210,14 @@ class FittedModel:
         return self.cache.initial_fit
 
     @property
-    def response(self) -> Response | None:
-        """The kind of response, unless it is Gaussian."""
-        return getattr(self.estimate.columns.family, "response", None)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        """The least and the greatest value that the response can take."""
-        return self.settings.limits or (
-            self.response.support if self.response else (-np.inf, np.inf)
-        )
+    def family(self) -> Family:
+        """The distribution of the response."""
+        return self.estimate.columns.family
 
     @property
     def shown(self) -> slice:
         """The coefficients that the caller sees: an ordinal intercept is part of the thresholds."""
-        return slice(int(self.settings.family == "ordinal"), None)
+        return slice(int(bool(self.family.categories)), None)
 
     @property
     def linear_names(self) -> tuple[str, ...]:
@@ -264,11 +256,11 @@ class FittedModel:
         settings, estimate = self.settings, self.estimate
         if settings.fixed_correlation is not None:
             return settings.fixed_correlation
-        if settings.cov_struct != "exchangeable" or errors_of(estimate.columns).is_serial:
+        if settings.cov_struct != "exchangeable" or estimate.columns.family.errors.is_serial:
             return estimate.correlation
         names = self.names.effects
         position = names.index("Intercept") if "Intercept" in names else 0
-        if self.response is not None:
+        if not self.family.has_scale:
             return None
         between = estimate.cov_re[position, position]
         return float(between / (between + estimate.scale))

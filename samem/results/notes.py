@@ -15,10 +15,7 @@ _AT_MIN_SIZE = "The fit stopped where a subgroup would fall under min_size={min_
 _LOWER_MIN_SIZE = "Lower min_size, or ask for fewer subgroups."
 _STILL_VALID = "The fit is valid; a simpler random part would fit as well."
 _EXCHANGEABLE = "An estimated exchangeable correlation is a random intercept, and is fitted as one"
-_SATURATED = (
-    "That is a real kind of subject, but the data set no bound to its curve: a weak prior keeps it "
-    "finite, and its shape and band mean nothing. Read it with trajectories()."
-)
+
 
 #: The notes that are warnings too. Saved files hold the kinds, so none may be renamed or removed.
 _WARNINGS: dict[type[Warning], dict[str, str]] = {
@@ -68,11 +65,9 @@ _WORDS = {kind: text for texts in _WARNINGS.values() for kind, text in texts.ite
     "verbatim": "{text}",
     "one start": "Only one of {tried} starts reached the best fit, so a better one may exist. "
     "Raise n_starts, or compare another seed.",
-    "all zeros": "A subgroup on {name} is all zeros. " + _SATURATED,
-    "all ones": "A subgroup on {name} is all ones. " + _SATURATED,
-    "at bottom": "A subgroup on {name} is always at the bottom of the range. " + _SATURATED,
-    "at top": "A subgroup on {name} is always at the top of the range. " + _SATURATED,
-    "as poisson": "The {parameter} is as good as zero: family='poisson' would fit as well.",
+    "saturated": "A subgroup on {name} is {end}. That is a real kind of subject, but the data set "
+    "no bound to its curve: a weak prior keeps it finite, and its shape and band mean nothing. "
+    "Read it with trajectories().",
     "no event": "A subgroup on {name} has no event of cause {cause}. A weak prior keeps its hazard "
     "ratio finite, but that ratio's size and test mean little.",
     "passed over": "{size} subgroups on {name} have a BIC lower by {lead:.1f}, which chance can "

@@ -15,7 +15,6 @@ from samem.design.dataset import Dataset
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
 from samem.families.cohort import Cohort
 from samem.families.effects import TIME
-from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import likelihood_of
 from samem.frames.subjects import match_ids
 from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
@@ -184,7 +183,7 @@ def diagnostic_residuals(fitted: FittedModel) -> Labelled:
     """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
     fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
     likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
-    found = fitted.estimate.columns.family.quantile_residuals(likelihood, fit.parameters, rng)
+    found = likelihood.quantile_residuals(fit.parameters, rng)
     return residuals(fitted) if found is None else like_fitted(fitted, found)
 
 
@@ -198,7 +197,7 @@ def _rows_to_predict(
             f"A prediction at level={level!r} needs the subject column {group!r}. Add it, or "
             "pass level='population' to predict for no subject in particular."
         )
-    noise = errors_of(columns)
+    noise = columns.family.errors
     serial = level == "subject" and noise.is_serial and noise.time_variable == TIME
     uses_time = any(added.covariate == TIME for added in columns.added)
     dataset = fitted.blueprint.transform(

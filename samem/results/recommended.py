@@ -106,5 +106,5 @@ def is_as_written(fitted: FittedModel) -> bool:
     strict = recommended(fitted)
     ours, theirs = fitted.estimate.fit, strict.estimate.fit
     is_same_model = (ours.structure, ours.df) == (theirs.structure, theirs.df)
-    is_same_model &= fitted.response == strict.response
+    is_same_model &= fitted.family.name == strict.family.name
     return is_same_model and abs(ours.llf - theirs.llf) < SAME_FIT

@@ -11,8 +11,7 @@ from samem.design.events import CAUSE
 from samem.estimation.fit import evaluation
 from samem.estimation.preparing import integration_error
 from samem.estimation.starts import SAME_FIT
-from samem.families.gaussian.errors import errors_of
-from samem.families.gaussian.variance import LEAST_VARIANCE_RATIO
+from samem.families.likelihood import LEAST_VARIANCE_RATIO
 from samem.inference.clusters import intraclass_correlation
 from samem.mixture import membership
 from samem.mixture.labels import MAX_ENUMERATED, is_enumerated
@@ -82,7 +81,7 @@ def _boundaries(fitted: FittedModel) -> Iterator[Note]:
         if least * visits < _NO_VARIANCE:
             effects = tuple(fitted.names.effects[k] for k in members)
             yield note("singular" if effects[1:] else "zero variance", effects=effects)
-    bounds = errors_of(columns).bounds.items()
+    bounds = columns.family.errors.bounds.items()
     for value, (name, (low, high)) in zip(variance.dependence, bounds, strict=False):
         if not low < value < high:
             is_absent = name == "nugget" and value < 0
@@ -96,20 +95,13 @@ def _boundaries(fitted: FittedModel) -> Iterator[Note]:
 
 
 def _saturation(fitted: FittedModel) -> Iterator[Note]:
-    if (response := fitted.response) is None:
-        return
-    likelihood, state = evaluation(fitted.cohort, fitted.estimate.fit)
-    ends = {
-        -1: "all zeros" if response.support[0] == 0 else "at bottom",
-        1: "all ones" if response.name == "binomial" else "at top",
-    }
-    for j, name in enumerate(fitted.names.partitions):
-        for end in set(likelihood.saturated(state, j).tolist()) - {0}:
-            yield note(ends[end], name=name)
-    values = fitted.estimate.fit.parameters.variance.dependence
-    for value, (name, (lowest, _)) in zip(values, response.bounds.items(), strict=True):
-        if response.name in ("negbin", "zip") and value < lowest / 2:
-            yield note("as poisson", parameter=name.replace("_", " "))
+    if ends := fitted.family.ends:
+        likelihood, state = evaluation(fitted.cohort, fitted.estimate.fit)
+        for j, name in enumerate(fitted.names.partitions):
+            for end in set(likelihood.saturated(state, j).tolist()) - {0}:
+                yield note("saturated", name=name, end=ends[end > 0])
+    for text in fitted.family.remarks(fitted.estimate.fit.parameters):
+        yield note("verbatim", text=text)
 
 
 def _separation(fitted: FittedModel) -> Iterator[Note]:

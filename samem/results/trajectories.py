@@ -49,7 +49,7 @@ def trajectories(
 ) -> pd.DataFrame:
     """Tabulate a term's trajectories; with ``alpha=None``, without their errors."""
     smooth, response = axis_of(fitted, term), fitted.names.response_of(term)
-    family, labels = fitted.estimate.columns.family, fitted.names.labels_of(term)
+    family, labels = fitted.family, fitted.names.labels_of(term)
     # A median passes through a transform and through limits; a mean must be integrated.
     inverse = inverse_of(response) if scale == "response" and family.is_measured else None
     is_linear = scale == "linear" or family.is_linear or inverse is not None
@@ -84,7 +84,7 @@ def trajectories(
 
 def categories(fitted: FittedModel, option: str) -> pd.Index:
     """Return the labels of the categories whose probabilities ``option`` asks for."""
-    if not (values := fitted.estimate.columns.family.categories):
+    if not (values := fitted.family.categories):
         raise OptionError(
             f"{option}='prob' gives the probability of each category, so it needs "
             f"family='ordinal'. Leave {option}= out for the mean, which for a binary response is "

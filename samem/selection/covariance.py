@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,8 +12,6 @@ from scipy import linalg
 from samem.estimation.residuals import PartialResiduals
 from samem.estimation.starts import SAME_FIT, shares_of
 from samem.families.effects import INTERCEPT, Covariate
-from samem.families.gaussian.dependence import serial_promise
-from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import likelihood_of
 from samem.selection.refitting import Model, Refitter, Variation
 from samem.selection.stepwise import stepwise
@@ -77,11 +74,11 @@ class Moves:
 
     def add(self) -> Iterator[Variation]:
         """Yield richer errors, families and random effects."""
-        variation, written = self.variation, errors_of(self.refitter.plain.columns)
+        variation, written = self.variation, self.refitter.plain.columns.family.errors
         if self.cohort.columns.family.has_scale:
             if not self.model.fit.structure.heavy_tails:
                 yield replace(variation, heavy=True)
-            if errors_of(self.cohort.columns).is_serial:
+            if self.cohort.columns.family.errors.is_serial:
                 yield replace(variation, nugget=not written.has_nugget)
             elif written.name == "independence":
                 serial = [
@@ -90,9 +87,8 @@ class Moves:
                 ]
                 promise = {other: self._serial_promise(other) for other in serial}
                 yield from sorted((v for v in serial if promise[v] > 0), key=lambda v: -promise[v])
-        family: Any = self.refitter.plain.columns.family
-        if not family.has_scale and family.response.name == "poisson":
-            yield from (replace(variation, response=name) for name in ("negbin", "zip"))
+        for name in self.refitter.plain.columns.family.richer:
+            yield replace(variation, response=name)
         for covariate in self.offered.sizes:
             yield from self.larger(covariate)
         if variation.rank is not None:
@@ -124,7 +120,7 @@ class Moves:
     def _serial_promise(self, variation: Variation) -> float:
         fit = self.model.fit
         likelihood = likelihood_of(self.refitter.cohort(variation), fit.structure, fit.parameters)
-        return serial_promise(likelihood, self._residuals.state)
+        return likelihood.serial_promise(self._residuals.state)
 
     def variances(self) -> Iterator[Variation]:
         """Yield the ways in which a partition's subgroups may differ in variance."""

@@ -14,9 +14,7 @@ from samem.estimation.fit import Fit
 from samem.families.cohort import Cohort
 from samem.families.columns import Columns, blocks_of
 from samem.families.effects import INTERCEPT, Covariate, Effect
-from samem.families.gaussian.errors import error_model, errors_of
-from samem.families.gaussian.family import Gaussian
-from samem.families.glmm.family import RESPONSES, Glmm
+from samem.families.errors import error_model
 from samem.families.roots import loosened
 from samem.mixture.structure import FIRST_TAIL, Parameters, Structure
 from samem.support.limits import MAX_DF
@@ -147,18 +145,16 @@ class Refitter:
             columns = columns.with_effects(
                 design, added if columns.scaling.is_stacked else [INTERCEPT, *added]
             )
-        if isinstance(family := columns.family, Glmm):
-            response = RESPONSES[variation.response]() if variation.response else family.response
-            columns = replace(columns, family=Glmm(response))
+        family = columns.family.for_search
+        family = family.richer[variation.response] if variation.response else family
         if variation.rank is not None:
             columns = replace(columns, ranks={0: variation.rank})
         if variation.time_variable is not None:
             errors = error_model("car1", None, variation.nugget, design, variation.time_variable)
-            columns = replace(columns, family=Gaussian(errors))
+            family = replace(family, errors=errors)
         elif variation.nugget:
-            columns = replace(
-                columns, family=Gaussian(replace(errors_of(columns), has_nugget=True))
-            )
+            family = replace(family, errors=replace(family.errors, has_nugget=True))
+        columns = replace(columns, family=family)
         if variation.refined:
             expansions = [block.expansion for block in columns.blocks]
             for term in variation.refined:
@@ -198,17 +194,17 @@ class Refitter:
             before, after = (c.raw_effects(design, slice(None)) @ c.random_map for c in (old, new))
             projection = np.linalg.lstsq(after.T @ after, after.T @ before, rcond=None)[0]
             parameters = loosened(new, parameters.with_roots(projection.__matmul__), _NEW_VARIANCE)
-        if (errors := errors_of(new)) != errors_of(old):
+        if (errors := new.family.errors) != old.family.errors:
             values = dict(zip(errors.bounds, errors.start(_FIRST_CORRELATION), strict=True))
-            if errors.time_variable == errors_of(old).time_variable:
-                values |= zip(errors_of(old).bounds, parameters.variance.dependence, strict=False)
+            if errors.time_variable == old.family.errors.time_variable:
+                values |= zip(
+                    old.family.errors.bounds, parameters.variance.dependence, strict=False
+                )
             parameters = parameters.with_variance(
                 dependence=tuple(values[k] for k in errors.bounds)
             )
         if variation.response != model.variation.response:
-            parameters = parameters.with_variance(
-                dependence=new.family.start(1.0, 0.0, 0).dependence
-            )
+            parameters = parameters.with_variance(shape=new.family.start(1.0, 0.0, 0).shape)
         if variation.refined != model.variation.refined:
             curves: list[list[np.ndarray]] = [[] for _ in parameters.curves]
             for was, now in zip(old.blocks, new.blocks, strict=True):
@@ -225,7 +221,7 @@ class Refitter:
         """Fit a model under another variation, giving up once it cannot get below ``to_beat``."""
         cohort = self.cohort(variation)
         effort = replace(_TRIAL, to_beat=to_beat)
-        if errors_of(cohort.columns) != errors_of(model.cohort.columns):
+        if cohort.columns.family.errors != model.cohort.columns.family.errors:
             effort = replace(effort, errors_within=np.inf)  # they start far from their best
         fit = maximise(
             cohort, self.structure(model, variation), self.start(model, variation), effort

@@ -19,8 +19,6 @@ from samem.design.terms import SmoothTerm
 from samem.estimation.settings import Settings
 from samem.families.columns import Columns
 from samem.families.effects import TIME, Covariate, Effect, RandomCurve
-from samem.families.gaussian.errors import errors_of
-from samem.families.gaussian.family import Gaussian
 from samem.formula.coding import Coding
 from samem.formula.expressions import Expression
 from samem.formula.parser import parse, smooth_call
@@ -116,13 +114,15 @@ def restate(
             effects = columns.raw_effects(dataset.design, slice(None))[:, order]
             dataset = replace(dataset, design=replace(dataset.design, random=effects))
         columns = replace(columns, added=(), random_map=columns.random_map[order])
-    if (errors := errors_of(columns)).is_serial and errors.name != written.cov_struct:
+    if (errors := columns.family.errors).is_serial and errors.name != written.cov_struct:
         if errors.time_variable != TIME:
             term = blueprint.smooths[errors.time_variable.position]
             time = blueprint.columns_of(term.covariate)[0]
             restated = replace(restated, time=time, time_scale=term.scale)
             dataset = dataset and dataset.in_time_order(errors.time_variable.values(dataset.design))
-            columns = replace(columns, family=Gaussian(replace(errors, time_variable=TIME)))
+            columns = replace(
+                columns, family=replace(columns.family, errors=replace(errors, time_variable=TIME))
+            )
         restated = replace(restated, distinct_times=not errors.has_nugget)
         additions.insert(0, Addition("serial", str(restated.time)))
     return Restated(restated, dataset, settings, columns, tuple(additions), order)
@@ -131,14 +131,14 @@ def restate(
 def _restated_settings(
     written: Settings, columns: Columns, structure: Structure
 ) -> tuple[Settings, list[Addition]]:
-    errors, response = errors_of(columns), getattr(columns.family, "response", None)
+    family, errors = columns.family, columns.family.errors
     settings = replace(
         written,
         cov_struct=errors.name if errors.is_serial else written.cov_struct,
         nugget=errors.has_nugget,
         tails="t" if structure.heavy_tails else "normal",
-        family=response.name if response else written.family,
-        limits=getattr(response, "limits", None),
+        family=family.name,
+        limits=family.censored_at,
     )
     changes = {settings.family: "family", "nugget": "nugget", "tails": "tails"}
     return settings, [

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import samem
 from samem.exceptions import DataError, DataWarning, OptionError
-from samem.families.glmm.family import RESPONSES
+from samem.families.table import FAMILIES
 from samem.support.messages import quietly
 from tests import discrete
 from tests.reference.stored import FOLDER, stored
@@ -197,17 +197,18 @@ def test_a_gaussian_fit_suggests_the_family(left, advice):
         samem.from_formula(f"{left} ~ s(x) + (1|id)", DATA)
 
 
-@given(st.sampled_from(sorted(RESPONSES)), st.floats(-8, 8), st.integers(0, 100))
+@given(st.sampled_from(sorted(set(FAMILIES) - {"gaussian"})), st.floats(-8, 8), st.integers(0, 100))
 def test_each_responses_slopes_are_those_of_its_log_probability(name, centre, seed):
     rng, further = (
         np.random.default_rng(seed),
         {"ordinal": {"values": (0, 1, 2)}, "censored": {"limits": (0, 2)}},
     )
-    response = RESPONSES[name](**further.get(name, {}))
+    response = FAMILIES[name](**further.get(name, {}))
     y = rng.integers(2 if name == "binomial" else 3, size=20).astype(float)
     rows, eta = response.rows(y, {}, 0.0, 1.0), centre + rng.normal(size=20)
-    below, above = (response.terms(rows, eta + h, response.start) for h in (-1e-5, 1e-5))
-    slope, curvature = response.newton(rows, eta, response.start)
+    shape = response.start(1.0, 0.0, 0).shape
+    below, above = (response.terms(rows, eta + h, shape) for h in (-1e-5, 1e-5))
+    slope, curvature = response.newton(rows, eta, shape)
     assert_allclose((np.array(above) - below) / 2e-5, [slope, -curvature], rtol=1e-4, atol=1e-6)
 
 

@@ -6,19 +6,22 @@ density. A cause's coefficients are the baseline's, the covariates', and one for
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from samem.design.events import CAUSE, COVARIATES, ENTRY, EXIT
 from samem.design.knots import frequencies
-from samem.families.base import ParameterGroup
-from samem.families.cohort import Batch, Cohort
+from samem.families.base import Event
+from samem.families.batch import Batch
+from samem.families.cohort import Cohort
+from samem.families.errors import State
 from samem.families.event.baseline import Timeline, natural_spline, place_knots
-from samem.families.likelihood import Evaluation, Likelihood, join
+from samem.families.likelihood import Evaluation, Likelihood, ParameterGroup, join
+from samem.mixture.labels import Labels
 from samem.mixture.structure import EVERYONE, Parameters
 from samem.support.steps import capped, damped_step
 
@@ -48,8 +51,8 @@ class Follow:
 
 
 @dataclass(frozen=True, eq=False)
-class Hazard:
-    """The event's component of the likelihood.
+class Hazard(Event):
+    """The event's factor of the likelihood.
 
     Attributes
     ----------
@@ -67,6 +70,14 @@ class Hazard:
     start: np.ndarray
     partial: dict[int, np.ndarray]
     precision: float
+
+    needs_posterior = True
+
+    def to_state(self) -> State:
+        names = "knots", "centres", "spreads", "start", "partial", "precision"
+        return {name: getattr(self, name) for name in names} | {
+            "knots": tuple(map(float, self.knots))
+        }
 
     def coefficients(self, parameters: Parameters) -> np.ndarray:
         """Return each cause's, (causes, knots + r + M). A partition's average zero."""
@@ -86,18 +97,15 @@ class Hazard:
         )
 
     def complete(self, parameters: Parameters) -> Parameters:
-        """Return the parameters with the hazard's written out."""
         return self.with_coefficients(parameters, self.coefficients(parameters))
 
     def n_parameters(self, sizes: tuple[int, ...]) -> int:
-        """Count the parameters."""
         return self.start.size + len(self.start) * (sum(sizes) - len(sizes))
 
     def _prior(self, size: int) -> np.ndarray:
         return self.precision * (np.arange(size) >= 2)
 
     def penalty(self, parameters: Parameters) -> float:
-        """Return minus the log of the weak prior."""
         squares = (parameters.extras.get((EVERYONE, "hazard"), self.start)[:, 2:] ** 2).sum()
         for (_, name), ratios in parameters.extras.items():
             if name == "log_hazard":
@@ -111,9 +119,8 @@ class Hazard:
 
     def follow(self, likelihood: Likelihood, batch: Batch) -> Follow:
         """Return a batch's follow-up."""
-        cohort: Any = likelihood.cohort
         if self not in batch.cache:
-            events = cohort.design.events[batch.subjects]
+            events = np.asarray(likelihood.cohort.design.events)[batch.subjects]
             at_exit = natural_spline(np.log(np.maximum(events[:, EXIT], 1e-300)), self.knots)
             batch.cache[self] = (
                 Timeline(events[:, [ENTRY, EXIT]].T, self.knots),
@@ -127,25 +134,30 @@ class Hazard:
             applies[likelihood.slots.partitions[j]] = in_arm > 0.5
         return Follow(timeline, happened, columns, applies)
 
-    def log_risks(self, labels: Any, follow: Follow, values: np.ndarray) -> np.ndarray:
+    def log_risks(self, labels: Labels, follow: Follow, values: np.ndarray) -> np.ndarray:
         """Return one cause's log hazard over its baseline, (L, n)."""
         knots, shared = len(self.knots), self.start.shape[1]
         risks = labels.total(values[shared:, None] * follow.applies)
         return np.minimum(risks + follow.columns[:, knots:] @ values[knots:shared], _LARGEST_RISK)
 
-    def expected(self, labels: Any, follow: Follow, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    def expected(
+        self, labels: Labels, follow: Follow, values: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Return one cause's `log_risks`, and the baseline's integral over the follow-up, (n,)."""
         masses = follow.timeline.masses(values[: len(self.knots)])
         entry, exit = follow.timeline.running(masses.sum(axis=1))
         return self.log_risks(labels, follow, values), exit - entry, masses
 
-    def _log_density(self, labels: Any, follow: Follow, cause: int, values: np.ndarray) -> Any:
+    def _log_density(
+        self, labels: Labels, follow: Follow, cause: int, values: np.ndarray
+    ) -> np.ndarray:
         (risks, exposure, _), knots = self.expected(labels, follow, values), len(self.knots)
         baseline = follow.columns[:, :knots] @ values[:knots]
         return follow.happened[cause] * (risks + baseline) - exposure * np.exp(risks)
 
-    def log_density(self, likelihood: Likelihood, position: int, parameters: Parameters) -> Any:
-        """Return a batch's log density under each label, (L, n)."""
+    def weigh(
+        self, likelihood: Likelihood, position: int, parameters: Parameters, to: np.ndarray
+    ) -> None:
         batch, labels = likelihood.cohort.batches[position], likelihood.labels[position]
         # These coefficients move once in many E steps.
         kept = batch.cache.get("hazard")
@@ -153,10 +165,15 @@ class Hazard:
             follow, values = self.follow(likelihood, batch), self.coefficients(parameters)
             parts = [self._log_density(labels, follow, *cause) for cause in enumerate(values)]
             kept = batch.cache["hazard"] = labels, parameters.extras, sum(parts)
-        return kept[2]
+        to += kept[2]
 
     def _derivatives(
-        self, likelihood: Likelihood, position: int, posterior: Any, cause: int, values: np.ndarray
+        self,
+        likelihood: Likelihood,
+        position: int,
+        posterior: np.ndarray,
+        cause: int,
+        values: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the subjects' scores, (size, n), and the information with the labels known."""
         batch, labels = likelihood.cohort.batches[position], likelihood.labels[position]
@@ -180,6 +197,9 @@ class Hazard:
         by_pair = pairs @ (exposure * weights)
         information[-slots.count :, -slots.count :] = slots.square(by_pair[:, None])[:, :, 0]
         return scores, np.triu(information) + np.triu(information, 1).T
+
+    def steps(self, likelihood: Likelihood) -> list[Callable[[Evaluation], Parameters]]:
+        return [lambda state: self.improve(likelihood, state)]
 
     def improve(self, likelihood: Likelihood, state: Evaluation) -> Parameters:
         """Take a safeguarded Newton step for each cause, with the labels' posterior held still."""
@@ -219,7 +239,7 @@ class Hazard:
             found.append(free.T @ join(parts))
         return np.vstack(found)
 
-    def group(self, parameters: Parameters) -> ParameterGroup:
+    def groups(self, parameters: Parameters) -> list[ParameterGroup]:
         """Return every cause's coefficients."""
         free, causes = self._free(parameters), len(self.start)
 
@@ -228,7 +248,7 @@ class Hazard:
             return self.with_coefficients(old, self.coefficients(old) + shift)
 
         precision = np.kron(np.eye(causes), (free.T * self._prior(len(free))) @ free)
-        return ParameterGroup("hazard", len(precision), moved, self.scores, False, precision)
+        return [ParameterGroup("hazard", len(precision), moved, self.scores, False, precision)]
 
 
 def hazard_of(cohort: Cohort, is_smooth: bool) -> Hazard:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samem.families.cohort import KEPT_CELLS, Batch, Cohort
-from samem.families.gaussian.errors import errors_of
+from samem.families.batch import Batch
+from samem.families.cohort import KEPT_CELLS, Cohort
 from samem.support.stacks import subject_grams
 
 _KEPT = 4  # earlier sets are kept, since a search returns to its best fit
@@ -52,5 +52,5 @@ def decorrelated_gram(
 
     R^-1/2 X takes one pass over the rows, so no visits-by-visits matrix is formed.
     """
-    matrix, log_det = errors_of(cohort.columns).whiten(cohort.design, batch, matrix, dependence)
+    matrix, log_det = cohort.columns.family.errors.whiten(cohort.design, batch, matrix, dependence)
     return subject_grams(matrix, matrix, batch.visits), log_det

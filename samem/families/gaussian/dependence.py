@@ -9,7 +9,6 @@ from scipy.special import logit
 
 from samem.families.gaussian import variance
 from samem.families.gaussian.crossproducts import decorrelated_gram
-from samem.families.gaussian.errors import errors_of
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters
 from samem.support.steps import damped_step
@@ -77,7 +76,7 @@ def improve_dependence(
     likelihood: Likelihood, state: Evaluation, tolerance: float, on_ridge: bool
 ) -> Parameters | None:
     """Take safeguarded Newton steps; return None if they would gain less than ``tolerance``."""
-    errors, start = errors_of(likelihood.cohort.columns), state.parameters.variance.dependence
+    errors, start = likelihood.cohort.columns.family.errors, state.parameters.variance.dependence
     lowest, highest = np.transpose(list(errors.bounds.values()))
     profile, roots = _Profile(likelihood, state, on_ridge), likelihood.roots
     first = best = profile(np.array(start), roots)
@@ -129,7 +128,7 @@ def serial_promise(likelihood: Likelihood, state: Evaluation) -> float:
 
     ``likelihood`` has the serial errors, and ``state`` is that of the fit without.
     """
-    errors, profile = errors_of(likelihood.cohort.columns), _Profile(likelihood, state)
+    errors, profile = likelihood.cohort.columns.family.errors, _Profile(likelihood, state)
     points = ([errors.start(rho)[0], logit(nugget)] for rho, nugget in _SERIAL_PROBES)
     none, *some = (profile(np.array(at), likelihood.roots).value for at in points)
     return max(some) - none

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
 from samem.design.arrays import Design
-from samem.families.base import ParameterGroup
-from samem.families.columns import Columns
+from samem.families.base import Family
+from samem.families.errors import ByTime, State, errors_from_state
 from samem.families.gaussian import algebra, scores, variance
 from samem.families.gaussian.crossproducts import CrossProducts, cross_products, sets_kept
 from samem.families.gaussian.density import Density, Grams, expect, label_density
-from samem.families.gaussian.dependence import improve_dependence
-from samem.families.gaussian.errors import ByTime, Independent, errors_of
+from samem.families.gaussian.dependence import improve_dependence, serial_promise
 from samem.families.gaussian.prediction import (
     GaussianObservations,
     GaussianPosterior,
@@ -33,7 +32,7 @@ from samem.families.likelihood import (
 )
 from samem.families.observations import Observations, Posterior, Units
 from samem.mixture.labels import all_labels, is_enumerated
-from samem.mixture.structure import Parameters, Structure, Variance
+from samem.mixture.structure import Parameters, Variance
 
 _NUDGE = 1e-3  # of the nugget, for a difference
 
@@ -111,7 +110,7 @@ class GaussianLikelihood(Likelihood):
         for position, grams, density in self._densities(parameters):
             shares, *totals = self._shares(position, parameters, density)
             expected = expect(self.labels[position], density, shares, *totals)
-            if self.hazard is not None:
+            if self.hazard.needs_posterior:
                 expected = replace(expected, posterior=shares)
             for moments, (gram, _) in zip(expected.by_root, grams, strict=True):
                 slots.accumulate(sums, moments * self.cohort.batches[position].weights, gram)
@@ -141,7 +140,7 @@ class GaussianLikelihood(Likelihood):
 
     def latent_grams(self, state: Evaluation, partition: int) -> Iterator[np.ndarray]:
         """Count a serial process too: take off only what the nugget gives, found by nudging it."""
-        errors, dependence = errors_of(self.cohort.columns), self.variance.dependence
+        errors, dependence = self.cohort.columns.family.errors, self.variance.dependence
         if not errors.has_nugget:
             yield from super().latent_grams(state, partition)
             return
@@ -224,15 +223,35 @@ class GaussianLikelihood(Likelihood):
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         return simulate_response(self.cohort, self.structure, parameters, rng)
 
+    groups = staticmethod(scores.variance_groups)
 
-@dataclass(frozen=True)
-class Gaussian:
+    def posteriors(
+        self, parameters: Parameters, design: Design, targets: np.ndarray
+    ) -> Iterator[Posterior]:
+        serial = SerialProcess(self.cohort, design, targets, parameters.variance.dependence)
+        shared = self.roots, self.slots.by_slot(parameters.coefficients), parameters.variance
+        for k, _, density, shares in self.by_label(parameters):
+            own = self.labels[k], shares, density, self.products[k]
+            yield GaussianPosterior(*own, *shared, serial, k)
+
+    def serial_promise(self, state: Evaluation) -> float:
+        return serial_promise(self, state)
+
+
+class Gaussian(Family):
     """A normal response, or with heavy tails a multivariate t, whose errors may be correlated."""
 
-    errors: Independent
+    name, links, argument, with_limits = "gaussian", ("identity",), None, "censored"
+    title = gee = in_statsmodels = "Gaussian"
     likelihood = GaussianLikelihood
     has_scale = is_measured = is_linear = True
-    categories = ()
+
+    def to_state(self) -> State:
+        return {"name": self.name, **self.errors.to_state()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Family:
+        return cls(errors=errors_from_state(state))
 
     def observations(
         self,
@@ -242,34 +261,11 @@ class Gaussian:
         parameters: Parameters,
         category: int | None,
     ) -> Observations:
-        """Return new observations at some rows."""
         relative = self.errors.variances(design, rows, parameters.variance.dependence)
         limits = np.outer([-np.inf, np.inf], np.ones(len(rows)))
         return GaussianObservations(*units, np.zeros(len(rows)), limits, relative)
 
-    def posteriors(
-        self,
-        likelihood: GaussianLikelihood,
-        parameters: Parameters,
-        design: Design,
-        targets: np.ndarray,
-    ) -> Iterator[Posterior]:
-        """Yield each batch's posterior."""
-        serial = SerialProcess(likelihood.cohort, design, targets, parameters.variance.dependence)
-        by_slot, roots = likelihood.slots.by_slot(parameters.coefficients), likelihood.roots
-        for k, _, density, shares in likelihood.by_label(parameters):
-            labels, products = likelihood.labels[k], likelihood.products[k]
-            yield GaussianPosterior(
-                labels, shares, density, products, roots, by_slot, parameters.variance, serial, k
-            )
-
-    def quantile_residuals(
-        self, likelihood: GaussianLikelihood, parameters: Parameters, rng: np.random.Generator
-    ) -> None:
-        """The plain residuals are normal already."""
-
     def working(self, has_effects: bool) -> tuple[str, float | None]:
-        """Return the initial GEE's working correlation, and its value if that is fixed."""
         errors = self.errors
         if errors.working == "independence" and has_effects:
             return "exchangeable", None
@@ -283,21 +279,10 @@ class Gaussian:
 
     def reported(self, parameters: Parameters, unit: float) -> dict[str, float]:
         """Return the errors' correlation and nugget, and the tails, where they are estimated."""
-        errors, dependence, tail = (
-            self.errors,
-            parameters.variance.dependence,
-            parameters.variance.tail,
-        )
+        errors, dependence = self.errors, parameters.variance.dependence
         values = {
             "correlation": errors.correlation(dependence) or 0.0,
             "nugget": errors.nugget(dependence),
         }
-        return {name: values[name] for name in errors.bounds if name in values} | (
-            {"tail_df": tail} if tail < np.inf else {}
-        )
-
-    def groups(
-        self, columns: Columns, structure: Structure, parameters: Parameters
-    ) -> list[ParameterGroup]:
-        """Return the variances, the random effects' roots, the errors' parameters and the tails."""
-        return scores.variance_groups(columns, structure, parameters)
+        found = {name: values[name] for name in errors.bounds if name in values}
+        return found | ({"tail_df": tail} if (tail := parameters.variance.tail) < np.inf else {})

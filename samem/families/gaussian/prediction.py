@@ -9,10 +9,10 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.families.cohort import Cohort
+from samem.families.errors import ByTime
 from samem.families.gaussian import algebra
 from samem.families.gaussian.crossproducts import CrossProducts, decorrelated_gram
 from samem.families.gaussian.density import Density
-from samem.families.gaussian.errors import ByTime, errors_of
 from samem.families.observations import Latent, Observations, Posterior
 from samem.mixture.labels import Labels
 from samem.mixture.structure import Parameters, Variance
@@ -45,7 +45,7 @@ class SerialProcess:
     def carried(self) -> np.ndarray:
         """(N,) each later row's serial correlation with its subject's last visit."""
         past, design, targets = self.history.design, self.design, self.targets
-        errors, carried = errors_of(self.history.columns), np.zeros(len(design.endog))
+        errors, carried = self.history.columns.family.errors, np.zeros(len(design.endog))
         if not errors.is_serial:
             return carried
         rows = design.rows_of(targets)
@@ -66,7 +66,7 @@ class SerialProcess:
 
         Also returns the variance that this leaves, (n,), and the process's whole variance.
         """
-        history, errors = self.history, errors_of(self.history.columns)
+        history, errors = self.history, self.history.columns.family.errors
         batch, process = history.batches[position], 1 - errors.nugget(self.dependence)
         instants = errors.instants(
             errors.time_variable.values(history.design, history.design.rows_of(batch.subjects))

@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from samem.families.base import ParameterGroup
 from samem.families.columns import Columns
 from samem.families.gaussian import algebra
-from samem.families.gaussian.errors import errors_of
 from samem.families.gaussian.variance import TAIL_RANGE, residual_moments
-from samem.families.likelihood import Evaluation, LabelScores, Likelihood, join
+from samem.families.likelihood import Evaluation, LabelScores, Likelihood, ParameterGroup, join
 from samem.families.roots import root_directions
 from samem.mixture.structure import Parameters, Structure
 from samem.support.stacks import times
@@ -44,7 +42,7 @@ def variance_groups(
 
     size = len(directions) * columns.n_covariances
     groups.append(ParameterGroup("root", size, move_roots, partial(_root_scores, directions)))
-    for k, (name, (lowest, highest)) in enumerate(errors_of(columns).bounds.items()):
+    for k, (name, (lowest, highest)) in enumerate(columns.family.errors.bounds.items()):
         if lowest + _AT_BOUND < variance.dependence[k] < highest - _AT_BOUND:
             groups.append(ParameterGroup(name, 1, partial(move_dependence, k)))
     if TAIL_RANGE[0] + _AT_BOUND < variance.tail < TAIL_RANGE[1] - _AT_BOUND:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from samem.families.cohort import Cohort
-from samem.families.gaussian.errors import errors_of
 from samem.mixture.structure import Parameters, Structure
 
 
@@ -25,7 +24,7 @@ def simulate_response(
         effects = np.einsum("nab,nb->na", root, rng.standard_normal((n, columns.n_effects)))
         deviation = np.einsum("nq,nq->n", matrix[:, cohort.layout.width :], effects[owner])
         noise = rng.standard_normal(len(owner))
-        deviation += errors_of(columns).colour(design, batch, noise, variance.dependence)
+        deviation += columns.family.errors.colour(design, batch, noise, variance.dependence)
         scale = np.full(n, variance.scale)
         for partition in structure.scaled:
             scale *= np.exp(parameters.log_scales(partition))[labels[partition]]

@@ -9,16 +9,18 @@ import numpy as np
 from samem.families.cohort import Cohort
 from samem.families.gaussian import algebra
 from samem.families.gaussian.crossproducts import cross_products
-from samem.families.gaussian.errors import errors_of
-from samem.families.likelihood import SMALLEST_SCALE, Evaluation, Likelihood, join
+from samem.families.likelihood import (
+    LEAST_VARIANCE_RATIO,
+    SMALLEST_SCALE,
+    Evaluation,
+    Likelihood,
+    join,
+)
 from samem.mixture.structure import Parameters, Variance
 from samem.support.stacks import times
 from samem.support.steps import damped_step
 
 TAIL_RANGE = (2.05, 500.0)  # from a barely finite variance to as good as normal
-#: No subgroup's error variance goes under this share of the average. Without such a bound, a
-#: subgroup whose curve passes through a few subjects' visits has an infinite likelihood.
-LEAST_VARIANCE_RATIO = 0.01
 _LARGEST_ROOT = 1e5  # random effects this many times the noise leave no digits for it
 _EMPTY = 1e-6  # subjects, under which a subgroup keeps the variances that it has
 _TAIL_PROBE = 0.02  # in log degrees of freedom, for differences
@@ -51,7 +53,7 @@ class Improved:
 def is_in_range(likelihood: Likelihood, parameters: Parameters) -> bool:
     """Say whether the variances keep to the bounds that their own steps do."""
     variance, structure = parameters.variance, likelihood.structure
-    bounds = errors_of(likelihood.cohort.columns).bounds.values()
+    bounds = likelihood.cohort.columns.family.errors.bounds.values()
     return (
         variance.scale >= SMALLEST_SCALE
         and np.abs(variance.root).max(initial=0.0) <= _LARGEST_ROOT

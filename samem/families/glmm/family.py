@@ -1,62 +1,91 @@
-"""The kinds of response by name, and the family that holds one."""
+"""What all families that are integrated numerically have in common."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from samem.design.arrays import Design
-from samem.families.base import ParameterGroup
-from samem.families.cohort import Cohort
-from samem.families.columns import Columns
-from samem.families.glmm import steps
-from samem.families.glmm.latent import Censored, Ordinal
-from samem.families.glmm.likelihood import GlmmLikelihood
-from samem.families.glmm.prediction import GlmmObservations, GlmmPosterior, quantile_residuals
-from samem.families.glmm.quadrature import (
-    MOST_BY_QUADRATURE,
-)
-from samem.families.glmm.responses import (
-    Binomial,
-    NegativeBinomial,
-    Poisson,
-    Response,
-    ZeroInflatedPoisson,
-)
+from samem.design.blueprint import Blueprint
+from samem.families.base import Family
+from samem.families.errors import State
+from samem.families.glmm import prediction, steps
+from samem.families.glmm.likelihood import IntegratedLikelihood
+from samem.families.glmm.prediction import GlmmObservations
+from samem.families.glmm.quadrature import HERMITE_NODES, MOST_BY_QUADRATURE, STRETCHED_NODES
+from samem.families.glmm.responses import Response
 from samem.families.observations import Observations, Posterior, Units
-from samem.mixture.structure import Parameters, Structure, Variance
+from samem.mixture.structure import Parameters, Variance
 
 #: Nodes per random effect in a search, with few visits and with more. The final fit adds more.
 _SEARCH_NODES = {1: (9, 5), 2: (5, 4)}
-RESPONSES = {
-    kind.name: kind
-    for kind in (Binomial, Poisson, NegativeBinomial, ZeroInflatedPoisson, Ordinal, Censored)
-}
 _FEW_VISITS = 8  # with fewer, a subject's posterior is skewed enough to need more nodes
 _FIRST_SPREAD = 0.8  # of the random effects, on the scale of the link
 
 
-@dataclass(frozen=True)
-class Glmm:
-    """A response of any kind in `RESPONSES`. ``nodes`` is per random effect; None takes a few."""
+class GlmmLikelihood(IntegratedLikelihood):
+    """The likelihood, with the steps and the predictions that are built on it."""
 
-    response: Response
+    groups = staticmethod(steps.groups)
+    improve_variance = steps.improve_variance
+    quantile_residuals = prediction.quantile_residuals
+
+    def posteriors(
+        self, parameters: Parameters, design: Design, targets: np.ndarray
+    ) -> Iterator[Posterior]:
+        for position in range(len(self.cohort.batches)):
+            yield prediction.GlmmPosterior(self, position, parameters)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Glmm(Response):
+    """A generalised linear mixed model. ``nodes`` is per random effect; None takes a few."""
+
     nodes: int | None = None
+
     likelihood = GlmmLikelihood
-    has_scale = is_linear = False
-    quantile_residuals = staticmethod(quantile_residuals)
+    refusal = "its variance follows from its mean, so it has no errors to correlate or scale"
+
+    def to_state(self) -> State:
+        own = {name: x for name, x in vars(self).items() if name not in ("errors", "nodes")}
+        return {"name": self.name, "response": own, "nodes": self.nodes}
+
+    @classmethod
+    def from_state(cls, state: State) -> Family:
+        return cls(**state["response"], nodes=state["nodes"])
+
+    def working(self, has_effects: bool) -> tuple[str, float | None]:
+        return "exchangeable" if has_effects else "independence", None
+
+    def start(self, variance: float, correlation: float, n_effects: int) -> Variance:
+        """Return a moderate spread of random effects, and the first shape."""
+        root = _FIRST_SPREAD * np.eye(n_effects) / np.sqrt(max(n_effects, 1))
+        return Variance(1.0, root, shape=tuple(entry.start for entry in self.shapes))
+
+    def n_nodes(self, n_effects: int, visits: np.ndarray) -> int:
+        if not 0 < n_effects <= MOST_BY_QUADRATURE:
+            return 1
+        return self.nodes or _SEARCH_NODES[n_effects][int(visits.mean() >= _FEW_VISITS)]
 
     @property
-    def is_measured(self) -> bool:
-        """Whether the linear predictor has the response's units."""
-        return isinstance(self.response, Censored)
+    def for_search(self) -> Family:
+        return replace(self, nodes=None)
 
-    @property
-    def categories(self) -> tuple[float, ...]:
-        """An ordinal response's values."""
-        return self.response.values if isinstance(self.response, Ordinal) else ()
+    def refinements(self, n_effects: int, visits: np.ndarray) -> list[Family]:
+        if (first := self.n_nodes(n_effects, visits)) == 1:
+            return []
+        more = (n for n in HERMITE_NODES[n_effects] + STRETCHED_NODES[n_effects] if n > first)
+        return [replace(self, nodes=count) for count in (first, *more)]
+
+    def before_finest(self, n_effects: int) -> Family | None:
+        counts = STRETCHED_NODES.get(n_effects)
+        return replace(self, nodes=counts[-2]) if counts and self.nodes == counts[-1] else None
+
+    def indicator(self, category: int) -> Glmm:
+        """Return the family of a score that is 1 in one of ``categories``, and otherwise 0."""
+        raise NotImplementedError
 
     def observations(
         self,
@@ -66,54 +95,37 @@ class Glmm:
         parameters: Parameters,
         category: int | None,
     ) -> Observations:
-        """Return new observations at some rows, or whether they fall in one category."""
-        response, (origin, unit) = self.response, map(float, units)
+        origin, unit = map(float, units)
         extras = {name: values[rows] for name, values in design.extras.items()}
-        given = response.rows(design.endog[rows], extras, origin, unit)
-        ends = response.limits if isinstance(response, Censored) else response.support
-        if category is not None:  # its probability is the mean of scores that are 1 there, else 0
-            scores = np.eye(len(self.categories))[category]
-            response, ends = Ordinal(response.link, tuple(scores)), (0.0, 1.0)
+        given = self.rows(design.endog[rows], extras, origin, unit)
+        shown, ends = (
+            (self, self.support) if category is None else (self.indicator(category), (0, 1))
+        )
         known = np.outer([0.0, *ends], np.ones(len(rows)))
         offset, *limits = map(extras.get, ("offset", "lower", "upper"), known)
-        return GlmmObservations(origin, unit, offset / unit, np.array(limits), response, given)
-
-    def posteriors(
-        self,
-        likelihood: GlmmLikelihood,
-        parameters: Parameters,
-        design: Design,
-        targets: np.ndarray,
-    ) -> Iterator[Posterior]:
-        """Yield each batch's posterior."""
-        for position in range(len(likelihood.cohort.batches)):
-            yield GlmmPosterior(likelihood, position, parameters)
-
-    def n_nodes(self, cohort: Cohort) -> int:
-        """Return the nodes per random effect: 1 is Laplace's approximation."""
-        size = cohort.columns.n_effects
-        if not 0 < size <= MOST_BY_QUADRATURE:
-            return 1
-        return self.nodes or _SEARCH_NODES[size][int(cohort.visits.mean() >= _FEW_VISITS)]
-
-    def working(self, has_effects: bool) -> tuple[str, float | None]:
-        """Return the initial GEE's working correlation."""
-        return "exchangeable" if has_effects and not isinstance(
-            self.response, Ordinal
-        ) else "independence", None
-
-    def start(self, variance: float, correlation: float, n_effects: int) -> Variance:
-        """Return a moderate spread of random effects, and the response's first shape."""
-        return Variance(
-            1.0, _FIRST_SPREAD * np.eye(n_effects) / np.sqrt(max(n_effects, 1)), self.response.start
-        )
+        return GlmmObservations(origin, unit, offset / unit, np.array(limits), shown, given)
 
     def reported(self, parameters: Parameters, unit: float) -> dict[str, float]:
-        """Return the response's shape by name."""
-        return self.response.reported(parameters.variance.dependence, unit)
+        pairs = zip(self.shapes, parameters.variance.shape, strict=True)
+        return {entry.name: float(entry.natural(x)) for entry, x in pairs if entry.label}
 
-    def groups(
-        self, columns: Columns, structure: Structure, parameters: Parameters
-    ) -> list[ParameterGroup]:
-        """Return the root, and the entries of the shape that are not at a bound."""
-        return steps.groups(columns, self.response, parameters)
+    @property
+    def labels(self) -> dict[str, str]:
+        return {entry.name: entry.label for entry in self.shapes if entry.label}
+
+    def details(self, blueprint: Blueprint) -> list[str]:
+        """Return what the summary says after its title."""
+        return [f"{self.link} link"]
+
+    def describe(self, blueprint: Blueprint, n_effects: int) -> Iterator[tuple[str, str]]:
+        codes = blueprint.spec.codes
+        known = [f"{role} {codes[role]}" for role in ("offset", "exposure") if role in codes]
+        yield "Family", ", ".join([self.title, *self.details(blueprint), *known])
+        if n_effects:
+            quadrature = f"adaptive quadrature, {self.nodes} nodes per random effect"
+            yield "Integration", quadrature if self.nodes else "Laplace approximation"
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        bottom = "all zeros" if self.support[0] == 0 else "always at the bottom of the range"
+        return bottom, "always at the top of the range"

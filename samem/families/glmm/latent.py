@@ -2,40 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 from scipy import special
 
-from samem.families.glmm.responses import LOG_ROOT_2PI, Response, Rows, Shape, normal_hazard
+from samem.design.blueprint import Blueprint
+from samem.design.response import ResponseSpec
+from samem.families.base import Family
+from samem.families.errors import Independent
+from samem.families.glmm.family import Glmm
+from samem.families.glmm.responses import (
+    LOG_ROOT_2PI,
+    Pair,
+    Rows,
+    Shape,
+    ShapeParameter,
+    normal_hazard,
+)
+from samem.mixture.structure import Parameters
 
 _OUTERMOST = 200.0  # stands for the thresholds at either end, which are infinite
 
 
 @dataclass(frozen=True)
-class Ordinal(Response):
+class Ordinal(Glmm):
     """Proportional odds: P(y <= k) = expit(cut k - eta).
 
     The first cut is 0, since eta has an intercept, and the shape holds the logs of the steps.
     """
 
-    name, gee = "ordinal", "Ordinal"
-    link: str = "logit"
     values: tuple[float, ...] = ()
 
+    name, title, gee, links = "ordinal", "cumulative ordinal", "Ordinal", ("logit",)
+    spec = ResponseSpec("ordinal")
+
+    @classmethod
+    def of(cls, spec: ResponseSpec, link: str, errors: Independent) -> Family:
+        return cls(spec.values)
+
     @property
-    def support(self) -> tuple[float, float]:  # type: ignore[override]
+    def support(self) -> tuple[float, float]:
         return self.values[0], self.values[-1]
 
     @property
-    def bounds(self) -> dict[str, tuple[float, float]]:
-        return {f"step {k}": (-12.0, 4.0) for k in range(1, len(self.values) - 1)}
+    def categories(self) -> tuple[float, ...]:
+        return self.values
 
     @property
-    def start(self) -> Shape:
-        """The cuts of equally common categories, widened as random effects widen them."""
+    def shapes(self) -> tuple[ShapeParameter, ...]:
+        """It starts from equally common categories, widened as random effects widen them."""
         cuts = 1.2 * special.logit(np.arange(1, len(self.values)) / len(self.values))
-        return tuple(np.log(np.diff(cuts)).tolist())
+        steps = enumerate(np.log(np.diff(cuts)).tolist(), 1)
+        return tuple(ShapeParameter(f"step {k}", -12.0, 4.0, start) for k, start in steps)
+
+    def working(self, has_effects: bool) -> tuple[str, float | None]:
+        return "independence", None
+
+    def details(self, blueprint: Blueprint) -> list[str]:
+        levels = blueprint.quantities[blueprint.response].levels or map("{:g}".format, self.values)
+        return [*super().details(blueprint), " < ".join(map(str, levels))]
+
+    def thresholds(self, parameters: Parameters) -> np.ndarray:
+        return self.cuts(parameters.variance.shape)
+
+    def indicator(self, category: int) -> Glmm:
+        return replace(self, values=tuple(np.eye(len(self.values))[category]))
 
     def cuts(self, shape: Shape) -> np.ndarray:
         """Return the thresholds, less the first."""
@@ -44,7 +77,7 @@ class Ordinal(Response):
     def rows(self, y: np.ndarray, extras: Rows, offset: float, unit: float) -> Rows:
         return {"y": y, "code": np.searchsorted(self.values, np.nan_to_num(y))}
 
-    def _edges(self, rows: Rows, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def _edges(self, rows: Rows, shape: Shape) -> Pair:
         edges = np.concatenate([[-_OUTERMOST], self.cuts(shape), [_OUTERMOST]])
         return edges[rows["code"]], edges[rows["code"] + 1]
 
@@ -52,20 +85,20 @@ class Ordinal(Response):
         lower, upper = self._edges(rows, shape)
         return np.log(-np.expm1(lower - upper))
 
-    def _tails(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         """Return the chances of y or more, and of y or less, whose product is nearly y's."""
         (lower, upper), odds = self._edges(rows, shape), np.exp(eta)
         return odds / (odds + np.exp(lower)), 1 / (1 + odds * np.exp(-upper))
 
-    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         more, less = self._tails(rows, eta, shape)
         return np.log(more * less), less - more
 
-    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         more, less = self._tails(rows, eta, shape)
         return less - more, more * (1 - more) + less * (1 - less)
 
-    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         values = np.array(self.values) - self.values[0]
         mean, square = np.zeros((2, *eta.shape))
         for cut, step, rise in zip(
@@ -75,38 +108,57 @@ class Ordinal(Response):
             mean, square = mean + step * above, square + rise * above
         return self.values[0] + mean, square - mean**2
 
-    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         more, less = self._tails(rows, eta, shape)
         return 1 - more, less
 
-    def draw(
-        self, rows: Rows, eta: np.ndarray, shape: Shape, rng: np.random.Generator
-    ) -> np.ndarray:
+    def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
         latent = eta + rng.logistic(size=len(eta))
         return np.array(self.values)[np.searchsorted(self.cuts(shape), latent)]
 
 
 @dataclass(frozen=True)
-class Censored(Response):
+class Censored(Glmm):
     """A normal response that is recorded as its limit wherever it passes one.
 
     Its shape is the log of the errors' standard deviation. ``limits`` are those given as numbers.
     """
 
-    name, gee, support = "censored", "Gaussian", (-np.inf, np.inf)
-    link: str = "identity"
     limits: tuple[float, float] = (-np.inf, np.inf)
 
-    @property
-    def bounds(self) -> dict[str, tuple[float, float]]:
-        return {"error": (-12.0, 4.0)}
+    name, title, gee, links = "censored", "censored Gaussian", "Gaussian", ("identity",)
+    argument, is_measured = None, True
+    allows_for = "censoring where the response piles up"
+    refusal = (
+        "its likelihood is integrated row by row, over independent normal errors of one variance"
+    )
+    ends = "always at the bottom of the range", "always at the top of the range"
+    shapes = (ShapeParameter("error", -12.0, 4.0, -0.3),)
+
+    @classmethod
+    def of(cls, spec: ResponseSpec, link: str, errors: Independent) -> Family:
+        return cls(spec.limits)
 
     @property
-    def start(self) -> Shape:
-        return (-0.3,)
+    def support(self) -> tuple[float, float]:
+        return self.limits
 
-    def reported(self, shape: Shape, unit: float) -> dict[str, float]:
-        return {"error": float(np.exp(2 * shape[0]) * unit**2)}
+    censored_at = support
+
+    def details(self, blueprint: Blueprint) -> list[str]:
+        codes = blueprint.spec.codes
+        return [
+            f"{end} limit {codes.get(end, f'{x:g}')}"
+            for end, x in zip(("lower", "upper"), self.limits, strict=True)
+            if end in codes or np.isfinite(x)
+        ]
+
+    def widened(self, shape: Shape, variance: np.ndarray) -> tuple[Shape, np.ndarray]:
+        """Normal effects only widen a normal error."""
+        return (np.log(np.exp(2 * shape[0]) + variance) / 2,), np.zeros(1)
+
+    def reported(self, parameters: Parameters, unit: float) -> dict[str, float]:
+        return {"error": float(np.exp(2 * parameters.variance.shape[0]) * unit**2)}
 
     def rows(self, y: np.ndarray, extras: Rows, offset: float, unit: float) -> Rows:
         lower, upper = (
@@ -128,26 +180,23 @@ class Censored(Response):
     def _parts(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, ...]:
         spread, censored = np.exp(shape[0]), np.flatnonzero(rows["side"])
         z, side = (rows["y"] - eta) / spread, rows["side"][censored]
-        value, curvature, inside = (
-            -(z**2) / 2,
-            np.full(z.shape, spread**-2),
-            side * z[..., censored],
-        )
+        value, curvature = -(z**2) / 2, np.full(z.shape, spread**-2)
+        inside = side * z[..., censored]
         value[..., censored] = log_cdf = special.log_ndtr(inside)
         hazard = normal_hazard(inside, log_cdf)
         curvature[..., censored] *= np.clip(hazard * (hazard + inside), 0.0, 1.0)
         z[..., censored] = -side * hazard
         return value, z / spread, curvature
 
-    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         value, slope, _ = self._parts(rows, eta, shape)
         return value, slope
 
-    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         _, slope, curvature = self._parts(rows, eta, shape)
         return slope, curvature
 
-    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         spread = np.exp(shape[0])
         a, b = (
             np.clip((rows[end] - eta) / spread, -_OUTERMOST, _OUTERMOST)
@@ -157,19 +206,16 @@ class Censored(Response):
         at_a, at_b = (np.exp(-(z**2) / 2 - LOG_ROOT_2PI) for z in (a, b))
         mean = a * below + b * above + at_a - at_b
         square = a**2 * below + b**2 * above + 1 - below - above + a * at_a - b * at_b
-        return np.clip(eta + spread * mean, rows["lower"], rows["upper"]), spread**2 * (
-            square - mean**2
-        ).clip(0)
+        variance = spread**2 * (square - mean**2).clip(0)
+        return np.clip(eta + spread * mean, rows["lower"], rows["upper"]), variance
 
-    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         at_most = special.ndtr((rows["y"] - eta) / np.exp(shape[0]))
         return at_most * (rows["side"] <= 0), np.where(rows["side"] < 0, 1.0, at_most)
 
-    def draw(
-        self, rows: Rows, eta: np.ndarray, shape: Shape, rng: np.random.Generator
-    ) -> np.ndarray:
+    def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
         """Draw the latent response; its caller cuts it at the limits, in their own units."""
         return eta + np.exp(shape[0]) * rng.standard_normal(len(eta))
 
-    def extremes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def extremes(self, rows: Rows) -> Pair:
         return rows["side"] > 0, rows["side"] < 0

@@ -8,30 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from samem.design.arrays import Design
 from samem.families.cohort import Cohort
 from samem.families.gaussian import algebra
 from samem.families.gaussian.crossproducts import CrossProducts
-from samem.families.glmm import steps
-from samem.families.glmm.latent import Censored
-from samem.families.glmm.quadrature import (
-    Integral,
-    Piece,
-    at_points,
-    clipped,
-    integrate,
-)
-from samem.families.glmm.responses import (
-    Response,
-    Rows,
-)
+from samem.families.glmm.quadrature import Integral, Piece, at_points, clipped, integrate
+from samem.families.glmm.responses import Response, Rows
 from samem.families.likelihood import Evaluation, Expectation, Likelihood, join
-from samem.mixture.labels import all_labels, is_enumerated
-from samem.mixture.structure import Parameters, Structure
+from samem.mixture.labels import Labels, all_labels, is_enumerated
+from samem.mixture.structure import Parameters, Structure, Variance
 from samem.support.stacks import subject_grams
 
 _CELLS = 2**17  # labels times nodes times rows, which fit the processor's cache
@@ -57,43 +44,45 @@ class GlmmExpectation(Expectation):
     effects: np.ndarray
 
 
-def response_rows(columns: Any, design: Design, rows: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Return what the response needs of some rows, and their standardised offset."""
-    extras = {name: values[rows] for name, values in design.extras.items()}
-    offset = extras.get("offset", np.zeros(len(rows))) / columns.unit
-    return columns.family.response.rows(
-        design.endog[rows], extras, columns.offset, columns.unit
-    ), offset
-
-
 def _means(found: list[Integral]) -> np.ndarray:
     """Return the posterior mean of v under each label, (L, q, n)."""
     return join([np.einsum("lkn,lkqn->lqn", part.weights, part.points) for part in found])
 
 
-class GlmmLikelihood(Likelihood):
+class IntegratedLikelihood(Likelihood):
     """The likelihood, with each subject's modes kept from one evaluation to the next."""
 
     is_quadratic = False
 
     def __init__(
-        self, cohort: Cohort, structure: Structure, parameters: Parameters, labels_of: Any = None
+        self,
+        cohort: Cohort,
+        structure: Structure,
+        parameters: Parameters,
+        labels_of: IntegratedLikelihood | None = None,
     ) -> None:
         super().__init__(cohort, structure, parameters, labels_of)
-        family: Any = cohort.columns.family
-        self.response: Response = family.response
-        self.nodes = family.n_nodes(cohort)
+        family = cohort.columns.family
+        assert isinstance(family, Response)
+        self.response, self.nodes = family, family.n_nodes(cohort.columns.n_effects, cohort.visits)
         self.modes: dict[int, np.ndarray] = {} if labels_of is None else dict(labels_of.modes)
-        self.latest: Evaluation | None = labels_of and labels_of.latest
+        self.latest: Evaluation | None = labels_of.latest if labels_of else None
         self._grams: dict[int, np.ndarray] = {}
         self._calls = 0
 
     def rows(self, position: int) -> tuple[Rows, np.ndarray]:
         """Return a batch's responses and offsets."""
-        batch, design = self.cohort.batches[position], self.cohort.design
+        batch, design, columns = (
+            self.cohort.batches[position],
+            self.cohort.design,
+            self.cohort.columns,
+        )
         if self.response not in batch.cache:
-            batch.cache[self.response] = response_rows(
-                self.cohort.columns, design, design.rows_of(batch.subjects)
+            rows = design.rows_of(batch.subjects)
+            extras = {name: values[rows] for name, values in design.extras.items()}
+            batch.cache[self.response] = (
+                self.response.rows(design.endog[rows], extras, columns.offset, columns.unit),
+                extras.get("offset", np.zeros(len(rows))) / columns.unit,
             )
         return batch.cache[self.response]
 
@@ -101,11 +90,8 @@ class GlmmLikelihood(Likelihood):
         self, position: int, parameters: Parameters, matrix: np.ndarray
     ) -> Iterator[tuple[slice, slice, Piece, np.ndarray, Integral]]:
         """Yield a batch in pieces: their subjects, rows, linear predictors and integrals."""
-        batch, width, variance = (
-            self.cohort.batches[position],
-            self.cohort.layout.width,
-            parameters.variance,
-        )
+        batch, width = self.cohort.batches[position], self.cohort.layout.width
+        root, shape = parameters.variance.root, parameters.variance.shape
         (rows, offset), by_slot = self.rows(position), self.slots.by_slot(parameters.coefficients)
         by_slot[0, len(parameters.linear)] = 0.0
         values, effects = by_slot @ matrix[:, :width].T, np.ascontiguousarray(matrix[:, width:].T)
@@ -123,44 +109,26 @@ class GlmmLikelihood(Likelihood):
                 {k: v[span] for k, v in rows.items()}, batch.visits[subjects], effects[:, span]
             )
             eta = labels.take(batch.owner[span]).total(values[:, span])
-            found = integrate(
-                self.response,
-                piece,
-                eta,
-                variance.root,
-                variance.dependence,
-                self.nodes,
-                modes[:, :, subjects],
-            )
+            earlier = modes[:, :, subjects]
+            found = integrate(self.response, piece, eta, root, shape, self.nodes, earlier)
             modes[:, :, subjects] = found.modes
             yield subjects, span, piece, eta, found
         self.modes[position] = modes
 
     def _find_labels(
         self, position: int, parameters: Parameters, matrix: np.ndarray, values: np.ndarray
-    ) -> Any:
+    ) -> Labels:
         if is_enumerated(self.structure.sizes):
             return all_labels(self.slots)
         # The beam goes by the Gaussian approximation at the average curves.
-        batch, variance, width = (
-            self.cohort.batches[position],
-            parameters.variance,
-            self.cohort.layout.width,
-        )
+        batch, width = self.cohort.batches[position], self.cohort.layout.width
+        root, shape = parameters.variance.root, parameters.variance.shape
         shares = np.ones((self.slots.count, len(batch.visits)))
         for span in self.slots.partitions:
             shares[span] /= span.stop - span.start
         piece = Piece(self.rows(position)[0], batch.visits, matrix[:, width:].T)
-        modes = np.zeros((1, len(variance.root), len(batch.visits)))
-        found = integrate(
-            self.response,
-            piece,
-            shares[:, :1].T @ values,
-            variance.root,
-            variance.dependence,
-            1,
-            modes,
-        )
+        modes = np.zeros((1, len(root), len(batch.visits)))
+        found = integrate(self.response, piece, shares[:, :1].T @ values, root, shape, 1, modes)
         gram = self._working(
             position, parameters, matrix, found.curvatures[0], found.slopes[0], shares
         )
@@ -173,7 +141,7 @@ class GlmmLikelihood(Likelihood):
         posterior, log_mass, _ = self.weigh(
             position, parameters, join([part.log_density for part in found])
         )
-        constant = self.response.constant(self.rows(position)[0], parameters.variance.dependence)
+        constant = self.response.constant(self.rows(position)[0], parameters.variance.shape)
         return posterior, log_mass + np.add.reduceat(constant, self.cohort.batches[position].starts)
 
     def __call__(self, parameters: Parameters) -> Evaluation:
@@ -184,10 +152,8 @@ class GlmmLikelihood(Likelihood):
         for position, batch in enumerate(cohort.batches):
             matrix = cohort.matrix(position)
             found = [part for *_, part in self.integrals(position, parameters, matrix)]
-            (posterior, loglike), labels = (
-                self.posterior(position, parameters, found),
-                self.labels[position],
-            )
+            posterior, loglike = self.posterior(position, parameters, found)
+            labels = self.labels[position]
             by_row = np.repeat(posterior, batch.visits, axis=1)
             expected = GlmmExpectation(
                 loglike,
@@ -198,7 +164,7 @@ class GlmmLikelihood(Likelihood):
                 np.einsum("ln,ln->n", by_row, join([part.curvatures for part in found])).clip(0),
                 np.einsum("ln,labn->abn", posterior, join([part.root_slopes for part in found])),
                 parameters.variance.root @ np.einsum("ln,lqn->qn", posterior, _means(found)),
-                posterior=posterior if self.hazard else None,
+                posterior=posterior if self.hazard.needs_posterior else None,
             )
             if self._calls % _STALE == 0:
                 products = self.products(position, parameters, matrix, expected.curvatures)
@@ -206,9 +172,8 @@ class GlmmLikelihood(Likelihood):
                     cohort.layout, products, parameters.variance.root
                 )[0]
             slots.accumulate(sums, expected.moments * batch.weights, self._grams[position])
-            gradient += (expected.slot_slopes * batch.weights[batch.owner]) @ matrix[
-                :, : cohort.layout.width
-            ]
+            slopes = expected.slot_slopes * batch.weights[batch.owner]
+            gradient += slopes @ matrix[:, : cohort.layout.width]
             expectations.append(expected)
         self._calls += 1
 
@@ -226,16 +191,9 @@ class GlmmLikelihood(Likelihood):
         """Return the weighted cross-products, with the response's column at zero."""
         layout, rows = self.cohort.layout, matrix * np.sqrt(curvatures.clip(0))[:, None]
         rows[:, len(parameters.linear)] = 0.0
-        square, width = (
-            subject_grams(rows, rows, self.cohort.batches[position].visits),
-            layout.width,
-        )
-        return CrossProducts(
-            layout.pack(square),
-            square[width:, :width].copy(),
-            square[width:, width:].copy(),
-            np.zeros(1),
-        )
+        square = subject_grams(rows, rows, self.cohort.batches[position].visits)
+        zw, zz = square[layout.width :, : layout.width], square[layout.width :, layout.width :]
+        return CrossProducts(layout.pack(square), zw.copy(), zz.copy(), np.zeros(1))
 
     def _working(
         self,
@@ -266,14 +224,8 @@ class GlmmLikelihood(Likelihood):
     def working_grams(self, state: Evaluation, within: bool = True) -> Iterator[np.ndarray]:
         for position, part in enumerate(state.batches):
             matrix = self.cohort.matrix(position)
-            yield self._working(
-                position,
-                state.parameters,
-                matrix,
-                part.curvatures,
-                part.slot_slopes[0],
-                part.marginals,
-            )
+            given = part.curvatures, part.slot_slopes[0], part.marginals
+            yield self._working(position, state.parameters, matrix, *given)
 
     def effect_loadings(self, state: Evaluation) -> Iterator[np.ndarray]:
         for position, part in enumerate(state.batches):
@@ -284,14 +236,11 @@ class GlmmLikelihood(Likelihood):
 
     @property
     def n_parameters(self) -> int:
-        return self.cohort.columns.n_covariances + len(self.variance.dependence)
+        return self.cohort.columns.n_covariances + len(self.variance.shape)
 
     def allows(self, parameters: Parameters) -> bool:
-        pairs = zip(parameters.variance.dependence, self.response.bounds.values(), strict=True)
-        return all(low <= x <= high for x, (low, high) in pairs)
-
-    def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
-        return steps.improve_variance(self, state, tolerance)
+        pairs = zip(parameters.variance.shape, self.response.shapes, strict=True)
+        return all(entry.lowest <= x <= entry.highest for x, entry in pairs)
 
     def effects(self, state: Evaluation) -> np.ndarray:
         return state.joined("effects")
@@ -312,44 +261,34 @@ class GlmmLikelihood(Likelihood):
 
     def shape_scores(self, state: Evaluation) -> np.ndarray:
         """Return each subject's score in the response's shape, (entries, n)."""
-        parameters, response, pieces = state.parameters, self.response, []
-        shape, root = np.array(parameters.variance.dependence), parameters.variance.root
-        moves = [
-            [tuple(shape + sign * step) for sign in (1, -1)]
-            for step in _SHAPE_NUDGE * np.eye(len(shape))
-        ]
+        parameters, pieces = state.parameters, []
         for position in range(len(self.cohort.batches)):
-            found, slopes = [], []
-            for _, _, piece, eta, part in self.integrals(
-                position, parameters, self.cohort.matrix(position)
-            ):
-                at = at_points(piece, eta, root.T @ piece.effects, part.points)
-
-                def log_density(
-                    moved: Any,
-                    piece: Piece = piece,
-                    eta: Any = eta,
-                    part: Integral = part,
-                    at: Any = at,
-                ) -> np.ndarray:
-                    constant = piece.total(response.constant(piece.rows, moved))
-                    if self.nodes == 1:  # Laplace's mode and determinant move too
-                        return (
-                            constant
-                            + integrate(
-                                response, piece, eta, root, moved, 1, part.modes
-                            ).log_density
-                        )
-                    return constant + (
-                        piece.total(response.terms(piece.rows, at, moved)[0]) * part.weights
-                    ).sum(axis=1)
-
+            found, slopes, matrix = [], [], self.cohort.matrix(position)
+            for _, _, piece, eta, part in self.integrals(position, parameters, matrix):
                 found.append(part)
-                slopes.append(np.array([log_density(up) - log_density(down) for up, down in moves]))
-            pieces.append(
-                (join(slopes) * self.posterior(position, parameters, found)[0]).sum(axis=1)
-            )
+                slopes.append(self._shape_differences(parameters.variance, piece, eta, part))
+            posterior = self.posterior(position, parameters, found)[0]
+            pieces.append((join(slopes) * posterior).sum(axis=1))
         return join(pieces) / (2 * _SHAPE_NUDGE)
+
+    def _shape_differences(
+        self, variance: Variance, piece: Piece, eta: np.ndarray, part: Integral
+    ) -> np.ndarray:
+        """Return how the log density moves as each entry is nudged both ways, (entries, L, n)."""
+        response, root, shape = self.response, variance.root, np.array(variance.shape)
+        at = at_points(piece, eta, root.T @ piece.effects, part.points)
+
+        def log_density(step: np.ndarray) -> np.ndarray:
+            moved = tuple(shape + step)
+            constant = piece.total(response.constant(piece.rows, moved))
+            if self.nodes == 1:  # Laplace's mode and determinant move too
+                again = integrate(response, piece, eta, root, moved, 1, part.modes)
+                return constant + again.log_density
+            at_nodes = piece.total(response.terms(piece.rows, at, moved)[0])
+            return constant + (at_nodes * part.weights).sum(axis=1)
+
+        steps = _SHAPE_NUDGE * np.eye(len(shape))
+        return np.array([log_density(step) - log_density(-step) for step in steps])
 
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         cohort, variance, columns = self.cohort, parameters.variance, self.cohort.columns
@@ -362,30 +301,18 @@ class GlmmLikelihood(Likelihood):
             effects = rng.standard_normal((len(batch.visits), columns.n_effects)) @ variance.root.T
             eta = cohort.mean_under(matrix, parameters, labels) + offset
             eta += np.einsum("nq,nq->n", matrix[:, cohort.layout.width :], effects[batch.owner])
-            drawn = self.response.draw(rows, clipped(eta), variance.dependence, rng)
+            drawn = self.response.draw(rows, clipped(eta), variance.shape, rng)
             endog[cohort.design.rows_of(batch.subjects)] = columns.offset + columns.unit * drawn
-        if isinstance(self.response, Censored):
-            ends = zip(("lower", "upper"), self.response.limits, strict=True)
-            lower, upper = (cohort.design.extras.get(name, limit) for name, limit in ends)
-            endog = np.clip(endog, lower, upper)
-        return endog
+        lower, upper = map(cohort.design.extras.get, ("lower", "upper"), self.response.support)
+        return np.clip(endog, lower, upper)
 
     def saturated(self, state: Evaluation, partition: int) -> np.ndarray:
-        """Say of each subgroup whether its members are always at the bottom (-1) or the top (1)."""
-        labels, ends = state.marginals[self.slots.partitions[partition]].argmax(axis=0), []
-        for side in (0, 1):
-            always = join(
-                [
-                    np.logical_and.reduceat(
-                        self.response.extremes(self.rows(k)[0])[side], batch.starts
-                    )
-                    for k, batch in enumerate(self.cohort.batches)
-                ]
-            )
-            ends.append(
-                [
-                    (labels == g).any() and always[labels == g].all()
-                    for g in range(self.structure.sizes[partition])
-                ]
-            )
-        return np.diff(np.array(ends, dtype=int), axis=0)[0]
+        labels = state.marginals[self.slots.partitions[partition]].argmax(axis=0)
+        always = join(
+            [
+                np.logical_and.reduceat(self.response.extremes(self.rows(k)[0]), batch.starts, 1)
+                for k, batch in enumerate(self.cohort.batches)
+            ]
+        )
+        members = (always[:, labels == g] for g in range(self.structure.sizes[partition]))
+        return np.array([int(top.all()) - int(bottom.all()) for bottom, top in members])

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from samem.families.gaussian.algebra import effect_covariance
-from samem.families.glmm.latent import Censored
-from samem.families.glmm.likelihood import GlmmLikelihood
+from samem.families.glmm.likelihood import IntegratedLikelihood
 from samem.families.glmm.quadrature import clipped
 from samem.families.glmm.responses import Response, Rows, Shape
 from samem.families.likelihood import join
@@ -54,22 +53,22 @@ class GlmmObservations(Observations):
         return np.array([centre + shift, square - shift**2, residual])
 
     def mean(self, eta: np.ndarray, latent: Latent, parameters: Parameters) -> np.ndarray:
-        shape, variance = parameters.variance.dependence, latent.variance
-        if isinstance(self.response, Censored):  # normal effects only widen a normal error
-            shape, variance = (np.log(np.exp(2 * shape[0]) + variance) / 2,), np.zeros(1)
+        shape, variance = self.response.widened(parameters.variance.shape, latent.variance)
         return self.origin + self.unit * self._moments(eta, variance, shape)[0]
 
     def variances(
         self, eta: np.ndarray, latent: Latent, parameters: Parameters
     ) -> tuple[np.ndarray, np.ndarray]:
-        _, between, residual = self._moments(eta, latent.variance, parameters.variance.dependence)
+        _, between, residual = self._moments(eta, latent.variance, parameters.variance.shape)
         return self.unit**2 * between, self.unit**2 * residual
 
 
 class GlmmPosterior(Posterior):
     """Under each label, a subject's random effects lie at the nodes of its quadrature."""
 
-    def __init__(self, likelihood: GlmmLikelihood, position: int, parameters: Parameters) -> None:
+    def __init__(
+        self, likelihood: IntegratedLikelihood, position: int, parameters: Parameters
+    ) -> None:
         matrix, self._root = likelihood.cohort.matrix(position), parameters.variance.root
         found = [part for *_, part in likelihood.integrals(position, parameters, matrix)]
         self.labels = likelihood.labels[position]
@@ -98,7 +97,7 @@ class GlmmPosterior(Posterior):
 
 
 def quantile_residuals(
-    likelihood: GlmmLikelihood, parameters: Parameters, rng: np.random.Generator
+    likelihood: IntegratedLikelihood, parameters: Parameters, rng: np.random.Generator
 ) -> np.ndarray:
     """Return randomised quantile residuals in the design's order; under the model they are normal.
 
@@ -119,7 +118,7 @@ def quantile_residuals(
             effects += np.einsum("nab,nb->na", part.factor[label, :, :, each], noise)
             own = eta[piece.spread(label), np.arange(eta.shape[1])]
             own += (piece.spread(variance.root @ effects.T) * piece.effects).sum(axis=0)
-            ends = likelihood.response.cdf(piece.rows, clipped(own), variance.dependence)
+            ends = likelihood.response.cdf(piece.rows, clipped(own), variance.shape)
             found.append(rng.uniform(*np.sort(ends, axis=0)))
         residuals[cohort.design.rows_of(batch.subjects)] = ndtri(join(found).clip(1e-12, 1 - 1e-12))
     return residuals

@@ -202,13 +202,5 @@ def integrate(
         )
         root_slopes += piece.total(piece.effects[:, None] * by_row[:, None])
         slopes = slopes + extra
-    return Integral(
-        peak + np.log(mass) + log_det,
-        modes,
-        factor,
-        points,
-        weights,
-        slopes,
-        root_slopes,
-        curvatures,
-    )
+    log_density = peak + np.log(mass) + log_det
+    return Integral(log_density, modes, factor, points, weights, slopes, root_slopes, curvatures)

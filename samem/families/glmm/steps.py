@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from samem.families.base import ParameterGroup
 from samem.families.columns import Columns
+from samem.families.glmm.likelihood import IntegratedLikelihood
 from samem.families.glmm.responses import Response
-from samem.families.likelihood import Evaluation
+from samem.families.likelihood import Evaluation, Likelihood, ParameterGroup
 from samem.families.roots import root_directions
-from samem.mixture.structure import Parameters
+from samem.mixture.structure import Parameters, Structure
 from samem.support.steps import capped
 
 _AT_BOUND = 1e-6
@@ -22,47 +22,44 @@ _LEAST_CURVATURE = 1e-3  # of a direction that the data say nothing about
 _DAMPINGS = (0.0, 1.0, 10.0, 100.0)
 
 
-def groups(columns: Columns, response: Response, parameters: Parameters) -> list[ParameterGroup]:
+def groups(columns: Columns, structure: Structure, parameters: Parameters) -> list[ParameterGroup]:
     """Return the root, and the entries of the shape that are not at a bound."""
     directions = root_directions(columns, parameters.variance.root)
-    lowest, highest = np.reshape(list(response.bounds.values()), (-1, 2)).T
-    shape = np.array(parameters.variance.dependence)
+    bounds = [(entry.lowest, entry.highest) for entry in cast(Response, columns.family).shapes]
+    lowest, highest = np.reshape(bounds, (-1, 2)).T
+    shape = np.array(parameters.variance.shape)
     free = np.flatnonzero((lowest + _AT_BOUND < shape) & (shape < highest - _AT_BOUND))
 
     def move_root(old: Parameters, step: np.ndarray) -> Parameters:
         return old.with_variance(root=old.variance.root + np.tensordot(step, directions, 1))
 
     def move_shape(old: Parameters, step: np.ndarray) -> Parameters:
-        moved = np.array(old.variance.dependence)
+        moved = np.array(old.variance.shape)
         moved[free] += step
-        return old.with_variance(dependence=tuple(np.clip(moved, lowest, highest).tolist()))
+        return old.with_variance(shape=tuple(np.clip(moved, lowest, highest).tolist()))
+
+    def root_scores(_: Likelihood, state: Evaluation) -> np.ndarray:
+        return np.tensordot(directions, state.joined("root_slopes"), 2)
+
+    def shape_scores(at: Likelihood, state: Evaluation) -> np.ndarray:
+        return cast(IntegratedLikelihood, at).shape_scores(state)[free]
 
     return [
-        ParameterGroup(
-            "root",
-            len(directions),
-            move_root,
-            lambda _, state: np.tensordot(directions, state.joined("root_slopes"), 2),
-            False,
-        ),
-        ParameterGroup(
-            "shape",
-            len(free),
-            move_shape,
-            lambda likelihood, state: likelihood.shape_scores(state)[free],
-            False,
-        ),
+        ParameterGroup("root", len(directions), move_root, root_scores, False),
+        ParameterGroup("shape", len(free), move_shape, shape_scores, False),
     ]
 
 
-def improve_variance(likelihood: Any, state: Evaluation, tolerance: float) -> Parameters:
+def improve_variance(
+    likelihood: IntegratedLikelihood, state: Evaluation, tolerance: float, n_steps: int
+) -> Parameters:
     """Take a safeguarded Newton step in the root and the shape, with the coefficients following.
 
     The outer product of the subjects' scores stands in for the curvature. Near a variance of zero,
     or a shape at its limit, that vanishes with the slope; the slope's own size then takes over.
     """
     cohort, parameters, columns = likelihood.cohort, state.parameters, likelihood.cohort.columns
-    active = [group for group in groups(columns, likelihood.response, parameters) if group.size]
+    active = [group for group in groups(columns, likelihood.structure, parameters) if group.size]
     if not active:
         return parameters
     constraints = columns.constraints(likelihood.structure)

@@ -10,10 +10,11 @@ from scipy.linalg import lapack
 from scipy.special import expit, logit
 
 from samem.design.arrays import Design
-from samem.families.cohort import Batch
+from samem.families.batch import Batch
 from samem.families.effects import TIME, Covariate
 
 Dependence = tuple[float, ...]
+State = dict[str, Any]
 
 _NUGGET_RANGE = (-9.0, 9.0)  # log odds: within 0.0001 of no measurement error, or of nothing else
 _RATIO_RANGE = (-15.0, 15.0)  # of two standardised responses' log error variances
@@ -63,6 +64,19 @@ class Independent:
     def nugget(self, dependence: Dependence) -> float:
         """Return the share of the error variance that is measurement error beside a process."""
         return float(expit(dependence[-1])) if self.has_nugget else 0.0
+
+    def apart(self, gaps: np.ndarray, dependence: Dependence) -> np.ndarray:
+        """Return the correlation of the serial process across ``gaps``."""
+        return np.zeros_like(gaps)
+
+    def instants(self, times: np.ndarray) -> np.ndarray:
+        """Return how far the process has run at sorted ``times``, up to a constant per subject."""
+        return np.arange(len(times), dtype=float)
+
+    def to_state(self) -> State:
+        """Return it as builtins, which `errors_from_state` reads."""
+        given = self.fixed, self.time_unit, self.has_nugget
+        return {"errors": (self.name, *given, *self.time_variable)}
 
     def variances(self, design: Design, rows: np.ndarray, dependence: Dependence) -> np.ndarray:
         """Return the diagonal of R in some rows."""
@@ -121,6 +135,9 @@ class ByResponse(Independent):
     def start(self, correlation: float) -> Dependence:
         return (0.0,) * (self.count - 1)
 
+    def to_state(self) -> State:
+        return {"responses": self.count}
+
     def variances(self, design: Design, rows: np.ndarray, dependence: Dependence) -> np.ndarray:
         return np.exp([0.0, *dependence])[design.responses[rows]]
 
@@ -162,17 +179,12 @@ class ByVisit(Independent):
         return serial + (float(logit(_FIRST_NUGGET)),) * self.has_nugget
 
     def apart(self, gaps: np.ndarray, dependence: Dependence) -> np.ndarray:
-        """Return the correlation of the process across ``gaps``."""
         return (np.tanh(dependence[0]) if self.fixed is None else self.fixed) ** gaps
 
     def correlation(self, dependence: Dependence) -> float:
         return float(self.apart(np.ones(1), dependence)[0])
 
-    def instants(self, times: np.ndarray) -> np.ndarray:
-        """Return how far the process has run at sorted ``times``, up to a constant per subject."""
-        return np.arange(len(times), dtype=float)
-
-    def _timeline(self, design: Design, batch: Batch) -> tuple[Any, np.ndarray]:
+    def _timeline(self, design: Design, batch: Batch) -> tuple[np.ndarray | slice, np.ndarray]:
         """Return the order of the batch's rows in time, and each one's gap from the last."""
         key = self.name, self.time_variable
         if key not in batch.cache:
@@ -272,6 +284,9 @@ def error_model(
     )
 
 
-def errors_of(columns: Any) -> Any:
-    """Return the error model of some columns; a family without one has independent errors."""
-    return getattr(columns.family, "errors", Independent())
+def errors_from_state(state: State) -> Independent:
+    """Invert `Independent.to_state`."""
+    if "responses" in state:
+        return ByResponse(count=state["responses"])
+    name, fixed, time_unit, has_nugget, *time_variable = state["errors"]
+    return ERROR_MODELS[name](fixed, time_unit, has_nugget, Covariate(*time_variable))

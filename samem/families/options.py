@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,33 +12,28 @@ from scipy.special import ndtr
 from samem.design.blueprint import Blueprint
 from samem.design.response import ResponseSpec
 from samem.exceptions import OptionError, SAMEMWarning
+from samem.families.base import Family
+from samem.families.table import FAMILIES
 from samem.support.messages import warn
 from samem.support.options import one_of
 
 _PROBES = np.array([-2.0, 0.5])  # two values tell a shift, a scale or other tails
-#: By name: how the response is read, and the links, the default first.
-_FAMILIES = {
-    "gaussian": ("real", ("identity",)),
-    "binomial": ("binary", ("logit", "probit", "cloglog")),
-    "poisson": ("count", ("log",)),
-    "negbin": ("count", ("log",)),
-    "zip": ("count", ("log",)),
-    "ordinal": ("ordinal", ("logit",)),
-}
+#: The families that ``family=`` names. The others are reached through ``limits=``.
+_NAMED = [name for name in FAMILIES if all(name != k.with_limits for k in FAMILIES.values())]
 
 
 def check_family(
     family: Any, offset: Any, exposure: Any, limits: Any
 ) -> tuple[dict[str, Any], ResponseSpec | None, dict[str, Any]]:
     """Return the family's settings, how to read the response, and the columns that go with it."""
-    name, link = _name_and_link(family)
+    kind, link = _kind_and_link(family)
     given = {"offset": offset, "exposure": exposure}
     numbers = [-np.inf, np.inf]
     if limits is not None:
-        if name != "gaussian":
+        if not kind.with_limits:
             raise OptionError(
-                f"limits= censors a Gaussian response, and a {name} one has its own range. Leave "
-                "it out."
+                f"limits= censors a Gaussian response, and a {kind.name} one has its own range. "
+                "Leave it out."
             )
         if not isinstance(limits, tuple | list) or len(limits) != 2:
             raise OptionError(
@@ -51,13 +47,13 @@ def check_family(
         if not numbers[0] < numbers[1]:
             raise OptionError(f"limits={limits!r} must have its lower end under its upper one.")
     companions = {role: column for role, column in given.items() if column is not None}
-    if np.isfinite(numbers).any() or companions.keys() & {"lower", "upper"}:
-        name = "censored"
+    if has_limits := np.isfinite(numbers).any() or companions.keys() & {"lower", "upper"}:
+        kind = FAMILIES[kind.with_limits]
     if exposure is not None and link != "log":
         raise OptionError(
             "exposure= multiplies a rate, so it needs a count family. Use offset= otherwise."
         )
-    if name == "gaussian":
+    if kind.is_linear:
         if offset is not None:
             raise OptionError(
                 "For a Gaussian response, take the offset off it in the formula: I(y - offset) ~ "
@@ -65,30 +61,25 @@ def check_family(
             )
         return {}, None, {}
     ends = numbers[0], numbers[1]
-    settings = {"family": name, "link": link, "limits": ends if name == "censored" else None}
-    return settings, ResponseSpec(_FAMILIES.get(name, ("real",))[0], limits=ends), companions
+    settings = {"family": kind.name, "link": link, "limits": ends if has_limits else None}
+    return settings, replace(kind.spec, limits=ends), companions
 
 
-def _name_and_link(family: Any) -> tuple[str, str]:
+def _kind_and_link(family: Any) -> tuple[type[Family], str]:
     if isinstance(family, str):
-        name = one_of("family", family, list(_FAMILIES))
-        return name, _FAMILIES[name][1][0]
+        kind = FAMILIES[one_of("family", family, _NAMED)]
+        return kind, kind.links[0]
     from statsmodels.genmod import families
 
-    kinds = {
-        "gaussian": families.Gaussian,
-        "binomial": families.Binomial,
-        "poisson": families.Poisson,
-        "negbin": families.NegativeBinomial,
-    }
-    for name, kind in kinds.items():
-        if family is kind:
-            return name, _FAMILIES[name][1][0]
-        if type(family) is kind:
-            link, links = type(family.link).__name__.lower(), _FAMILIES[name][1]
+    for kind in (kind for kind in FAMILIES.values() if kind.in_statsmodels):
+        theirs, links = getattr(families, kind.in_statsmodels), kind.links
+        if family is theirs:
+            return kind, links[0]
+        if type(family) is theirs:
+            link = type(family.link).__name__.lower()
             if link not in links:
                 raise OptionError(
-                    f"A {name} response takes the link {' or '.join(links)}, not {link}."
+                    f"A {kind.name} response takes the link {' or '.join(links)}, not {link}."
                 )
             if link == "probit" and not np.allclose(family.link.inverse(_PROBES), ndtr(_PROBES)):
                 raise OptionError(
@@ -101,21 +92,26 @@ def _name_and_link(family: Any) -> tuple[str, str]:
                     "res.dispersion, and write family='negbin'.",
                     SAMEMWarning,
                 )
-            return name, link
+            return kind, link
     raise OptionError(
         f"family={family!r} is not one that samem fits. Use one of "
-        f"{', '.join(map(repr, _FAMILIES))}, or statsmodels' Binomial, Poisson or NegativeBinomial."
+        f"{', '.join(map(repr, _NAMED))}, or statsmodels' Binomial, Poisson or NegativeBinomial."
     )
 
 
-def refuse_gaussian_options(
+def family_in(options: dict[str, Any]) -> type[Family]:
+    """Return the family of a model's options."""
+    return FAMILIES[options.get("family", "gaussian")]
+
+
+def refuse_options(
     options: dict[str, Any],
     cov_struct: str,
     fixed: float | None,
     blueprint: Blueprint | None = None,
 ) -> None:
-    """Refuse, for any other family, what only normal errors can have."""
-    if (family := options.get("family", "gaussian")) == "gaussian":
+    """Refuse what only normal errors can have, if the family has none."""
+    if not (kind := family_in(options)).refusal:
         return
     asked = [f"cov_struct={cov_struct!r}"] * (cov_struct in ("ar1", "car1") or bool(fixed))
     asked += ["tails='t'"] * (options["tails"] == "t")
@@ -123,13 +119,7 @@ def refuse_gaussian_options(
         term.variances != "shared" for term in (blueprint.smooths if blueprint else ())
     )
     if asked:
-        reason = (
-            "its likelihood is integrated row by row, over independent normal errors of one "
-            "variance"
-            if family == "censored"
-            else "its variance follows from its mean, so it has no errors to correlate or scale"
-        )
         raise OptionError(
-            f"A {family} response does not support {' or '.join(asked)}: {reason}. A random slope "
-            "or curve, such as (s(time)|id), lets subjects drift."
+            f"A {kind.name} response does not support {' or '.join(asked)}: {kind.refusal}. A "
+            "random slope or curve, such as (s(time)|id), lets subjects drift."
         )
