@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from samem.estimation.fit import chance_surcharge
+from samem.estimation.fit import Fit, chance_surcharge
+from samem.estimation.residuals import PartialResiduals
 from samem.evidence.separation import LEVEL, Separation
 from samem.evidence.unimodality import Line, second_peak
+from samem.families.cohort import Cohort
 from samem.support.parallel import Tick
 
 POWER = 0.8
@@ -15,7 +17,40 @@ FARTHEST = 40.0  # a subgroup that is missed this far away would be missed anywh
 _GAIN = 0.6  # of the steps in log distance, which shrink with the root of their number
 
 
-def least_distance(
+class Detection:
+    """A subgroup whose curve on a term differs by a multiple of ``shape``, or else by a slope."""
+
+    def __init__(
+        self, cohort: Cohort, fit: Fit, term: int, shape: np.ndarray | None, min_size: int
+    ) -> None:
+        block = cohort.columns.blocks[term]
+        if shape is None:
+            line = np.ones(block.width)
+            if block.basis.df > 1:
+                line = np.tile(block.basis.greville, block.expansion.n_factors)
+            shape = line - block.level * (line @ block.average)
+        self._direction = np.zeros(cohort.columns.widths[block.partition + 1])
+        self._direction[block.span] = shape
+        self._separation = Separation(PartialResiduals(cohort, fit), block.partition)
+        some = slice(None, None, 1 + len(cohort.design.endog) // 10_000)
+        heights = block.values(cohort.design, some, shape[:, None])
+        apart = self._separation.distances(np.outer([0, 1], self._direction), np.ones((2, 1)))
+        self._unit = (
+            cohort.columns.unit * np.sqrt(np.mean(heights[heights != 0] ** 2)) / apart[0, 1]
+        )
+        self._n_informed, self._min_size = cohort.informed[block.partition].sum(), min_size
+
+    def least(
+        self, share: float, n_sim: int, rng: np.random.Generator, tick: Tick
+    ) -> tuple[float, float]:
+        """Return how far apart it must lie, in standard deviations and in the response's units."""
+        minor, distance = min(share, 1 - share), np.inf
+        if minor * self._n_informed >= self._min_size:
+            distance = _least_distance(self._separation, self._direction, minor, n_sim, rng, tick)
+        return distance, distance * self._unit
+
+
+def _least_distance(
     separation: Separation,
     direction: np.ndarray,
     share: float,

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from samem.estimation.residuals import PartialResiduals
-from samem.evidence.power import least_distance
-from samem.evidence.separation import Separation
+from samem.evidence.power import Detection
 from samem.exceptions import OptionError
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.results.fitted import FittedModel
@@ -150,34 +148,10 @@ def detectable(
 ) -> pd.DataFrame:
     """Tabulate the least distance of a subgroup that differs as subjects most differ in shape."""
     cohort, fit = fitted.cohort, fitted.estimate.fit
-    block, rows = cohort.columns.blocks[term], []
     with one_blas_thread(), progress_bar(progress, "simulations", n_sim * len(shares)) as tick:
         axes = axes_of(cohort, fit, term)
-        shaped = [
-            k
-            for k, (_, word) in enumerate(_described(fitted, term, axes))
-            if word != "overall level"
-        ]
-        direction = np.zeros(cohort.columns.widths[block.partition + 1])
-        line = np.ones(block.width)
-        if block.basis.df > 1:
-            line = np.tile(block.basis.greville, block.expansion.n_factors)
-        line = line - block.level * (line @ block.average)
-        direction[block.span] = axes.curves[:, shaped[0]] if shaped else line
-        separation = Separation(PartialResiduals(cohort, fit), block.partition)
-        some = slice(None, None, 1 + len(cohort.design.endog) // 10_000)
-        heights = block.values(cohort.design, some, direction[block.span, None])
-        height = np.sqrt(np.mean(heights[heights != 0] ** 2))
-        per_distance = (
-            cohort.columns.unit
-            * height
-            / separation.distances(np.outer([0, 1], direction), np.ones((2, 1)))[0, 1]
-        )
-        for share in shares:
-            minor, distance = min(share, 1 - share), np.inf
-            if minor * cohort.informed[block.partition].sum() >= fitted.settings.min_size:
-                distance = least_distance(
-                    separation, direction, minor, n_sim, np.random.default_rng(seed), tick
-                )
-            rows.append((distance, distance * per_distance))
+        described = zip(axes.curves.T, _described(fitted, term, axes), strict=True)
+        shape = next((curve for curve, (_, word) in described if word != "overall level"), None)
+        power = Detection(cohort, fit, term, shape, fitted.settings.min_size)
+        rows = [power.least(share, n_sim, np.random.default_rng(seed), tick) for share in shares]
     return pd.DataFrame(rows, pd.Index(shares, name="share"), ["distance", "difference"])
