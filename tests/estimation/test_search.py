@@ -135,7 +135,16 @@ def test_a_subgroup_without_visits_in_part_of_the_range_keeps_a_tame_curve():
     with pytest.warns(ExtrapolationWarning, match="follow-up of subgroup 2"):
         far = res.curves("x1", at=[0.95])
     assert far["fit"].abs().max() < 10
-    assert far["se"].max() > 20 * far["se"].min()
+    # Both terms split the subjects alike, so only a shared partition identifies each curve's level.
+    shared = "y ~ s(x1, partition='p') + s(x2, partition='p') + (0 + z|id)"
+    res = samem.from_formula(shared, data).fit(n_subgroups=2)
+    with pytest.warns(ExtrapolationWarning, match="follow-up of subgroup 2"):
+        path = res.curves("x1", at=[0.2, 0.55, 0.75, 0.95]).query("subgroup == 2")
+    seen, *beyond = path.itertuples()
+    assert np.diff([point.fit for point in beyond], 2) == pytest.approx(0, abs=1e-9)
+    assert path["se"].is_monotonic_increasing
+    assert beyond[-1].se > 10 * seen.se
+    assert beyond[-1].lower < seen.fit - 5 * (0.95 - 0.2) < beyond[-1].upper  # the true slope is -5
 
 
 def test_serial_correlation_hidden_by_unsplit_subgroups_is_found():
