@@ -7,19 +7,19 @@ subgroup, the variable says nothing more about the response. The response itself
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from samem.exceptions import DataError, DataWarning, OptionError
+from samem.exceptions import DataError, DataWarning
 from samem.inference.clusters import MOST_LEVERAGE, cluster_sums, effective_clusters
 from samem.inference.covariance import Sensitivity
 from samem.inference.two_step import subgroup_means
+from samem.support.messages import warn
 from samem.support.multiplicity import holm
 
 MAX_LEVELS = 50  # a variable with more is a quantity or an id
@@ -51,7 +51,7 @@ def compare(
     subject: np.ndarray,
     posterior: np.ndarray,
     assigned: np.ndarray,
-    labels: list[Any],
+    labels: list[Hashable],
     weights: np.ndarray | None,
     method: str,
     mixture: Sensitivity | None = None,
@@ -89,10 +89,6 @@ def compare(
         (over all the levels of a categorical) and ``n_subjects``. A subgroup in which the
         variable was never seen has NaN, as do the tests of a constant.
     """
-    if method not in ("subject", "pooled"):
-        raise OptionError(f"There is no comparison method {method!r}. Use 'subject' or 'pooled'.")
-    if not values:
-        raise OptionError("There are no variables to compare. Name at least one.")
     weights = np.ones(len(assigned)) if weights is None else weights / weights.mean()
     counted = _fitted_rows(subject) & (weights[subject] > 0) & (assigned[subject] >= 0)
 
@@ -124,11 +120,10 @@ def _fitted_rows(subject: np.ndarray) -> np.ndarray:
     if not fitted.any():
         raise DataError("No row belongs to a fitted subject. Check the subject ids in the data.")
     if not fitted.all():
-        warnings.warn(
+        warn(
             f"{(~fitted).sum()} of {len(fitted)} rows belong to subjects that are not in the fit, "
             "and are left out of the comparison.",
             DataWarning,
-            stacklevel=4,
         )
     return fitted
 
@@ -229,11 +224,8 @@ class _Sample:
                 if self.effective_size[s] > 1 + 1e-8:
                     # Dividing by the root of one minus the leverage is the HC2 sandwich.
                     scores = influence[units] / np.sqrt(1 - self.shares[units])[:, None, None]
-                    parts[s], df[s] = (
-                        np.tensordot(scores, scores, (0, 0)),
-                        self.effective_size[s] - 1,
-                    )
-                    spread[s] = 0.0
+                    parts[s] = np.tensordot(scores, scores, (0, 0))
+                    df[s], spread[s] = self.effective_size[s] - 1, 0.0
             parts[np.argmax(df)] += np.tensordot(others, others, (0, 0))
             if self.is_share:
                 found = spread + np.einsum("ssasb->sab", parts) * self.effective_size[:, None, None]
@@ -328,7 +320,7 @@ def _describe(means: _Means, seen: np.ndarray, n_subgroups: int) -> np.ndarray:
     return np.concatenate([mean, holm(grid[np.triu_indices(n_subgroups, 1)]), se])
 
 
-def _headings(labels: list[Any]) -> list[str]:
+def _headings(labels: list[Hashable]) -> list[str]:
     names = [str(label) for label in labels]
     joint = "" if all(len(name) == 1 for name in names) else "_"
     pairs = [f"p_{first}{joint}{second}" for first, second in combinations(names, 2)]

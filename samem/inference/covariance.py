@@ -148,12 +148,7 @@ def _leverage_loss(local: Curvature) -> np.ndarray:
     Residuals are smaller than errors, and vanish for a subgroup of one. Putting the
     expected loss back keeps the bands of small subgroups honest.
     """
-    cohort, state, free, slots = (
-        local.cohort,
-        local.state,
-        local.free,
-        local.likelihood.slots,
-    )
+    cohort, state, free, slots = local.cohort, local.state, local.free, local.likelihood.slots
     scale = local.parameters.variance.scale
     whole = free @ invert(free.T @ (state.gram / scale + local.precision) @ free)[0] @ free.T
     small = np.concatenate([[cohort.n_subjects], *local.fit.counts]) < _LARGE_SUBGROUP

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
@@ -29,6 +29,8 @@ _AT_ONCE = 25_000  # rows, which bounds the memory
 _ANCHORS = np.array([0.35, 0.05, 0.65, 0.95])
 #: The columns of an average: a mean, its limits, the variance from extrapolating, and its gradient.
 MEAN, LIMITS, DRIFT, GRADIENT = 0, slice(1, 3), 3, slice(4, None)
+#: A value for each of some columns.
+Given = Mapping[str, Hashable]
 
 
 def averages(predicted: Iterator[Predicted], weights: np.ndarray) -> np.ndarray:
@@ -78,7 +80,12 @@ class Standardisation:
     """The cohort's rows with some columns set to ``given``, and a term's covariate moved."""
 
     def __init__(
-        self, blueprint: Blueprint, dataset: Dataset, estimate: Estimate, term: int, given: Any
+        self,
+        blueprint: Blueprint,
+        dataset: Dataset,
+        estimate: Estimate,
+        term: int,
+        given: Given | None,
     ) -> None:
         self.blueprint, self.dataset, self.estimate, self.term = blueprint, dataset, estimate, term
         self.smooth = smooth = axis_of(blueprint, dataset, term)[0]
@@ -251,7 +258,7 @@ class Standardisation:
         return column[np.searchsorted(values, x).clip(0, len(values) - 1)]
 
 
-def _checked(given: Any, columns: list[str], moving: tuple[str, ...], name: str) -> dict[str, Any]:
+def _checked(given: Given | None, columns: list[str], moving: tuple[str, ...], name: str) -> Given:
     if given is None:
         return {}
     if not isinstance(given, Mapping | pd.Series):
@@ -264,6 +271,6 @@ def _checked(given: Any, columns: list[str], moving: tuple[str, ...], name: str)
                 f"given= holds {column!r}, which the mean does not use.{suggest(column, columns)} "
                 f"Its columns are {listing(dict.fromkeys([*columns, *moving]), 10)}."
             )
-        if np.ndim(value):
+        if is_list_like(value):
             raise OptionError(f"given= needs one value for {column!r}. Call it once for each.")
     return dict(given)

@@ -31,6 +31,20 @@ def wald_table(
     return table.assign(pvalue=2 * tail, lower=coef - half, upper=coef + half)
 
 
+def rubin(estimates: ArrayLike, errors: ArrayLike, df: float, alpha: float = 0.05) -> pd.DataFrame:
+    """Pool (fits, k) estimates into a Wald table; ``missing`` is the share due to imputing.
+
+    The degrees of freedom are Barnard and Rubin's, from the ``df`` that complete data would have.
+    """
+    values = np.asarray(estimates, dtype=float)
+    between = (1 + 1 / len(values)) * values.var(axis=0, ddof=1)
+    total = np.mean(np.asarray(errors, dtype=float) ** 2, axis=0) + between
+    missing = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
+    observed = (df + 1) / (df + 3) * df * (1 - missing)
+    pooled_df = 1 / (missing**2 / (len(values) - 1) + 1 / np.maximum(observed, 1.0))
+    return wald_table(values.mean(axis=0), np.sqrt(total), pooled_df, alpha).assign(missing=missing)
+
+
 def hotelling(statistic: float, df: float, n: float) -> float:
     """Return the p-value of a Wald statistic whose sandwich comes from ``n`` independent units.
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from samem.results import events
 from samem.results.fitted import FittedModel
@@ -12,6 +13,8 @@ from samem.support import options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from samem.reporting.canvas import Panels
 
 
 class Events:
@@ -37,7 +40,7 @@ class Events:
         return found and pd.Series(found, ["statistic", "df", "pvalue"])
 
     def survival(
-        self, term: str | None = None, at: Any = None, alpha: float = 0.05
+        self, term: str | None = None, at: ArrayLike | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return each subgroup's survival, or with several causes their cumulative incidences.
 
@@ -68,7 +71,7 @@ class Events:
         term: str | None = None,
         alpha: float = 0.05,
         *,
-        ax: Any = None,
+        ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot `survival` with its bands and the observed steps, a panel per cause.
@@ -77,13 +80,13 @@ class Events:
         --------
         >>> fig = joint.plot_survival()
         """
-        from samem.reporting.events import plot_survival
+        from samem.reporting.path_plots import plot_survival
 
         fitted, alpha = self._fitted, options.probability("alpha", alpha)
         events.event_of(fitted)
         return plot_survival(fitted, fitted.names.partition(term), alpha, ax, fig)
 
-    def predict_survival(self, history: Any, horizon: float) -> pd.DataFrame:
+    def predict_survival(self, history: pd.DataFrame, horizon: float) -> pd.DataFrame:
         """Return each subject's risk of each cause within ``horizon`` of its last visit.
 
         Parameters

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.wrapper import ResultsWrapper
 
 from samem.exceptions import OptionError
 from samem.results import evidence as findings
@@ -20,11 +21,11 @@ class Evidence:
     """The methods of `SAMEMResults` that weigh the subgroups. The first use of any computes all."""
 
     _fitted: FittedModel
-    _wrapped: Callable[..., Any]
-    _recommended: Any = None
+    _wrapped: Callable[[FittedModel], ResultsWrapper]
+    _recommended: ResultsWrapper | None = None
 
     @property
-    def recommended(self) -> Any:
+    def recommended(self) -> ResultsWrapper | Evidence:
         """The results to report: those of ``fit(criterion="strict")``, which gives itself."""
         strict = recommended(self._fitted)
         if strict is self._fitted:
@@ -73,7 +74,7 @@ class Evidence:
     def detectable(
         self,
         term: str | None = None,
-        shares: Any = (0.1, 0.25, 0.5),
+        shares: ArrayLike = (0.1, 0.25, 0.5),
         n_sim: int = 100,
         *,
         seed: int | None = 0,

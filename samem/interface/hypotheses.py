@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from samem.exceptions import OptionError
-from samem.inference.wald import hotelling
 from samem.results import resampling as checks
-from samem.results import tables
 from samem.results.fitted import FittedModel
+from samem.results.hypotheses import Constraint, term_tests
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
-from samem.support.messages import MANY, listing
 
 
 class Hypotheses(LikelihoodModelResults):
@@ -34,7 +31,7 @@ class Hypotheses(LikelihoodModelResults):
         """
         return super().conf_int(options.probability("alpha", alpha))
 
-    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, term_name: str, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: statsmodels' version needs a design that samem does not keep."""
         raise OptionError(
             "t_test_pairwise is not available. Name the contrast instead, as in "
@@ -44,7 +41,7 @@ class Hypotheses(LikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: list[tuple[str, Any]] | None = None,
+        extra_constraints: list[tuple[str, Constraint]] | None = None,
         combine_terms: list[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -59,40 +56,9 @@ class Hypotheses(LikelihoodModelResults):
         >>> res.wald_test_terms().table.index.tolist()
         ['Intercept', 'age', 's(time)']
         """
-        fitted = self._fitted
-        identity = np.eye(len(fitted.names.params))[:, fitted.shown]
-        spans = {n: s for n, s in fitted.blueprint.linear_terms.items() if identity[s].any()}
-
-        def test(constraint: Any) -> tuple[float, float, float]:
-            result = self.wald_test(constraint, use_f=False, scalar=True)
-            statistic, df = float(result.statistic), result.df_denom
-            return statistic, hotelling(statistic, df, fitted.tally.n_independent), df
-
-        def combined(part: str) -> tuple[float, float, float]:
-            linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]
-            if smooth := [j for j, name in enumerate(fitted.names.terms) if part in name]:
-                return tables.joint_test(fitted, smooth, linear)
-            if not linear:
-                raise OptionError(
-                    f"combine_terms has {part!r}, which is in no term's name. Use part of "
-                    f"{listing([*spans, *fitted.names.terms], MANY)}."
-                )
-            return test(identity[linear])
-
-        parts = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
-        rows = [
-            (name, test(identity[span]))
-            for name, span in spans.items()
-            if span.stop - span.start > 1 or not skip_single
-        ]
-        rows += [(n, tables.smooth_test(fitted, j)) for j, n in enumerate(fitted.names.terms)]
-        rows += [(part, combined(part)) for part in parts]
-        rows += [(name, test(constraint)) for name, constraint in extra_constraints or []]
-        table = pd.DataFrame(
-            [figures for _, figures in rows],
-            index=[name for name, _ in rows],
-            columns=["statistic", "pvalue", "df_constraint"],
-        )
+        parts = [combine_terms] if isinstance(combine_terms, str) else list(combine_terms or [])
+        extra = list(extra_constraints or [])
+        table = term_tests(self._fitted, self.wald_test, skip_single, extra, parts)
         return WaldTestResults(None, "chi2", None, table=table)
 
     def bootstrap_lrt(

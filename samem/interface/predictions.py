@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from samem.exceptions import DataError, OptionError
 from samem.results import predictions as new_data
@@ -16,13 +16,16 @@ from samem.results.margins import MarginalEffects, marginal_effects
 from samem.support import options
 from samem.support.messages import listing
 
+#: A subgroup's label by term, or the label alone where only one term has subgroups.
+Named = Mapping[str, Hashable] | Hashable
+
 
 class Predictions:
     """The methods of `SAMEMResults` that take new rows."""
 
     _fitted: FittedModel
 
-    def posterior(self, term: str | None = None, data: Any = None) -> pd.DataFrame:
+    def posterior(self, term: str | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """Return the probability of each subgroup of a term, by subject.
 
         Parameters
@@ -49,7 +52,7 @@ class Predictions:
             subjects, ids = new_data.classify_frame(fitted, data)
         return tables.posterior(fitted, position, subjects.posteriors[position], ids)
 
-    def classify(self, data: Any) -> pd.DataFrame:
+    def classify(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return a table like `memberships` for new subjects, from whatever visits they have.
 
         Examples
@@ -68,10 +71,10 @@ class Predictions:
 
     def predict(
         self,
-        exog: Any = None,
+        exog: pd.DataFrame | None = None,
         level: str = "subject",
-        history: Any = None,
-        subgroups: Any = None,
+        history: pd.DataFrame | None = None,
+        subgroups: Named | None = None,
         *,
         which: str = "mean",
     ) -> pd.Series | pd.DataFrame:
@@ -110,7 +113,11 @@ class Predictions:
         return new_data.by_response(fitted, predicted.predicted_mean, predicted.row_labels)
 
     def get_prediction(
-        self, exog: Any = None, level: str = "subject", history: Any = None, subgroups: Any = None
+        self,
+        exog: pd.DataFrame | None = None,
+        level: str = "subject",
+        history: pd.DataFrame | None = None,
+        subgroups: Named | None = None,
     ) -> new_data.PredictionResults:
         """Predict as `predict` does, with confidence and prediction intervals.
 
@@ -151,20 +158,16 @@ class Predictions:
         """
         return marginal_effects(self._fitted, bool(dummy))
 
-    def _named(self, subgroups: Any) -> dict[int, int]:
+    def _named(self, subgroups: Named | None) -> dict[int, int]:
         """Return the position of each named subgroup, by partition."""
         if subgroups is None:
             return {}
-        if not isinstance(subgroups, Mapping | pd.Series):
-            subgroups = {None: subgroups}
-        named: dict[int, int] = {}
-        for term, label in subgroups.items():
-            partition = self._fitted.names.partition(term)
-            name, labels = (
-                self._fitted.names.partitions[partition],
-                self._fitted.labels[partition].tolist(),
-            )
-            if np.ndim(label) or label not in labels:
+        fitted, named = self._fitted, dict[int, int]()
+        by_term = subgroups if isinstance(subgroups, Mapping | pd.Series) else {None: subgroups}
+        for term, label in by_term.items():
+            partition = fitted.names.partition(term)
+            name, labels = fitted.names.partitions[partition], fitted.labels[partition].tolist()
+            if is_list_like(label) or label not in labels:
                 raise OptionError(
                     f"{name} has no subgroup {label!r}. Its labels are {listing(labels, 10)}."
                 )

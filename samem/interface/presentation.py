@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from samem.formula.environment import capture_environment
-from samem.results.fitted import FittedModel
+import pandas as pd
+
+from samem.interface.subgroups import Subgroups
 from samem.results.recommended import recommended
 from samem.support import options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from statsmodels.iolib import summary2
     from statsmodels.iolib.summary import Summary
 
+    from samem.reporting.canvas import Panels
 
-class Presentation:
+
+class Presentation(Subgroups):
     """The methods of `SAMEMResults` that show things."""
-
-    _fitted: FittedModel
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Say what to report, and summarise the fit.
@@ -48,7 +51,7 @@ class Presentation:
 
     def summary2(
         self, *, title: str | None = None, alpha: float = 0.05, float_format: str = "%.4f"
-    ) -> Any:
+    ) -> summary2.Summary:
         """Summarise the fit briefly, in statsmodels' layout whose tables are frames.
 
         Parameters
@@ -104,7 +107,7 @@ class Presentation:
         alpha: float = 0.05,
         simultaneous: bool = False,
         *,
-        ax: Any = None,
+        ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot each subgroup's curve with its band and size, a panel per term.
@@ -144,7 +147,7 @@ class Presentation:
         term: str | None = None,
         criterion: str | None = None,
         *,
-        ax: Any = None,
+        ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot the criterion against the number of subgroups, a panel per term.
@@ -179,7 +182,7 @@ class Presentation:
         *,
         scale: str = "response",
         seed: int | None = 0,
-        ax: Any = None,
+        ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot each subgroup's `trajectories` over its members' data, a panel per subgroup.
@@ -213,10 +216,11 @@ class Presentation:
 
         most = options.whole_number("max_subjects", max_subjects)
         scale = options.one_of("scale", scale, ("response", "linear", "partial"))
-        return plot_trajectories(self._fitted, term, most, options.check_seed(seed), scale, ax, fig)
+        fitted, seed = self._fitted, options.check_seed(seed)
+        return plot_trajectories(fitted, fitted.names.term(term), most, seed, scale, ax, fig)
 
     def plot_spread(
-        self, term: str | None = None, *, ax: Any = None, fig: Figure | None = None
+        self, term: str | None = None, *, ax: Panels | None = None, fig: Figure | None = None
     ) -> Figure:
         """Plot the percentile curves along the main axes of `spread`, and the first axis's scores.
 
@@ -240,12 +244,12 @@ class Presentation:
 
     def plot_comparison(
         self,
-        variables: Any,
+        variables: str | Sequence[str],
         term: str | None = None,
-        data: Any = None,
+        data: pd.DataFrame | None = None,
         method: str = "subject",
         *,
-        ax: Any = None,
+        ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot other variables by subgroup, a panel per variable.
@@ -277,11 +281,9 @@ class Presentation:
         """
         from samem.reporting.check_plots import plot_comparison
 
-        method = options.one_of("method", method, ("subject", "pooled"))
-        env = capture_environment(0, 1)
-        return plot_comparison(self._fitted, variables, term, data, method, env, ax, fig)
+        return plot_comparison(self._comparison(variables, term, data, method), ax, fig)
 
-    def plot_diagnostics(self, *, ax: Any = None, fig: Figure | None = None) -> Figure:
+    def plot_diagnostics(self, *, ax: Panels | None = None, fig: Figure | None = None) -> Figure:
         """Plot the residuals, the random effects and the posterior probabilities.
 
         There are two panels of residuals, one for each random effect, and one for each term

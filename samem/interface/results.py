@@ -6,28 +6,35 @@ import copy
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, SupportsIndex
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base import wrapper
 from statsmodels.base.model import Model, Results
 
+from samem.formula.environment import Namespace
 from samem.interface.events import Events
 from samem.interface.evidence import Evidence
 from samem.interface.hypotheses import Hypotheses
 from samem.interface.predictions import Predictions
 from samem.interface.presentation import Presentation
-from samem.interface.subgroups import Subgroups
 from samem.persistence import files
 from samem.persistence import format as saving
 from samem.persistence import remove_data as keeping
 from samem.results import evidence as findings
 from samem.results import predictions as new_data
 from samem.results.fitted import FittedModel
+from samem.results.variances import variances
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_estimating_equations import GEEResults
+
+_Reduced = tuple[Callable[..., "SAMEMResultsWrapper"], tuple[object, ...]]
 
 
-class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypotheses):
+class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
     """A fitted model: subgroups, curves, coefficients and the evidence for them.
 
     Wherever a term is asked for, ``"s(time)"`` and ``"time"`` both work, and it may be left out
@@ -60,7 +67,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
     """
 
     #: Rebuilds results with their model. The model's module, which imports this one, supplies it.
-    _restore: ClassVar[Callable[..., Any]]
+    _restore: ClassVar[Callable[..., SAMEMResultsWrapper]]
 
     def __init__(self, model: Model, fitted: FittedModel) -> None:
         # statsmodels reads the parameters' names from the model, and one model may be fitted
@@ -113,7 +120,7 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         ``term`` and ``subgroup`` are None where all subjects share a component. The errors' is
         ``"error"``. An estimate at the edge of its range has no standard error.
         """
-        return findings.variances(self._fitted)
+        return variances(self._fitted)[["term", "subgroup", "component", "estimate", "se"]]
 
     @property
     def dep_params(self) -> float | None:
@@ -154,14 +161,14 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         return None if table is None else table["estimate"].rename(None)
 
     @property
-    def initial_fit(self) -> Any:
+    def initial_fit(self) -> GEEResults | None:
         """The statsmodels GEE results that the fit started from, on at most 400 subjects.
 
         It was fitted to a design matrix, so its ``predict`` takes such a matrix and not a frame.
         """
         return self._fitted.initial_fit
 
-    def save(self, path: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
         """Write the results to a file that this or any later version opens.
 
         Open it with `samem.load`, or with statsmodels' ``load``.
@@ -185,7 +192,10 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str] | Any, *, eval_env: Any = None
+        cls,
+        path: str | os.PathLike[str] | BinaryIO,
+        *,
+        eval_env: Namespace = None,
     ) -> SAMEMResultsWrapper:
         """Open saved results, as `samem.load` does.
 
@@ -208,10 +218,10 @@ class SAMEMResults(Presentation, Evidence, Subgroups, Events, Predictions, Hypot
         fitted = keeping.without_data(self._fitted)
         SAMEMResults.__init__(self, self.model._fitted_as(fitted), fitted)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> _Reduced:
         return SAMEMResults._restore, (saving.to_state(self._fitted), None, False)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> SAMEMResults:
+    def __deepcopy__(self, memo: dict[int, object]) -> SAMEMResults:
         # A fit's contents never change, and sharing them keeps the formula's own functions.
         cache, found = replace(self._fitted.cache), replace(self._fitted.found)
         return SAMEMResults(self.model, replace(self._fitted, cache=cache, found=found))
@@ -229,7 +239,9 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
         found = self._results.recommended
         return self if found is self._results else found
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+    def cov_params(
+        self, r_matrix: ArrayLike | None = None, column: ArrayLike | None = None, **options: Any
+    ) -> pd.DataFrame | np.ndarray | float:
         """Return the coefficients' covariance; ``column`` takes names or positions."""
         if r_matrix is not None:
             return self._results.cov_params(r_matrix, column, **options)
@@ -239,21 +251,24 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
             return table
         return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
 
-    def save(self, path: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
         """Write the results to a file; see `SAMEMResults.save`."""
         self._results.save(path, remove_data)
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str] | Any, *, eval_env: Any = None
+        cls,
+        path: str | os.PathLike[str] | BinaryIO,
+        *,
+        eval_env: Namespace = None,
     ) -> SAMEMResultsWrapper:
         """Open saved results, as `samem.load` does."""
         return SAMEMResults.load(path, eval_env=eval_env)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> _Reduced:
         return SAMEMResults._restore, (saving.to_state(self._results._fitted),)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> SAMEMResultsWrapper:
+    def __deepcopy__(self, memo: dict[int, object]) -> SAMEMResultsWrapper:
         return SAMEMResultsWrapper(copy.deepcopy(self._results, memo))
 
     def __repr__(self) -> str:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.wrapper import ResultsWrapper
 
-from samem.design.auxiliary import evaluate_variables
 from samem.formula.environment import capture_environment
 from samem.results import curves, relabelling, tables
+from samem.results.comparison import Comparison
 from samem.results.fitted import FittedModel
 from samem.results.paths import bic_path
 from samem.results.trajectories import trajectories
@@ -20,7 +21,7 @@ class Subgroups:
     """The methods of `SAMEMResults` that describe the subgroups."""
 
     _fitted: FittedModel
-    _wrapped: Callable[..., Any]
+    _wrapped: Callable[[FittedModel], ResultsWrapper]
 
     @property
     def n_subgroups(self) -> pd.Series:
@@ -80,7 +81,7 @@ class Subgroups:
     def curves(
         self,
         term: str | None = None,
-        at: Any = None,
+        at: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
         simultaneous: bool = False,
@@ -116,31 +117,15 @@ class Subgroups:
         (4, 6)
         """
         fitted, alpha = self._fitted, options.probability("alpha", alpha)
-        return self._by_term(
-            term, lambda j: curves.curves(fitted, j, at, alpha, simultaneous, n_subgroups)
+        return curves.by_term(
+            fitted, term, lambda j: curves.curves(fitted, j, at, alpha, simultaneous, n_subgroups)
         )
-
-    def _by_term(self, term: str | None, table_of: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-        """Tabulate a term, or for a partition its first term and that term in other responses."""
-        position, smooths = self._fitted.names.term(term), self._fitted.blueprint.smooths
-        first, members = smooths[position], [t for t in smooths if t.partition == term]
-        if term is None or first.partition != term or len(members) == 1:
-            return table_of(position)
-        alike = [
-            table_of(j).assign(term=t.name)
-            for j, t in enumerate(smooths)
-            if t.partition == term and (t.covariate, t.by) == (first.covariate, first.by)
-        ]
-        table = pd.concat(alike, ignore_index=True)
-        if "quantity" in alike[0].attrs:
-            table.attrs["quantity"] = "; ".join(t.attrs["quantity"] for t in alike)
-        return table
 
     def trajectories(
         self,
         term: str | None = None,
-        at: Any = None,
-        given: dict[str, Any] | None = None,
+        at: ArrayLike | None = None,
+        given: Mapping[str, Hashable] | None = None,
         scale: str = "response",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -173,9 +158,13 @@ class Subgroups:
         """
         fitted, alpha = self._fitted, options.probability("alpha", alpha)
         scale = options.one_of("scale", scale, ("response", "linear", "prob"))
-        return self._by_term(term, lambda j: trajectories(fitted, j, at, given, scale, alpha))
+        return curves.by_term(
+            fitted, term, lambda j: trajectories(fitted, j, at, given, scale, alpha)
+        )
 
-    def relabel(self, labels: dict[Any, Any], term: str | None = None) -> Any:
+    def relabel(
+        self, labels: Mapping[Hashable, Hashable], term: str | None = None
+    ) -> ResultsWrapper:
         """Return new results in which a term's subgroups have other labels, or another order.
 
         Parameters
@@ -197,7 +186,11 @@ class Subgroups:
         return self._wrapped(relabelling.relabelled(fitted, partition, order, names))
 
     def compare(
-        self, variables: Any, term: str | None = None, data: Any = None, method: str = "subject"
+        self,
+        variables: str | Sequence[str],
+        term: str | None = None,
+        data: pd.DataFrame | None = None,
+        method: str = "subject",
     ) -> pd.DataFrame:
         """Compare a term's subgroups on other variables.
 
@@ -222,10 +215,16 @@ class Subgroups:
         >>> res.compare(["age", "followup"]).index.tolist()
         ['age', 'followup']
         """
-        fitted = self._fitted
-        position, dataset = fitted.names.partition(term), fitted.data
-        names = options.variable_names(variables)
-        env = capture_environment(0, 1)
-        subject, values = evaluate_variables(names, fitted.blueprint, dataset, data, env)
+        return self._comparison(variables, term, data, method).table
+
+    def _comparison(
+        self,
+        variables: str | Sequence[str],
+        term: str | None,
+        data: pd.DataFrame | None,
+        method: str,
+    ) -> Comparison:
+        """Evaluate the variables in the namespace of whoever called the public method."""
+        position, names = self._fitted.names.partition(term), options.variable_names(variables)
         method = options.one_of("method", method, ("subject", "pooled"))
-        return tables.comparison(fitted, position, values, subject, method)
+        return Comparison(self._fitted, position, names, data, method, capture_environment(0, 2))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -58,7 +57,7 @@ class Table(SimpleTable):
             widths[k] += min(4, (room - sum(widths)) // (len(numbers) - numbers.index(k)))
         return widths
 
-    def as_text(self, **options: Any) -> str:
+    def as_text(self, **options: object) -> str:
         """Return the table in at most 80 columns; a wrapped cell's later lines are indented."""
         widths, lines = self._widths(), _heading(self.title)
         for position, row in enumerate([*self.head, *self.body]):
@@ -74,7 +73,7 @@ class Table(SimpleTable):
                 lines.append("-" * WIDTH)
         return "\n".join(lines + (["-" * WIDTH, *wrap(self.note, WIDTH)] if self.note else []))
 
-    def as_html(self, **options: Any) -> str:
+    def as_html(self, **options: object) -> str:
         """Return the table as HTML."""
         styles = {"l": "left;white-space:pre-wrap", "r": "right;white-space:nowrap"}
 
@@ -94,7 +93,7 @@ class Table(SimpleTable):
             f'style="margin-left:0">\n{head}<tbody>\n{body}</tbody></table>{note}</section>'
         )
 
-    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **options: object) -> str:
         """Return the table as LaTeX; like statsmodels' own, it needs the booktabs package."""
         columns = "".join(
             f"p{{{0.85 * limit / WIDTH:.2f}\\linewidth}}"
@@ -115,14 +114,14 @@ class Table(SimpleTable):
         title = [rf"\subsubsection*{{{to_latex(self.title)}}}"] * bool(self.title)
         return "\n".join([*title, *lines, *note])
 
-    def as_csv(self, **options: Any) -> str:
+    def as_csv(self, **options: object) -> str:
         """Return the table as CSV, under its title."""
         return _csv([[self.title], *self.head, *self.body, *([[self.note]] if self.note else [])])
 
-    def _repr_html_(self, **options: Any) -> str:
+    def _repr_html_(self, **options: object) -> str:
         return self.as_html()
 
-    def _repr_latex_(self, center: bool = True, **options: Any) -> str:
+    def _repr_latex_(self, center: bool = True, **options: object) -> str:
         return self.as_latex_tabular(center)
 
 
@@ -207,7 +206,7 @@ class SAMEMSummary(Summary):
         self.tables = sorted(tables, key=lambda table: id(table) in last)
         self._places = {id(table): k for k, table in enumerate(self.tables)}
 
-    def _shown(self) -> list[Any]:
+    def _shown(self) -> list[Section]:
         """Return the blocks, following the caller's changes to ``tables`` and ``extra_txt``."""
         tables = dict(enumerate(self.tables))
         shown = [

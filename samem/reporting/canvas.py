@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
@@ -19,6 +21,8 @@ from samem.reporting.markup import visible, wrap
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 NEUTRAL = "#555555"
 LEGEND: dict[str, Any] = {"fontsize": "x-small", "title_fontsize": "x-small", "columnspacing": 1}
+#: The caller's axes, one for each panel.
+Panels = Axes | Sequence[Axes] | np.ndarray
 _DASHES = ("-", "--", ":", "-.")
 _HATCHES = (None, "///", "...", "xxx")
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
@@ -27,7 +31,7 @@ _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
 class OnceFigure(Figure):
     """A pyplot figure that a notebook shows once, whether or not it is the value of its cell."""
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
         # The inline backend shows every figure still open at the end of a cell, even if the cell
         # has just displayed it. The empty bundle leaves the drawing to the usual formatters.
         if "inline" in matplotlib.get_backend():
@@ -35,6 +39,13 @@ class OnceFigure(Figure):
 
             pyplot.close(self)
         return {}
+
+
+class OffscreenFigure(Figure):
+    """A figure that pyplot does not know, so no backend is chosen; its panels give it its size."""
+
+    def __init__(self) -> None:
+        super().__init__(layout="constrained")
 
 
 def line_style(subgroup: int) -> dict[str, Any]:
@@ -65,19 +76,9 @@ def label(axes: Axes, x: object, y: object, *title: object) -> None:
     axes.set_title("\n".join(map(literal, title)), fontsize="medium")
 
 
-def grid(count: int) -> tuple[int, int]:
-    """Return the rows and columns for this many panels."""
-    columns = 2 if count == 4 else min(count, 3)
-    return math.ceil(count / columns), columns
-
-
-def figure_size(count: int) -> tuple[float, float]:
-    """Return the inches that this many panels need."""
-    rows, columns = grid(count)
-    return {1: 6.0, 2: 9.0, 3: 11.0}[columns], 3.9 if rows == 1 else 3.2 * rows
-
-
-def panels(count: int, ax: Any, fig: Any, share: bool = False) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, ax: Panels | None, fig: Figure | None, share: bool = False
+) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels: the caller's axes, new ones in their figure, or all new."""
     if ax is not None:
         if fig is not None:
@@ -91,22 +92,33 @@ def panels(count: int, ax: Any, fig: Any, share: bool = False) -> tuple[Figure, 
                 "many, or pass fig= instead."
             )
         return axes[0].figure.figure, axes
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    inches = {1: 6.0, 2: 9.0, 3: 11.0}[columns], 3.9 if rows == 1 else 3.2 * rows
     if fig is None:
         from matplotlib import pyplot
 
-        fig = pyplot.figure(
-            figsize=figure_size(count), layout="constrained", FigureClass=OnceFigure
-        )
+        fig = pyplot.figure(figsize=inches, layout="constrained", FigureClass=OnceFigure)
+    elif isinstance(fig, OffscreenFigure):
+        fig.set_size_inches(inches)
     elif not isinstance(fig, FigureBase):
         raise OptionError("fig must be a matplotlib Figure. To draw in Axes, pass them as ax=.")
     elif fig.axes:
         raise OptionError("fig already has axes. Pass them as ax=, or pass an empty figure.")
-    axes, cells = [], fig.add_gridspec(*grid(count))
+    axes, cells = [], fig.add_gridspec(rows, columns)
     for k in range(count):
         first = axes[0] if share and axes else None
         axes.append(fig.add_subplot(cells[k], sharex=first, sharey=first))
         axes[-1].spines[["top", "right"]].set_visible(False)
     return fig.figure, axes
+
+
+def draw_band(
+    axes: Axes, x: np.ndarray, curve: pd.DataFrame, subgroup: int, alpha: float, zorder: float = 1
+) -> None:
+    """Shade a subgroup's curve from ``lower`` to ``upper``."""
+    band, colour = curve[["lower", "upper"]].to_numpy().T, line_style(subgroup)["color"]
+    axes.fill_between(x, *band, color=colour, alpha=alpha, linewidth=0, zorder=zorder)
 
 
 class CovariateAxis:

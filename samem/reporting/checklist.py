@@ -12,7 +12,9 @@ from samem.reporting.blocks import Table
 from samem.reporting.estimates import describe_basis
 from samem.reporting.markup import number
 from samem.reporting.summary import criterion_in_use, describe_starts
+from samem.results import descriptives
 from samem.results.fitted import FittedModel
+from samem.results.variances import correlation_name
 
 _MOST_VISITS = 20
 _MOST_LEVELS = 12
@@ -25,10 +27,13 @@ def _on_scale(scale: Scale, value: float) -> str:
     return str(scale.from_numbers(value)[0].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00"))
 
 
-def _describe(values: np.ndarray, scale: Scale) -> list[str]:
-    """Return the mean, standard deviation, least, median and greatest."""
-    mean, *rest = (_on_scale(scale, x) for x in (values.mean(), *np.quantile(values, [0, 0.5, 1])))
-    return [mean, number(values.std(ddof=1)) if len(values) > 1 else "-", *rest]
+def _figures(table: pd.DataFrame) -> list[list[str]]:
+    """Format each row's mean, standard deviation, least, median and greatest."""
+    return [
+        [_on_scale(r.scale, r.mean), number(r.std)]
+        + [_on_scale(r.scale, value) for value in (r.min, r.median, r.max)]
+        for r in table.itertuples()
+    ]
 
 
 _FIGURES = ["mean", "std dev", "min", "median", "max"]
@@ -37,58 +42,30 @@ _DAYS = "Durations, and the standard deviations of dates, are in days."
 
 def visit_times(fitted: FittedModel) -> Iterator[Table]:
     """Tabulate when each subject's first, second and later visits took place."""
-    design, blueprint = fitted.data.design, fitted.blueprint
-    if design.time is not None:
-        name, times, scale, notes = blueprint.time, design.time, blueprint.time_scale or Scale(), []
-    elif curved := [j for j, term in enumerate(blueprint.smooths) if term.covariate]:
-        first = blueprint.smooths[curved[0]]
-        name, times, scale = first.covariate, design.smooth[curved[0]], first.scale
-        notes = [f"No time column was named, so visits are put in order of {name}."]
-    else:
+    if (found := descriptives.visit_times(fitted)) is None:
         return
-    is_first = design.responses == 0
-    times, owner = times[is_first], design.subject_of_row[is_first]
-    times, visits = times[np.lexsort((times, owner))], np.bincount(owner)
-    rows = []
-    for k in range(min(visits.max(), _MOST_VISITS)):
-        nth = times[(np.cumsum(visits) - visits)[visits > k] + k]
-        rows.append([k + 1, f"{len(nth):,}", *_describe(nth, scale)])
-    if visits.max() > _MOST_VISITS:
-        notes.append(f"Only the first {_MOST_VISITS} of up to {visits.max():,} visits are listed.")
-    note = " ".join(notes + [_DAYS] * (scale.kind != "numbers"))
+    (name, table), notes = found, []
+    shown = table.head(_MOST_VISITS)
+    rows = [[k + 1, f"{shown['size'].iloc[k]:,}", *row] for k, row in enumerate(_figures(shown))]
+    if fitted.data.design.time is None:
+        notes.append(f"No time column was named, so visits are put in order of {name}.")
+    if len(table) > _MOST_VISITS:
+        notes.append(f"Only the first {_MOST_VISITS} of up to {len(table):,} visits are listed.")
+    note = " ".join(notes + [_DAYS] * (table["scale"].iloc[0].kind != "numbers"))
     yield Table(f"{name} by visit", ["visit", "subjects", *_FIGURES], rows, "r" * 7, note)
 
 
 def distributions(fitted: FittedModel) -> Iterator[Table]:
     """Tabulate the model's variables over the rows used, all but the subject ids."""
-    blueprint, dataset = fitted.blueprint, fitted.data
-    responses = dataset.design.responses
-    measured = {
-        name: (dataset.design.endog[responses == k], Scale())
-        for k, name in enumerate(fitted.names.responses)
-    }
-    for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
-        if smooth.covariate:
-            measured[smooth.covariate] = x[responses == smooth.response], smooth.scale
-    levels = []
-    for name, whole in dataset.frame.iloc[dataset.once_each].items():
-        column = whole.dropna()
-        if name in blueprint.subject_columns:
-            continue
-        if column.dtype.kind in "iufmM":
-            scale = Scale.of(column)
-            measured.setdefault(name, (scale.to_numbers(column, name), scale))
-            continue
-        counts = column.value_counts(sort=False)
-        counts = counts[counts > 0]
-        if len(counts) > _MOST_LEVELS or len(counts) == dataset.design.n_subjects:
+    (table, factors), levels = descriptives.distributions(fitted), []
+    for name, counts in factors.items():
+        if len(counts) > _MOST_LEVELS or len(counts) == fitted.tally.n_subjects:
             # So many levels may be another name for the subjects.
-            levels.append((name, f"{len(counts):,} levels", f"{len(column):,}", "100.0%"))
-        else:
-            levels += [(name, k, f"{n:,}", f"{n / len(column):.1%}") for k, n in counts.items()]
-    rows = [[name, *_describe(values, scale)] for name, (values, scale) in measured.items()]
+            counts = pd.Series({f"{len(counts):,} levels": counts.sum()})
+        levels += [(name, k, f"{n:,}", f"{n / counts.sum():.1%}") for k, n in counts.items()]
+    rows = [[name, *row] for name, row in zip(table.index, _figures(table), strict=True)]
     note = "Over the rows used, unweighted."
-    timed = any(scale.kind != "numbers" for _, scale in measured.values())
+    timed = any(scale.kind != "numbers" for scale in table["scale"])
     yield Table("Numeric variables", ["", *_FIGURES], rows, "lrrrrr", note + f" {_DAYS}" * timed)
     if levels:
         yield Table("Categorical variables", ["", "level", "rows", "share"], levels, "llrr", note)
@@ -132,18 +109,13 @@ def specification(fitted: FittedModel) -> Table:
     selection = f"{criterion_in_use(fitted).upper()}, term by term"
     if settings.criterion == "strict":
         selection += " after the choice of how subjects vary, keeping the distinct subgroups"
-    errors, structure = fitted.family.errors, fitted.estimate.fit.structure
+    structure, nugget = fitted.estimate.fit.structure, fitted.estimate.nugget is not None
     variances = [
         f"{structure.variances[j]} by {fitted.names.partitions[j]}" for j in structure.scaled
     ]
     rows += [
         ("Random effects", ", ".join(fitted.names.effects) or "none"),
-        (
-            "Errors' correlation",
-            errors.name + " with a nugget" * errors.has_nugget
-            if errors.is_serial
-            else settings.cov_struct,
-        ),
+        ("Errors' correlation", correlation_name(fitted) + " with a nugget" * nugget),
         ("Variances", "; ".join(variances) or "the same in every subgroup"),
         ("Selection", selection),
         ("Smallest searched subgroup", f"{settings.min_size:,} subjects"),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from samem.design.terms import SmoothTerm
-from samem.estimation.starts import SAME_FIT
 from samem.reporting.canvas import (
     COLOURS,
     LEGEND,
     NEUTRAL,
     CovariateAxis,
+    Panels,
+    draw_band,
     label,
     line_style,
     literal,
@@ -30,6 +31,7 @@ from samem.reporting.surface_plots import draw_surfaces
 from samem.results.curves import curves as curve_table
 from samem.results.fitted import FittedModel
 from samem.results.paths import bic_path
+from samem.results.tables import recommended_score
 
 
 def _terms(fitted: FittedModel, term: str | None) -> list[int]:
@@ -45,13 +47,13 @@ def plot_curves(
     size: int | None,
     alpha: float,
     simultaneous: bool,
-    ax: Any,
-    fig: Any,
+    ax: Panels | None,
+    fig: Figure | None,
 ) -> Figure:
     """Draw a panel per term."""
     terms = _terms(fitted, term) if size is None else [fitted.names.term(term)]
     drawn = [curve_table(fitted, j, None, alpha, simultaneous, size) for j in terms]
-    figure, axes = panels(sum(curve_panels(fitted, j, size) for j in terms), ax, fig)
+    figure, axes = panels(sum(_count_panels(fitted, j, size) for j in terms), ax, fig)
     remaining = iter(axes)
     for j, table in zip(terms, drawn, strict=True):
         smooth, partition = fitted.blueprint.smooths[j], fitted.blueprint.partition_of[j]
@@ -82,7 +84,7 @@ def plot_curves(
     return figure
 
 
-def curve_panels(fitted: FittedModel, term: int, size: int | None = None) -> int:
+def _count_panels(fitted: FittedModel, term: int, size: int | None) -> int:
     """Count a term's panels: one, or one per level of ``by``, or per subgroup of a surface."""
     smooth = fitted.blueprint.smooths[term]
     if smooth.across:
@@ -93,12 +95,10 @@ def curve_panels(fitted: FittedModel, term: int, size: int | None = None) -> int
 def _draw_curves(axes: Axes, smooth: SmoothTerm, table: pd.DataFrame, sizes: np.ndarray) -> None:
     place, has_bands = CovariateAxis(smooth), table["se"].notna().any()
     for g, (name, curve) in enumerate(table.groupby("subgroup", sort=False, observed=True)):
-        x, style = place(smooth.to_numbers(curve["x"])), line_style(g)
-        entry = literal(f"{name} (n = {sizes[g]:,})")
-        axes.plot(x, curve["fit"].to_numpy(), linewidth=2, label=entry, **style)
+        x, entry = place(smooth.to_numbers(curve["x"])), literal(f"{name} (n = {sizes[g]:,})")
+        axes.plot(x, curve["fit"].to_numpy(), linewidth=2, label=entry, **line_style(g))
         if has_bands:
-            band = curve["lower"].to_numpy(), curve["upper"].to_numpy()
-            axes.fill_between(x, *band, color=style["color"], alpha=0.17, linewidth=0)
+            draw_band(axes, x, curve, g, 0.17)
     if smooth.kind == "by":
         axes.axhline(0, color=NEUTRAL, linewidth=0.6)
     columns = 1 if len(sizes) == 1 else 2 if len(sizes) <= 8 else 3
@@ -143,11 +143,9 @@ def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
 @with_fonts
 def plot_candidates(fitted: FittedModel, term: int, alpha: float, fig: Figure) -> Figure:
     """Draw a term's curves under every number of subgroups on its path, on one scale."""
-    smooth, path = (
-        fitted.blueprint.smooths[term],
-        fitted.paths[fitted.blueprint.partition_of[term]],
-    )
-    counts = [curve_panels(fitted, term, size) for size in path]
+    smooth = fitted.blueprint.smooths[term]
+    path = fitted.paths[fitted.blueprint.partition_of[term]]
+    counts = [_count_panels(fitted, term, size) for size in path]
     figure, axes = panels(sum(counts), None, fig, share=not smooth.across)
     for size, end, count in zip(path, accumulate(counts), counts, strict=True):
         plot_curves(fitted, smooth.name, size, alpha, False, axes[end - count : end], None)
@@ -161,18 +159,19 @@ def plot_candidates(fitted: FittedModel, term: int, alpha: float, fig: Figure) -
 
 @with_fonts
 def plot_bic(
-    fitted: FittedModel, term: str | None, criterion: str | None, ax: Any, fig: Any
+    fitted: FittedModel,
+    term: str | None,
+    criterion: str | None,
+    ax: Panels | None,
+    fig: Figure | None,
 ) -> Figure:
     """Draw each term's path on one scale, with its choice ringed and its bounds hollow."""
     table = bic_path(fitted)
-    terms = (
-        list(dict.fromkeys(fitted.blueprint.partition_of[j] for j in _terms(fitted, term)))
-        if term is None
-        else [fitted.names.partition(term)]
-    )
+    is_all = term is None and fitted.labels
+    terms = range(len(fitted.labels)) if is_all else [fitted.names.partition(term)]
     criterion = criterion or criterion_in_use(fitted)
     figure, axes = panels(len(terms), ax, fig, share=True)
-    level = _recommended_score(fitted, criterion)
+    level = recommended_score(fitted, criterion)
     for panel, j in zip(axes, terms, strict=True):
         path = table[table["term"] == fitted.names.partitions[j]]
         detail = _draw_path(panel, path, criterion)
@@ -198,14 +197,14 @@ def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
         path[column].to_numpy() for column in ("n_subgroups", criterion, "selected", "bound")
     )
     best = path.get("by_bic", path["selected"]).to_numpy()
-    style: dict[str, Any] = {"color": NEUTRAL, "markersize": 5}
-    ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none"}
-    axes.plot(sizes, scores, ":", linewidth=1, **style)
-    (marked,) = axes.plot(sizes[chosen], scores[chosen], "ko", **ring)
-    axes.plot(sizes, np.where(bound, np.nan, scores), "o-", **style)
+    dots = partial(axes.plot, color=NEUTRAL, markersize=5)
+    ring = partial(axes.plot, markersize=12, fillstyle="none")
+    dots(sizes, scores, ":", linewidth=1)
+    (marked,) = ring(sizes[chosen], scores[chosen], "ko")
+    dots(sizes, np.where(bound, np.nan, scores), "o-")
     if bound.any():
         name = "bound: a fit may be lower"
-        axes.plot(sizes[bound], scores[bound], "o", markerfacecolor="white", label=name, **style)
+        dots(sizes[bound], scores[bound], "o", markerfacecolor="white", label=name)
     # One poor candidate can flatten the rest of the path, so the differences are written out.
     for size, score in zip(sizes[~best & ~bound], scores[~best & ~bound], strict=True):
         axes.annotate(
@@ -218,17 +217,6 @@ def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
         )
     if (best == chosen).all():
         return f"{sizes[chosen][0]} chosen"
-    axes.plot(sizes[best], scores[best], "s", color=COLOURS[1], label="BIC's choice", **ring)
+    ring(sizes[best], scores[best], "s", color=COLOURS[1], label="BIC's choice")
     marked.set_label("number reported")
     return f"{sizes[best][0]} by BIC, {sizes[chosen][0]} reported"
-
-
-def _recommended_score(fitted: FittedModel, criterion: str) -> float | None:
-    """Return the recommended model's criterion if it is known, comparable, and not on the path."""
-    if fitted.search.examined:  # those paths leave out any event
-        return None if fitted.blueprint.event else fitted.criterion(criterion)
-    other = fitted.found.recommended
-    if other is None or other.settings.limits != fitted.settings.limits:
-        return None
-    score = other.criterion(criterion)
-    return score if abs(score - fitted.criterion(criterion)) > SAME_FIT else None

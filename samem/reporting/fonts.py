@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
-from typing import TYPE_CHECKING, ParamSpec
+from typing import ParamSpec
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, fontManager, get_font
+from matplotlib.text import Text
 
 Arguments = ParamSpec("Arguments")
 
@@ -18,9 +19,6 @@ def with_fonts(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]
 
     @wraps(plot)
     def legible(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        from matplotlib.font_manager import findfont, get_font
-        from matplotlib.text import Text
-
         figure = plot(*args, **kwargs)
         for text in figure.findobj(Text):
             if unusual := sorted(c for c in set(text.get_text()) if not c.isascii()):
@@ -36,8 +34,6 @@ def with_fonts(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]
 
 @cache
 def _family_with(character: str) -> str | None:
-    from matplotlib.font_manager import fontManager, get_font
-
     for entry in sorted(fontManager.ttflist, key=lambda e: ("Sans" not in e.name, e.name)):
         # The Last Resort font has a box for every character.
         if entry.style == "normal" and "LastResort" not in entry.name.replace(" ", ""):

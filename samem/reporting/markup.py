@@ -7,8 +7,6 @@ import math
 import re
 import unicodedata
 
-import pandas as pd
-
 WIDTH = 80
 
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*(\.\d*)?|\.\d+)(e[+-]?\d+)?%?|-")  # "-" is a missing one
@@ -40,11 +38,6 @@ def fixed(value: float, digits: int) -> str:
 def pvalue(value: float) -> str:
     """Format a p-value, never as zero."""
     return "<0.001" if value < 0.001 else fixed(value, 3)
-
-
-def statistic_name(table: pd.DataFrame) -> str:
-    """Name a Wald table's statistic after its reference distribution."""
-    return "t" if (table["df"] < math.inf).any() else "z"
 
 
 def percent(share: float) -> str:

@@ -1,8 +1,6 @@
-"""Plots of whole paths: each subgroup's beside its members' data, and a continuum's percentiles."""
+"""Plots of whole paths: subgroups' beside their members' data, percentiles, and survival."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,127 +10,82 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from samem.exceptions import OptionError
-from samem.formula.transforms import inverse_of
-from samem.inference import standardisation
 from samem.reporting.canvas import (
     LEGEND,
     NEUTRAL,
     CovariateAxis,
+    Panels,
+    draw_band,
     label,
     line_style,
     literal,
     panels,
 )
 from samem.reporting.fonts import with_fonts
-from samem.results import tables
-from samem.results.curves import curves as curve_table
+from samem.results import events
+from samem.results.descriptives import observed_paths
 from samem.results.fitted import FittedModel
 from samem.results.spread import spread
-from samem.results.trajectories import axis_of, observed, observed_means, trajectories
+from samem.results.trajectories import axis_of
 
-_COUNTS = 5  # places along the axis at which the number still followed is written
 _MOST_AXES, _LEAST_SHARE = 3, 0.01  # that plot_spread draws
 _QUANTILES = {0.1: ":", 0.5: "-", 0.9: "--"}
 
 
 @with_fonts
 def plot_trajectories(
-    fitted: FittedModel, term: str | None, most: int, seed: int, scale: str, ax: Any, fig: Any
+    fitted: FittedModel,
+    term: int,
+    most: int,
+    seed: int,
+    scale: str,
+    ax: Panels | None,
+    fig: Figure | None,
 ) -> Figure:
     """Draw a panel per subgroup, each with at most ``most`` of its subjects."""
-    design, position = fitted.data.design, fitted.names.term(term)
-    smooth, x = standardisation.axis_of(fitted.blueprint, fitted.data, position)
-    labels = fitted.names.labels_of(position)
-    partition, response = (
-        fitted.blueprint.partition_of[position],
-        fitted.names.response_of(position),
-    )
-    if scale != "response" and not fitted.family.is_linear:
-        raise OptionError(
-            f"A {fitted.family.name} response is seen only on its own scale. Use plot_curves() "
-            "for the link's."
-        )
-    place, rng, inverse = CovariateAxis(smooth), np.random.default_rng(seed), None
-    if scale == "partial" and smooth.kind == "varying":
-        raise OptionError(f"{smooth.name} has no curve of its own. Use scale='response'.")
-    if scale == "partial":
-        curves, y_name = curve_table(fitted, position), f"Partial residual of {response}"
-        values = tables.partial_residuals(fitted, position, design, np.arange(design.n_subjects))
-    else:
-        curves, values = (
-            trajectories(fitted, position, None, None, scale, 0.05),
-            observed(fitted, position, scale),
-        )
-        inverse = inverse_of(response) if curves.attrs["quantity"].startswith("median") else None
-        y_name = inverse.name if inverse else response
-    weights = 1.0 if design.weights is None else design.weights / design.weights.mean()
-    undo = inverse or (lambda y: y)
-    owner, seen = design.subject_of_row, ~np.isnan(values)
-
+    found, labels = observed_paths(fitted, term, scale), fitted.names.labels_of(term)
+    smooth, visits, curves = found.axis, found.visits, found.curves
+    place, rng = CovariateAxis(smooth), np.random.default_rng(seed)
+    entry = curves.attrs.get("quantity", "curve").split()[0] + ", 95% band"
     figure, axes = panels(len(labels), ax, fig, share=True)
-    for g, (panel, name) in enumerate(zip(axes, labels, strict=True)):
-        is_member = fitted.subjects.assigned[partition] == g
-        members = np.flatnonzero(is_member & np.bincount(owner, seen).astype(bool))
-        shown, detail, style = members, f"n = {len(members):,}", line_style(g)
-        if len(members) > most:
-            shown = np.sort(rng.choice(members, most, replace=False))
-            detail = f"a random {most:,} of {len(members):,} subjects"
+    for g, (panel, name, (x, y)) in enumerate(zip(axes, labels, found.means, strict=True)):
+        shown = visits.loc[visits["subgroup"] == g, "subject"].unique()
+        detail = f"n = {len(shown):,}"
+        if len(shown) > most:
+            detail = f"a random {most:,} of {len(shown):,} subjects"
+            shown = rng.choice(shown, most, replace=False)
         if len(shown):
-            rows = design.rows_of(shown)
-            rows = rows[np.lexsort((x[rows], owner[rows]))]
-            rows = rows[seen[rows]]
-            points = np.column_stack([place(x[rows]), undo(values[rows])])
-            faint = {"color": style["color"], "alpha": np.clip(1.5 / len(shown) ** 0.5, 0.02, 0.6)}
-            lines = np.split(points, np.flatnonzero(np.diff(owner[rows])) + 1)
-            panel.add_collection(LineCollection(lines, linewidths=0.6, **faint))
-            panel.plot(*points.T, ".", markersize=3, markeredgewidth=0, **faint)
+            _draw_subjects(panel, place, visits[visits["subject"].isin(shown)], g)
+        panel.plot(place(x), y, "o", color="black", markersize=4, zorder=4, label="observed")
         curve = curves[curves["subgroup"] == name]
-        along = place(smooth.to_numbers(curve["x"]))
-        where, means = observed_means(
-            x[seen],
-            values[seen],
-            (weights * fitted.subjects.posteriors[partition][:, g])[owner[seen]],
-        )
-        panel.plot(
-            place(where), undo(means), "o", color="black", markersize=4, zorder=4, label="observed"
-        )
-        panel.plot(along, curve["fit"].to_numpy(), color="white", linewidth=5)
-        panel.plot(
-            along,
-            curve["fit"].to_numpy(),
-            linewidth=2.5,
-            label=curves.attrs.get("quantity", "curve").split()[0] + ", 95% band",
-            **style,
-        )
-        _band(panel, along, curve, style["color"])
-        label(panel, place.name, y_name, f"{smooth.name}, subgroup {name}", detail)
+        along, fit = place(smooth.to_numbers(curve["x"])), curve["fit"].to_numpy()
+        panel.plot(along, fit, color="white", linewidth=5)
+        panel.plot(along, fit, linewidth=2.5, label=entry, **line_style(g))
+        draw_band(panel, along, curve, g, 0.25, zorder=1.9)
+        label(panel, place.name, found.name, f"{smooth.name}, subgroup {name}", detail)
         place.mark(panel)
-        _followed(
-            panel,
-            place,
-            np.maximum.reduceat(np.where(seen, x, -np.inf), design.starts[:-1])[members],
-            x[seen],
-        )
-    if inverse and inverse.function != "sqrt" and (undo(values[seen]) > 0).all():
-        for panel in axes:
-            _logarithmic(panel)
-    _room(axes, undo(values[seen]))
+        _followed(panel, place, found.followed[g])
+    for panel in axes if found.is_log else ():
+        _logarithmic(panel)
+    _room(axes, visits["y"].to_numpy())
     axes[0].legend(loc="upper left", **LEGEND)
     return figure
 
 
-def _band(axes: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str) -> None:
-    band = curve["lower"].to_numpy(), curve["upper"].to_numpy()
-    axes.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, zorder=1.9)
+def _draw_subjects(axes: Axes, place: CovariateAxis, visits: pd.DataFrame, subgroup: int) -> None:
+    points = np.column_stack([place(visits["x"].to_numpy()), visits["y"]])
+    lines = np.split(points, np.flatnonzero(np.diff(visits["subject"])) + 1)
+    colour, alpha = line_style(subgroup)["color"], np.clip(1.5 / len(lines) ** 0.5, 0.02, 0.6)
+    axes.add_collection(LineCollection(lines, linewidths=0.6, color=colour, alpha=alpha))
+    axes.plot(*points.T, ".", markersize=3, markeredgewidth=0, color=colour, alpha=alpha)
 
 
-def _followed(axes: Axes, place: CovariateAxis, last: np.ndarray, x: np.ndarray) -> None:
+def _followed(axes: Axes, place: CovariateAxis, counts: pd.Series) -> None:
     """Write along the foot how many members were seen at or beyond a few points."""
+    texts = [(x, 0.015, f"{n:,}") for x, n in counts.items()]
     where = axes.get_xaxis_transform()
-    style: dict[str, Any] = {"fontsize": "x-small", "color": NEUTRAL, "transform": where}
-    for point in np.linspace(x.min(), x.max(), _COUNTS + 1)[:-1]:
-        axes.text(float(place(point)), 0.015, f"{(last >= point).sum():,}", **style)
-    axes.text(float(place(x.min())), 0.065, "still followed", **style)
+    for x, y, text in [*texts, (counts.index[0], 0.065, "still followed")]:
+        axes.text(float(place(x)), y, text, fontsize="x-small", color=NEUTRAL, transform=where)
 
 
 def _logarithmic(axes: Axes) -> None:
@@ -152,14 +105,16 @@ def _room(axes: list[Axes], values: np.ndarray) -> None:
 
 
 @with_fonts
-def plot_spread(fitted: FittedModel, position: int, ax: Any, fig: Any) -> Figure:
+def plot_spread(
+    fitted: FittedModel, position: int, ax: Panels | None, fig: Figure | None
+) -> Figure:
     """Draw the percentile curves along each main axis, and the scores on the first."""
     found, smooth = spread(fitted, position), axis_of(fitted, position)
     if found.explained.empty:
         raise OptionError(
             f"The model finds no variation between subjects' curves on {smooth.name}."
         )
-    shown, place = shown_axes(found.explained.tolist()), CovariateAxis(smooth)
+    shown, place = (found.explained.head(_MOST_AXES) > _LEAST_SHARE).sum(), CovariateAxis(smooth)
     figure, axes = panels(shown + 1, ax, fig)
     for axis, panel in enumerate(axes[:-1], 1):
         curves = found.curves(list(_QUANTILES), axis)
@@ -167,12 +122,8 @@ def plot_spread(fitted: FittedModel, position: int, ax: Any, fig: Any) -> Figure
             for level, curve in subgroup.groupby("quantile"):
                 style = {**line_style(g), "linestyle": _QUANTILES[level]}
                 name = f"{100 * level:.0f}th" if g == 0 else None
-                panel.plot(
-                    place(smooth.to_numbers(curve["x"])),
-                    curve["fit"].to_numpy(),
-                    label=name,
-                    **style,
-                )
+                x = place(smooth.to_numbers(curve["x"]))
+                panel.plot(x, curve["fit"].to_numpy(), label=name, **style)
         title = (
             f"Axis {axis}: {found.shapes[axis]}",
             f"{found.explained[axis]:.0%} of the variation",
@@ -190,6 +141,26 @@ def plot_spread(fitted: FittedModel, position: int, ax: Any, fig: Any) -> Figure
     return figure
 
 
-def shown_axes(shares: list[float]) -> int:
-    """Count the axes that `plot_spread` draws."""
-    return sum(share > _LEAST_SHARE for share in shares[:_MOST_AXES])
+@with_fonts
+def plot_survival(
+    fitted: FittedModel, partition: int, alpha: float, ax: Panels | None, fig: Figure | None
+) -> Figure:
+    """Draw each subgroup's fitted curve and band, beside its observed steps."""
+    table, event = events.curves(fitted, partition, None, alpha), events.event_of(fitted)
+    figure, axes = panels(len(event.causes), ax, fig, share=True)
+    steps = "Aalen-Johansen" if event.causes[1:] else "Kaplan-Meier"
+    for cause, panel in zip(event.causes, axes, strict=True):
+        for g, name in enumerate(fitted.labels[partition]):
+            curve = table[(table["cause"] == cause) & (table["subgroup"] == name)]
+            (x, fit, seen), style = curve[["x", "fit", "observed"]].to_numpy().T, line_style(g)
+            draw_band(panel, x, curve, g, 0.15)
+            panel.step(x, seen, where="post", color=style["color"], linewidth=0.8)
+            panel.plot(x, fit, linewidth=2, label=literal(name), **style)
+        title = fitted.names.partitions[partition] + f", cause {cause}" * bool(event.causes[1:])
+        since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
+        label(
+            panel, event.exit, table.attrs["quantity"].capitalize(), title, f"steps: {steps}{since}"
+        )
+        panel.set_ylim(-0.02, 1.02)
+    axes[0].legend(title="Subgroup", **LEGEND)
+    return figure

@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
-import pandas as pd
-
 from samem.reporting.blocks import SAMEMSummary, Table
-from samem.reporting.estimates import interval_headers
 from samem.reporting.events import describe_event, ratio_table
-from samem.reporting.markup import number, pvalue
-from samem.results.fitted import FittedModel
+from samem.reporting.wald import tabulate
+from samem.results.pooling import Imputations
+from samem.results.tables import membership_params
 
 
-def summarise_pooled(
-    fits: list[FittedModel],
-    coefficients: pd.DataFrame,
-    shares: dict[str, pd.Series],
-    memberships: pd.DataFrame,
-    predictors: pd.DataFrame,
-    ratios: pd.DataFrame,
-    alpha: float,
-) -> SAMEMSummary:
+def summarise_pooled(imputations: Imputations, alpha: float) -> SAMEMSummary:
     """Lay out what was pooled, the coefficients, the subgroups and any hazard ratios."""
-    first = fits[0]
+    fits, first = imputations.fits, imputations.first
     overview = [
         ("Formula", " ".join(first.blueprint.formula.split())),
         *describe_event(first),
@@ -31,42 +19,18 @@ def summarise_pooled(
         ("Converged", f"{sum(fitted.converged for fitted in fits)} of {len(fits)}"),
     ]
     note = "Pooling does not test whether the subgroups are real: read each fit's evidence."
-    rows = [
-        (
-            r.Index,
-            number(r.coef),
-            number(r.se),
-            pvalue(r.pvalue),
-            number(r.lower),
-            number(r.upper),
-            f"{r.missing:.0%}",
-        )
-        for r in coefficients.itertuples()
-    ]
-    headers = ["", "coef", "std err", "P>|t|", *interval_headers(alpha), "missing"]
-    tables = [
-        Table("Fits pooled by Rubin's rules", None, overview, "ll", note),
-        Table(
-            "Linear coefficients",
-            headers,
-            rows,
-            "lrrrrrr",
-            "missing: the share of the variance that comes from the imputation.",
-        ),
-    ]
-    if not rows:
-        del tables[1]
-    for name, of_term in shares.items():
-        counts = Counter(memberships[name].dropna())
-        sizes = [(label, f"{counts[label]:,}", f"{share:.1%}") for label, share in of_term.items()]
-        tables.append(
-            Table(f"Subgroups of {name}", ["subgroup", "subjects", "share"], sizes, "lrr")
-        )
-    if len(predictors):
-        odds = [
-            (r.term, r.subgroup, r.predictor, number(r.coef), number(r.se), pvalue(r.pvalue))
-            for r in predictors.itertuples()
+    tables = [Table("Fits pooled by Rubin's rules", None, overview, "ll", note)]
+    if first.linear_names:
+        table = imputations.coefficients(alpha).loc[list(first.linear_names)]
+        columns = ["index", "coef", "se", "pvalue", "lower", "upper", "missing"]
+        note = "missing: the share of the variance that comes from the imputation."
+        tables.append(tabulate("Linear coefficients", table, columns, note, alpha))
+    for j, name in enumerate(first.names.partitions):
+        rows = [
+            (r.Index, f"{r.size:,}", f"{r.share:.1%}") for r in imputations.sizes(j).itertuples()
         ]
-        headers = ["term", "subgroup", "predictor", "log odds", "std err", "P>|t|"]
-        tables.append(Table("Predictors of subgroup", headers, odds, "lllrrr"))
-    return SAMEMSummary([*tables, *ratio_table(first, ratios, alpha)])
+        tables.append(Table(f"Subgroups of {name}", ["subgroup", "subjects", "share"], rows, "lrr"))
+    if len(table := imputations.pooled(membership_params)):
+        columns = ["term", "subgroup", "predictor", "coef", "se", "pvalue"]
+        tables.append(tabulate("Predictors of subgroup", table, columns, coef="log odds"))
+    return SAMEMSummary([*tables, *ratio_table(first, imputations.hazard_ratios(alpha), alpha)])

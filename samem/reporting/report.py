@@ -16,12 +16,11 @@ from samem.persistence.files import replacing
 from samem.reporting import checklist, estimates, summary
 from samem.reporting.blocks import Code, Section
 from samem.reporting.calls import repeating_call
-from samem.reporting.canvas import figure_size
-from samem.reporting.check_plots import diagnostic_panels, plot_diagnostics
-from samem.reporting.curve_plots import curve_panels, plot_bic, plot_candidates, plot_curves
-from samem.reporting.events import plot_survival
+from samem.reporting.canvas import OffscreenFigure
+from samem.reporting.check_plots import plot_diagnostics
+from samem.reporting.curve_plots import plot_bic, plot_candidates, plot_curves
 from samem.reporting.markup import to_html, visible
-from samem.reporting.path_plots import plot_spread, plot_trajectories, shown_axes
+from samem.reporting.path_plots import plot_spread, plot_survival, plot_trajectories
 from samem.results.curves import curves as curve_table
 from samem.results.fitted import FittedModel
 
@@ -116,11 +115,6 @@ def _blocks(blocks: Iterable[Section]) -> list[str]:
     return [block.as_html() for block in blocks]
 
 
-def _blank(count: int) -> Figure:
-    """Return a figure that pyplot does not know, so that no backend is chosen and none is left."""
-    return Figure(figsize=figure_size(count), layout="constrained")
-
-
 def _picture(figure: Figure, caption: str) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
@@ -148,36 +142,27 @@ def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
         if sizes[j] > 1 or max(sizes) == 1:
             yield _picture(
                 plot_trajectories(
-                    fitted, name, _MOST_SUBJECTS, 0, "response", None, _blank(sizes[j])
+                    fitted, j, _MOST_SUBJECTS, 0, "response", None, OffscreenFigure()
                 ),
                 f"The path of each subgroup on {name}, averaged over the cohort's covariates, with "
                 "its observed means (dots), its members' data (thin lines), and the number of them "
                 "still followed. The path is that of every member, had none left, so it parts from "
                 "the dots where those who leave are unlike those who stay.",
             )
-        shares = [share for share, _ in (fitted.found.axes or [[]] * len(sizes))[j]]
-        if sizes[j] == 1 and len(shares) > 1:
+        if sizes[j] == 1 and fitted.found.axes and len(fitted.found.axes[j]) > 1:
             yield _picture(
-                plot_spread(fitted, j, None, _blank(shown_axes(shares) + 1)),
+                plot_spread(fitted, j, None, OffscreenFigure()),
                 f"The main ways in which subjects' curves on {name} differ.",
             )
     yield _picture(
-        plot_curves(
-            fitted,
-            None,
-            None,
-            alpha,
-            False,
-            None,
-            _blank(sum(curve_panels(fitted, j) for j in range(len(sizes)))),
-        ),
+        plot_curves(fitted, None, None, alpha, False, None, OffscreenFigure()),
         "Each term's part in the response, over the range in which each subgroup's members were "
         "seen. A term without by= averages zero over the fitted rows.",
     )
 
 
 def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
-    if (event := fitted.blueprint.event) is None:
+    if fitted.blueprint.event is None:
         return
     sizes = fitted.estimate.fit.sizes
     if fitted.dataset is None:
@@ -185,7 +170,7 @@ def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
         return
     for j in [j for j, size in enumerate(sizes) if size > 1] or range(len(sizes))[:1]:
         yield _picture(
-            plot_survival(fitted, j, alpha, None, _blank(len(event.causes))),
+            plot_survival(fitted, j, alpha, None, OffscreenFigure()),
             f"The event in each subgroup on {fitted.names.partitions[j]}, averaged over its "
             "members' covariates. The steps are the data, weighted by the posteriors.",
         )
@@ -206,19 +191,17 @@ def _candidates(fitted: FittedModel, alpha: float) -> Iterator[str]:
     paths = fitted.paths
     if any(len(path) > 1 for path in paths):
         yield _picture(
-            plot_bic(fitted, None, None, None, _blank(len(paths))),
+            plot_bic(fitted, None, None, None, OffscreenFigure()),
             "Each term's candidates, with their differences from the best. A ring marks this "
             "model's number. A hollow point is a bound, which a full fit may undercut.",
         )
     listed = summary.paths(fitted, every_criterion=True)
     for j, (path, table) in enumerate(zip(paths, listed, strict=True)):
-        name = fitted.names.terms[fitted.estimate.columns.terms_of(j)[0]]
         yield table.as_html()
         if len(path) > 1:
-            term = fitted.names.term(name)
-            count = sum(curve_panels(fitted, term, size) for size in path)
+            name = fitted.names.terms[term := fitted.estimate.columns.terms_of(j)[0]]
             yield _picture(
-                plot_candidates(fitted, term, alpha, _blank(count)),
+                plot_candidates(fitted, term, alpha, OffscreenFigure()),
                 f"The curves of every candidate for {name}, where each subgroup has visits.",
             )
 
@@ -228,7 +211,7 @@ def _diagnostics(fitted: FittedModel) -> Iterator[str]:
         yield _removed("Residuals, random effects and posterior probabilities")
         return
     yield _picture(
-        plot_diagnostics(fitted, None, _blank(diagnostic_panels(fitted))),
+        plot_diagnostics(fitted, None, OffscreenFigure()),
         "Subject-level residuals, and any random effects and posterior probabilities. Points "
         "that leave a line at its ends show heavy tails or skew.",
     )

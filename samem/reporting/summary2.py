@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
 from samem.reporting.blocks import Code, Passage, Table
-from samem.reporting.estimates import interval_headers
-from samem.reporting.markup import statistic_name, to_html, to_latex, visible
+from samem.reporting.markup import to_html, to_latex, visible
 from samem.reporting.summary import differing, findings
+from samem.reporting.wald import FIGURES, headings
 from samem.results.fitted import FittedModel
 from samem.results.tables import linear_coefficients
 
@@ -69,6 +69,5 @@ def summarise_in_frames(
 
 def _coefficients(fitted: FittedModel, alpha: float, heading: str) -> pd.DataFrame:
     table = linear_coefficients(fitted, alpha).rename(index=visible)
-    test = statistic_name(table)
-    headers = [heading, "Std.Err.", test, f"P>|{test}|", *interval_headers(alpha)]
-    return table[["coef", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(headers, axis=1)
+    names = headings(table, alpha) | {"coef": heading, "se": "Std.Err."}
+    return table[list(FIGURES)].rename(columns=names)

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from samem.design.terms import SmoothTerm
-from samem.evidence.verdicts import Verdict
-from samem.families.table import FAMILIES
 from samem.results.fitted import FittedModel
 from samem.results.recommended import verdicts
 from samem.results.spread import main_axes
@@ -22,7 +20,6 @@ _ADDITIONS = {
     "nugget": "measurement error",
     "tails": "more noise in some subjects than in others",
     "variances": "variances that differ by subgroup of {on}",
-    **{name: kind.allows_for for name, kind in FAMILIES.items()},
 }
 _DESCRIBED = 0.9  # axes are named until they explain this much
 _MOST_AXES = 3
@@ -53,8 +50,7 @@ def joined(items: Sequence[str]) -> str:
 
 def advice(fitted: FittedModel, strict: FittedModel) -> Iterator[tuple[str, ...]]:
     """Yield a headline with its paragraphs for each partition, then for the model and the paper."""
-    for j, verdict in enumerate(verdicts(fitted)):
-        yield _finding(fitted, strict, j, verdict)
+    yield from (_finding(fitted, strict, j) for j in range(len(fitted.labels)))
     added = additions(strict)
     is_same = fitted.estimate.fit.sizes == strict.estimate.fit.sizes and not added
     if fitted is strict:
@@ -72,16 +68,17 @@ def advice(fitted: FittedModel, strict: FittedModel) -> Iterator[tuple[str, ...]
     yield "For a paper", " ".join(_sentences(fitted, strict))
 
 
-def _is_untested(fitted: FittedModel, j: int, verdict: Verdict) -> bool:
+def _is_untested(fitted: FittedModel, j: int) -> bool:
     """Say whether a number that the caller left free stands only because its test failed."""
     is_free = len(fitted.settings.allowed[j]) > 1 and not fitted.settings.fixed_labels[j]
-    return is_free and verdict.verdict == "fixed"
+    return is_free and verdicts(fitted)[j].verdict == "fixed"
 
 
-def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict) -> tuple[str, ...]:
+def _finding(fitted: FittedModel, strict: FittedModel, j: int) -> tuple[str, ...]:
+    verdict = verdicts(fitted)[j]
     name, size, kept = fitted.names.partitions[j], fitted.estimate.fit.sizes[j], verdict.n_distinct
     allowed, reported = fitted.settings.allowed[j], strict.estimate.fit.sizes[j]
-    if _is_untested(fitted, j, verdict):
+    if _is_untested(fitted, j):
         return f"{name}: not tested (fixed)", f"BIC chose {size}, but the test failed: see Notes."
     if verdict.verdict == "fixed":
         return f"{name}: {size} subgroups, given by you (fixed)", "They were not tested."
@@ -105,7 +102,7 @@ def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict)
         step = "Describe them with trajectories(), plot_trajectories() and compare()."
     else:
         headline = f"{name}: {_NONE_FOUND[verdict.verdict]} ({verdict.verdict})"
-        text = [_why_none(fitted, strict, verdict)]
+        text = [_why_none(fitted, strict, j)]
         step = "spread() shows how subjects differ; detectable() what this cohort could have found."
         if not main_axes(strict)[strict.estimate.columns.terms_of(j)[0]]:
             step = "detectable() shows what this cohort could have found."
@@ -125,7 +122,8 @@ def _finding(fitted: FittedModel, strict: FittedModel, j: int, verdict: Verdict)
     return headline, " ".join(text), step
 
 
-def _why_none(fitted: FittedModel, strict: FittedModel, verdict: Verdict) -> str:
+def _why_none(fitted: FittedModel, strict: FittedModel, j: int) -> str:
+    verdict = verdicts(fitted)[j]
     text = _WHY_NONE[verdict.verdict]
     if verdict.verdict == "continuum" and strict.settings.family != fitted.settings.family:
         allowed = f"the model allows for {strict.family.allows_for}"
@@ -140,8 +138,9 @@ def _why_none(fitted: FittedModel, strict: FittedModel, verdict: Verdict) -> str
 
 def additions(strict: FittedModel) -> list[str]:
     """Name what a strict fit adds to the model as it was written."""
+    words = _ADDITIONS | {strict.family.name: strict.family.allows_for}
     return [
-        _ADDITIONS[kind].format(on=on, whom="each subject" + f"'s {response}" * bool(response))
+        words[kind].format(on=on, whom="each subject" + f"'s {response}" * bool(response))
         for kind, on, response in strict.additions
     ]
 
@@ -160,7 +159,7 @@ def _sentences(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
         whom = " that it applies to" * int(
             strict.estimate.fit.counts[j].sum() < strict.tally.n_subjects
         )
-        if _is_untested(fitted, j, verdict):
+        if _is_untested(fitted, j):
             yield f"{topic} was not tested for distinct subgroups."
         elif verdict.verdict == "fixed":
             yield f"{topic} was estimated in {size} given groups ({shares})."

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from samem.design.terms import SmoothTerm
@@ -21,7 +22,7 @@ from samem.support.messages import warn
 def curves(
     fitted: FittedModel,
     term: int,
-    at: Any = None,
+    at: ArrayLike | None = None,
     alpha: float = 0.05,
     simultaneous: bool = False,
     size: int | None = None,
@@ -33,10 +34,8 @@ def curves(
     is_chosen, pieces = size is None or size == estimate.fit.sizes[partition], []
     ranges = estimate.ranges[term]
     if is_chosen:
-        labels, coefficients = (
-            fitted.labels[partition],
-            estimate.params[estimate.span(term)].reshape(-1, width),
-        )
+        labels = fitted.labels[partition]
+        coefficients = estimate.params[estimate.span(term)].reshape(-1, width)
     elif size in (path := fitted.paths[partition]):
         labels, coefficients = (
             pd.RangeIndex(1, size + 1),
@@ -63,7 +62,7 @@ def curves(
             where, rows = _layout(smooth, points, basis)
             span = estimate.span(term).start + g * width + np.arange(width)
             # Going on straight adds an error of its own, like a coefficient of 0 with variance 1.
-            figures: dict[str, Any] = band(
+            figures = band(
                 np.column_stack([rows, _layout(smooth, points, drift)[1] @ values]),
                 np.append(values, 0.0),
                 block_diag(fitted.cov_params[np.ix_(span, span)], 1.0),
@@ -73,10 +72,31 @@ def curves(
             )
         else:
             where, rows = _layout(smooth, points, smooth.basis(x))
-            figures = {"fit": rows @ values} | dict.fromkeys(("se", "lower", "upper"), np.nan)
+            figures = {"fit": rows @ values} | dict.fromkeys(
+                ("se", "lower", "upper"), rows[:, 0] * np.nan
+            )
         pieces.append(pd.DataFrame({"subgroup": g, **where, **figures}))
     table = pd.concat(pieces, ignore_index=True)
     return table.assign(subgroup=labels[table["subgroup"].to_numpy()])
+
+
+def by_term(
+    fitted: FittedModel, term: str | None, table_of: Callable[[int], pd.DataFrame]
+) -> pd.DataFrame:
+    """Tabulate a term, or for a partition its first term and that term in other responses."""
+    position, smooths = fitted.names.term(term), fitted.blueprint.smooths
+    first, members = smooths[position], [t for t in smooths if t.partition == term]
+    if term is None or first.partition != term or len(members) == 1:
+        return table_of(position)
+    alike = [
+        table_of(j).assign(term=t.name)
+        for j, t in enumerate(smooths)
+        if t.partition == term and (t.covariate, t.by) == (first.covariate, first.by)
+    ]
+    table = pd.concat(alike, ignore_index=True)
+    if "quantity" in alike[0].attrs:
+        table.attrs["quantity"] = "; ".join(t.attrs["quantity"] for t in alike)
+    return table
 
 
 def basis_of(estimate: Estimate, term: int, subgroup: int, x: np.ndarray) -> np.ndarray:
@@ -122,7 +142,7 @@ def _default(fitted: FittedModel, term: int, subgroup: int | None, seen: np.ndar
 
 def _layout(
     smooth: SmoothTerm, points: np.ndarray, basis: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
+) -> tuple[dict[str, ArrayLike], np.ndarray]:
     """Return the frame's columns that say where each value is, and the rows that give it."""
     names = smooth.by_names
     if smooth.kind == "varying":
@@ -162,8 +182,23 @@ def _given(smooth: SmoothTerm, at: Any) -> np.ndarray:
             f"For {smooth.name}, at= holds pairs of values, or is a frame with the columns "
             f"{smooth.covariate!r} and {smooth.by!r}."
         )
-    second = SmoothTerm(smooth.name, smooth.by, smooth.across, scale=smooth.across_scale)
-    return np.column_stack([points_of(smooth, x), points_of(second, z)])
+    return np.column_stack([points_of(smooth, x), points_of(second_margin(smooth), z)])
+
+
+def second_margin(smooth: SmoothTerm) -> SmoothTerm:
+    """Return a surface's second covariate as a term of its own."""
+    assert smooth.across is not None
+    return SmoothTerm(smooth.name, smooth.by, smooth.across, scale=smooth.across_scale)
+
+
+def on_grid(smooth: SmoothTerm, table: pd.DataFrame) -> pd.DataFrame:
+    """Lay one subgroup's surface out as z by x, in numbers; it is NaN away from the data."""
+    grids, cells, heights = [], [], np.full((CELLS, CELLS), np.nan)
+    for margin, x in ((second_margin(smooth), table["z"]), (smooth, table["x"])):
+        grids.append(np.linspace(margin.basis.lower, margin.basis.upper, CELLS))
+        cells.append(np.rint(margin.basis.unit(margin.to_numbers(x)) * (CELLS - 1)).astype(int))
+    heights[tuple(cells)] = table["fit"]
+    return pd.DataFrame(heights, *grids)
 
 
 def points_of(smooth: SmoothTerm, at: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The evidence and the variance components, as frames."""
+"""The evidence and the thresholds, as frames."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from samem.evidence.verdicts import RIVALS
 from samem.mixture.structure import Parameters
 from samem.results.fitted import FittedModel
 from samem.results.recommended import pairs, verdicts
-from samem.results.variances import subgroup_variances
 
 
 def evidence(fitted: FittedModel) -> pd.DataFrame:
@@ -46,11 +45,6 @@ def separation(fitted: FittedModel, partition: int) -> pd.DataFrame:
     rows = [(labels[g], labels[h], d, p, p <= LEVEL) for g, h, d, p in pairs(fitted)[partition]]
     table = pd.DataFrame(rows, columns=["first", "second", "distance", "pvalue", "distinct"])
     return table.astype({"distance": float, "pvalue": float, "distinct": bool})
-
-
-def variances(fitted: FittedModel) -> pd.DataFrame:
-    """Tabulate the variance components, with their standard errors."""
-    return subgroup_variances(fitted)[["term", "subgroup", "component", "estimate", "se"]]
 
 
 def thresholds(fitted: FittedModel, with_errors: bool = True) -> pd.DataFrame | None:

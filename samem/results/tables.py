@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
-from samem.design.arrays import Design
-from samem.inference.comparison import compare
+from samem.estimation.starts import SAME_FIT
 from samem.inference.estimate import Subjects
-from samem.inference.wald import hotelling, wald_table
+from samem.inference.wald import exponentiated, wald_table
 from samem.results.fitted import FittedModel
 
 
@@ -20,13 +18,20 @@ def wald(fitted: FittedModel, table: pd.DataFrame, alpha: float = 0.05) -> pd.Da
     )
 
 
+def ratios(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return the Wald table of some log odds or log hazard ratios, as ratios."""
+    return exponentiated(wald(fitted, table, alpha))
+
+
+def coefficients(fitted: FittedModel) -> pd.DataFrame:
+    """Tabulate the ``coef`` and ``se`` of each coefficient that the caller sees."""
+    figures = {"coef": fitted.estimate.params, "se": np.sqrt(np.diag(fitted.cov_params))}
+    return pd.DataFrame(figures, fitted.names.params).iloc[fitted.shown]
+
+
 def linear_coefficients(fitted: FittedModel, alpha: float) -> pd.DataFrame:
-    """Return the Wald table of the linear coefficients that the caller sees."""
-    table = pd.DataFrame(
-        {"coef": fitted.estimate.params, "se": np.sqrt(np.diag(fitted.cov_params))}
-    )
-    names = list(fitted.linear_names)
-    return wald(fitted, table.iloc[fitted.shown].iloc[: len(names)].set_axis(names), alpha)
+    """Return the Wald table of the linear ones."""
+    return wald(fitted, coefficients(fitted).iloc[: len(fitted.linear_names)], alpha)
 
 
 def memberships(fitted: FittedModel, subjects: Subjects, ids: pd.Index) -> pd.DataFrame:
@@ -69,39 +74,15 @@ def posterior(
 def classification(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate each subgroup's size and how surely its members belong to it."""
     fit, rows = fitted.estimate.fit, []
-    for partition, (name, sharpness) in enumerate(
-        zip(fitted.names.partitions, fitted.sharpness, strict=True)
-    ):
+    for j, name in enumerate(fitted.names.partitions):
+        shares, sure = fitted.sharpness[j].shares, fitted.sharpness[j].mean_posterior
         with np.errstate(divide="ignore", invalid="ignore"):
-            odds = (
-                sharpness.mean_posterior
-                / (1 - sharpness.mean_posterior)
-                * (1 - sharpness.shares)
-                / sharpness.shares
-            )
-        entropy = fit.relative_entropy(partition)
-        columns = (
-            fitted.labels[partition],
-            fit.counts[partition],
-            sharpness.shares,
-            sharpness.mean_posterior,
-            odds,
-        )
-        rows += [
-            (name, *row, entropy, edf)
-            for *row, edf in zip(*columns, fit.edf[partition].sum(axis=1), strict=True)
-        ]
-    names = [
-        "term",
-        "subgroup",
-        "size",
-        "share",
-        "mean_posterior",
-        "odds_correct",
-        "entropy",
-        "edf",
-    ]
-    return pd.DataFrame(rows, columns=names)
+            odds = sure / (1 - sure) * (1 - shares) / shares
+        columns = fitted.labels[j], fit.counts[j], shares, sure, odds, fit.edf[j].sum(axis=1)
+        entropy = fit.relative_entropy(j)
+        rows += [(name, *row, entropy, edf) for *row, edf in zip(*columns, strict=True)]
+    figures = ["size", "share", "mean_posterior", "odds_correct", "entropy", "edf"]
+    return pd.DataFrame(rows, columns=["term", "subgroup", *figures])
 
 
 def membership_params(fitted: FittedModel) -> pd.DataFrame:
@@ -110,21 +91,15 @@ def membership_params(fitted: FittedModel) -> pd.DataFrame:
     end = estimate.slots.n_coefficients
     for partition, logits in enumerate(estimate.fit.parameters.logits):
         start, end = end, end + logits.size
-        scaling, names = (
-            estimate.columns.membership_maps[partition],
-            fitted.blueprint.membership_names[partition],
-        )
+        scaling = estimate.columns.membership_maps[partition]
+        names = fitted.blueprint.membership_names[partition]
         if scaling is None or names is None:
             continue
         covariance = fitted.uncertainty.engine[start:end, start:end].reshape(logits.shape * 2)
         for g in range(1, len(logits)):
             coefficients = scaling @ (logits[g] - logits[0])
-            contrast = (
-                covariance[g, :, g]
-                + covariance[0, :, 0]
-                - covariance[g, :, 0]
-                - covariance[0, :, g]
-            )
+            against_first = covariance[g] - covariance[0]
+            contrast = against_first[:, g] - against_first[:, 0]
             errors = np.sqrt(np.diag(scaling @ contrast @ scaling.T))
             rows += [
                 (fitted.names.partitions[partition], fitted.labels[partition][g], *row)
@@ -134,70 +109,12 @@ def membership_params(fitted: FittedModel) -> pd.DataFrame:
     return table.assign(pvalue=wald(fitted, table)["pvalue"])
 
 
-def smooth_test(fitted: FittedModel, term: int) -> tuple[float, float, float]:
-    """Test that all of a term's curves are zero: the Wald statistic, p-value and df."""
-    return joint_test(fitted, [term], [])
-
-
-def joint_test(
-    fitted: FittedModel, terms: list[int], linear: list[int]
-) -> tuple[float, float, float]:
-    """Test that some terms' curves and some linear coefficients are all zero."""
-    estimate, fit = fitted.estimate, fitted.estimate.fit
-    free = estimate.columns.constraints(fit.structure).free
-    identity, spans = np.eye(len(estimate.params)), map(estimate.span, terms)
-    curves = [identity[:, s] @ linalg.orth(estimate.to_params[s] @ free, rcond=1e-9) for s in spans]
-    directions = np.hstack([*curves, identity[:, linear]])
-    directions /= np.sqrt(np.diag(directions.T @ fitted.cov_params @ directions))  # any units
-    values = directions.T @ estimate.params
-    variances, vectors = np.linalg.eigh(directions.T @ fitted.cov_params @ directions)
-    statistic = ((values @ vectors) ** 2 / np.maximum(variances, 1e-14 * variances.max())).sum()
-    blocks = [estimate.columns.blocks[j] for j in terms]
-    lost = sum((b.width - fit.edf[b.partition][:, b.position]).sum() for b in blocks)
-    df = max(1.0, directions.shape[1] - lost)
-    pvalue = hotelling(statistic, df, min(fit.n, fitted.tally.n_independent))
-    return float(statistic), float(pvalue), df
-
-
-def partial_residuals(
-    fitted: FittedModel, term: int, sample: Design, subjects: np.ndarray
-) -> np.ndarray:
-    """Take the linear part and the other terms' posterior-mean curves off the response."""
-    estimate = fitted.estimate
-    residuals = sample.endog - sample.linear @ estimate.params[: sample.linear.shape[1]]
-    for j, smooth in enumerate(fitted.blueprint.smooths):
-        if j != term:
-            curves = estimate.params[estimate.span(j)].reshape(-1, smooth.expansion.width)
-            posterior = fitted.subjects.posteriors[fitted.blueprint.partition_of[j]][subjects][
-                sample.subject_of_row
-            ]
-            residuals -= (smooth.expansion(*sample.term(j), curves.T) * posterior).sum(axis=1)
-    return np.where(sample.responses == fitted.blueprint.smooths[term].response, residuals, np.nan)
-
-
-def comparison(
-    fitted: FittedModel,
-    partition: int,
-    values: dict[str, pd.Series],
-    subject: np.ndarray,
-    method: str,
-) -> pd.DataFrame:
-    """Compare a partition's subgroups on variables, given each row's subject."""
-    posterior, assigned = (
-        fitted.subjects.posteriors[partition],
-        fitted.subjects.assigned[partition],
-    )
-    is_needed = method == "subject" and posterior.max(axis=1).min() < 1
-    mixture = fitted.sensitivity(partition) if is_needed else None
-    labels, design = fitted.labels[partition].tolist(), fitted.data.design
-    return compare(
-        values,
-        subject,
-        posterior,
-        assigned,
-        labels,
-        design.weights,
-        method,
-        mixture,
-        design.clusters,
-    )
+def recommended_score(fitted: FittedModel, criterion: str) -> float | None:
+    """Return the recommended model's criterion if it is known, comparable, and not on the path."""
+    if fitted.search.examined:  # those paths leave out any event
+        return None if fitted.blueprint.event else fitted.criterion(criterion)
+    other = fitted.found.recommended
+    if other is None or other.settings.limits != fitted.settings.limits:
+        return None
+    score = other.criterion(criterion)
+    return score if abs(score - fitted.criterion(criterion)) > SAME_FIT else None

@@ -22,7 +22,6 @@ from samem.results.fitted import FittedModel
 from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread
 
-_BINS, _FEWEST_ROWS = 10, 2.5  # of the observed means; one or two rows are no mean
 _WIDEST = 5.0  # of a band, in log odds: a subgroup that is always at an end has no bound at all
 _NUDGE = 1e-4  # standard errors, for the slope of a back-transform
 
@@ -192,25 +191,3 @@ def _interval(
         1 if np.isinf(highest).all() else (below + above * odds) / (above + below)
     )
     return lower, upper
-
-
-def observed(fitted: FittedModel, term: int, scale: str) -> np.ndarray:
-    """Return the modelled response of the fitted rows; NaN in those that a term does not touch."""
-    design = fitted.data.design
-    if design.by[term] is not None and not fitted.blueprint.smooths[term].across:
-        return np.where(design.term(term)[1].any(axis=1), design.endog, np.nan)
-    return design.endog
-
-
-def observed_means(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return weighted means of x and y, at each value of x or else in even bins."""
-    values, bins = np.unique(x, return_inverse=True)
-    if len(values) > 2 * _BINS:
-        bins = np.minimum((x - values[0]) / np.ptp(values) * _BINS, _BINS - 1).astype(int)
-    mass = np.bincount(bins, weights)
-    kept = mass >= _FEWEST_ROWS
-    return np.bincount(bins, weights * x)[kept] / mass[kept], np.bincount(bins, weights * y)[
-        kept
-    ] / mass[kept]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,18 +14,10 @@ from samem.mixture.structure import Parameters
 from samem.results.fitted import FittedModel
 
 _AT_ZERO = 1e-4  # of the noise, per row: a variance this small has no standard error to speak of
+_VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%
 
 
-class Axis(NamedTuple):
-    """One principal axis of a random curve; ``shape`` is empty unless it can be put in words."""
-
-    curves: str
-    shape: str
-    variance: float
-    share: float
-
-
-def subgroup_variances(fitted: FittedModel) -> pd.DataFrame:
+def variances(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate each subgroup's variance components, with their standard errors."""
     estimate, errors = fitted.estimate, fitted.uncertainty
     columns, fit = estimate.columns, estimate.fit
@@ -44,19 +35,37 @@ def subgroup_variances(fitted: FittedModel) -> pd.DataFrame:
 
 
 def overall_variances(fitted: FittedModel) -> pd.DataFrame:
-    """Tabulate the components averaged over the subgroups, with ``sd`` and ``correlation``."""
-    estimate = fitted.estimate
-    table = _labelled(fitted, list(components(estimate.columns, None, estimate.fit.parameters)))
-    sd = np.sqrt(table["estimate"].where(table["kind"].isin(["variance", "error"])))
-    of_effects = sd[table["kind"] == "variance"].to_numpy()
-    products = pd.Series(
-        [
-            of_effects[list(row.of)].prod() if row.kind == "covariance" else np.nan
-            for row in table.itertuples()
-        ],
-        dtype=float,
-    )
-    return table.assign(sd=sd, correlation=table["estimate"] / products.where(products > 0))
+    """Restate the components for a reader, averaged over the subgroups and with their ``sd``.
+
+    A covariance becomes a row of kind "corr". A random curve becomes rows of kind "axis", each with
+    its ``share``; with several responses it is left out.
+    """
+    columns, parameters = fitted.estimate.columns, fitted.estimate.fit.parameters
+    table = _labelled(fitted, list(components(columns, None, parameters)))
+    table["sd"] = np.sqrt(table["estimate"].where(table["kind"].isin(["variance", "error"])))
+    effects, names, pairs = table[table["kind"] == "variance"], fitted.names.effects, []
+    rows: list[dict[str, str | float]] = []
+    for members, _ in columns.effect_blocks:
+        if effects["is_curve"].iloc[members].any():
+            if len(fitted.names.responses) == 1:
+                rows += _curve_axes(fitted, members)
+                continue
+            members = np.setdiff1d(members, _beside_curves(fitted))
+        rows += effects.iloc[members].to_dict("records")
+        for row in table[table["kind"] == "covariance"].itertuples():
+            if set(row.of) <= set(members):
+                name = ", ".join(names[j] for j in row.of)
+                value = row.estimate / (effects["sd"].iloc[list(row.of)].prod() or np.nan)
+                pairs.append({"kind": "corr", "component": name, "estimate": value})
+    rows += table[table["kind"] == "error"].to_dict("records") + pairs
+    rows += table[~table["kind"].isin(["variance", "covariance", "error"])].to_dict("records")
+    return pd.DataFrame(rows, columns=["kind", "component", "estimate", "sd", "share"])
+
+
+def correlation_name(fitted: FittedModel) -> str:
+    """Name the errors' correlation as it was fitted."""
+    errors = fitted.family.errors
+    return errors.name if errors.is_serial else fitted.settings.cov_struct
 
 
 def _labelled(fitted: FittedModel, found: list[Component]) -> pd.DataFrame:
@@ -88,7 +97,7 @@ def _curve_columns(fitted: FittedModel) -> list[bool]:
     return [is_curve for _, is_curve in _effects(fitted)]
 
 
-def beside_curves(fitted: FittedModel) -> list[int]:
+def _beside_curves(fitted: FittedModel) -> list[int]:
     """Return the random effects, other than intercepts, of the responses with a random curve."""
     effects, names = list(_effects(fitted)), fitted.names.effects
     intercepts = [f"{response}: Intercept" for response in fitted.names.responses]
@@ -97,8 +106,8 @@ def beside_curves(fitted: FittedModel) -> list[int]:
     ]
 
 
-def curve_axes(fitted: FittedModel, members: np.ndarray) -> list[Axis]:
-    """Return the principal axes of a block of random effects, which are orthonormal."""
+def _curve_axes(fitted: FittedModel, members: np.ndarray) -> Iterator[dict[str, str | float]]:
+    """Yield the principal axes of a block of random effects, which are orthonormal."""
     columns, variance = fitted.estimate.columns, fitted.estimate.fit.parameters.variance
     vectors, lengths, _ = np.linalg.svd(variance.root[members], full_matrices=False)
     spreads = lengths**2 * variance.scale * columns.unit**2
@@ -109,8 +118,16 @@ def curve_axes(fitted: FittedModel, members: np.ndarray) -> list[Axis]:
     if is_whole and len(written.terms) == 1 and not written.terms[0].by:
         along = basis(np.linspace(basis.lower, basis.upper, 50))[:, kept]
         along = np.insert(along, 0, 1.0, axis=1) @ columns.random_map[np.ix_(members, members)]
-        shapes = [shape_of(column) for column in (along @ vectors).T]
+        shapes = [f", {shape_of(column)}" for column in (along @ vectors).T]
     listed = [names[j].rpartition(".")[0] if is_curve[j] else names[j] for j in members]
     curves = ", ".join(name for name in dict.fromkeys(listed) if name != "Intercept")
-    total = max(spreads.sum(), 1e-300)
-    return [Axis(curves, shape, v, v / total) for shape, v in zip(shapes, spreads, strict=True)]
+    for k, (shape, value) in enumerate(zip(shapes, spreads, strict=True), 1):
+        name, share = f"{curves}: axis {k}{shape}", value / max(spreads.sum(), 1e-300)
+        if k == 1 or share > _VISIBLE_SHARE:
+            yield {
+                "kind": "axis",
+                "component": name,
+                "estimate": value,
+                "sd": value**0.5,
+                "share": share,
+            }
