@@ -28,16 +28,19 @@ class ResponseSpec:
 
     Attributes
     ----------
-    kind : "real", "binary", "count" or "ordinal".
+    kind : "real", "binary", "count", "ordinal" or "bounded".
     codes : by role, the code of "failures", "offset", "exposure", "lower" or "upper".
     limits : those that are numbers.
     values : an ordinal response's categories, as numbers.
+    inside, remedy : the open interval that holds every value, and what to do if it does not.
     """
 
     kind: str = "real"
     codes: dict[str, str] = field(default_factory=dict)
     limits: tuple[float, float] = (-np.inf, np.inf)
     values: tuple[float, ...] = ()
+    inside: tuple[float, float] = (-np.inf, np.inf)
+    remedy: str = ""
 
     def needed(self, with_response: bool) -> list[str]:
         """Return the codes to evaluate."""
@@ -60,11 +63,11 @@ class ResponseSpec:
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return the response, NaN if it was not evaluated, and the design's ``extras``."""
 
-        def require(is_valid: np.ndarray, what: str, rule: str) -> None:
+        def require(is_valid: np.ndarray, what: str, rule: str, remedy: str = "") -> None:
             if not is_valid.all():
                 raise DataError(
-                    f"{what} must be {rule}, but is not in {rows.describe(~is_valid)}. Correct "
-                    "them, or set them to NaN."
+                    f"{what} must be {rule}, but is not in {rows.describe(~is_valid)}. "
+                    + (remedy or "Correct them, or set them to NaN.")
                 )
 
         given = {role: numbers[code] for role, code in self.codes.items() if code in numbers}
@@ -80,6 +83,8 @@ class ResponseSpec:
             return np.full(len(rows), np.nan), extras
 
         y, what = numbers[name].astype(float), f"The response {name}"
+        low, high = self.inside
+        require((low < y) & (y < high), what, f"above {low:g} and below {high:g}", self.remedy)
         if "failures" in given or self.kind == "count":
             for code in (name, *([self.codes["failures"]] if "failures" in given else [])):
                 require(
