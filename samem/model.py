@@ -131,9 +131,9 @@ class SAMEM(Model):
         tails : {"normal", "t"}
             ``"t"`` gives each subject a noise scale, so that noisy subjects count for less.
         family : str or statsmodels family
-            ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negbin"``, ``"zip"`` or ``"ordinal"``.
-            A statsmodels family brings its link; a negative binomial's alpha is estimated. Trials
-            are written ``successes + failures ~ ...``.
+            ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negbin"``, ``"zip"``, ``"beta"``
+            or ``"ordinal"``. A statsmodels family brings its link; a negative binomial's alpha is
+            estimated. Trials are written ``successes + failures ~ ...``.
         offset, exposure : str, optional
             A column that is added to the linear predictor, or whose logarithm is.
         limits : (lower, upper), optional

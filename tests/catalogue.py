@@ -92,6 +92,7 @@ def _cohort():
         "died": (end < 10).astype(int),
         "cause": pd.Categorical.from_codes((end < 10) * (2 - dies), ["censored", "death", "graft"]),
     }
+    columns["share"] = rng.beta(30 * expit(0.7 * eta), 30 * expit(-0.7 * eta))
     data = pd.DataFrame(columns).round(4)
     data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta((365 * time).round(), "D")
     data.loc[data.index % 41 == 7, "second"] = np.nan
@@ -255,6 +256,7 @@ ENTRIES = {
         "spread ~ age + s(time, df=4, penalty=1) + (1|id)", family="negbin", offset="dose"
     ),
     "zip-shape_only": entry("zeros ~ arm + s(time, df=2, shape_only=True) + (1|id)", family="zip"),
+    "beta-weights": entry("share ~ arm + s(time, df=2) + (1|id)", family="beta", weights="w"),
     "ordinal-by": entry(
         "grade ~ arm + s(time, df=2) + s(time, by=dose, df=2, subgroups=1) + (1|id)",
         family="ordinal",

@@ -26,6 +26,10 @@ FAMILIES = {
         {"family": "zip"},
         lambda rng, eta: rng.poisson(np.exp(eta)) * (rng.random(len(eta)) > 0.25),
     ),
+    "beta": (
+        {"family": "beta"},
+        lambda rng, eta: rng.beta(15 * expit(eta), 15 * expit(-eta)).clip(1e-9, 1 - 1e-9),
+    ),
     "ordinal": (
         {"family": "ordinal"},
         lambda rng, eta: np.searchsorted(CUTS, eta + rng.logistic(size=len(eta))),

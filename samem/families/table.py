@@ -10,7 +10,7 @@ from samem.families.cohort import Cohort
 from samem.families.errors import State
 from samem.families.event.hazard import Hazard, hazard_of
 from samem.families.gaussian.family import Gaussian
-from samem.families.glmm import binomial, counts, latent
+from samem.families.glmm import beta, binomial, counts, latent
 
 _KINDS: tuple[type[Family], ...] = (
     Gaussian,
@@ -18,6 +18,7 @@ _KINDS: tuple[type[Family], ...] = (
     counts.Poisson,
     counts.NegativeBinomial,
     counts.ZeroInflatedPoisson,
+    beta.Beta,
     latent.Ordinal,
     latent.Censored,
 )

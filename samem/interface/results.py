@@ -62,6 +62,7 @@ class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
         ``scale`` and ``cov_re`` are its scale parameters.
     dispersion : float or None
         A negative binomial's alpha: its variance is ``mean + alpha * mean**2``.
+        For the beta family it is the precision.
     nugget : float or None
         The share of ``scale`` that is measurement error, beside a serial correlation.
     """

@@ -74,6 +74,8 @@ def log_probability(res, family, y, eta):
     if family == "zip":
         zeros = shape["zero_inflation"]
         return np.log(zeros * (y == 0) + (1 - zeros) * stats.poisson.pmf(y, np.exp(eta)) + 1e-300)
+    if family == "beta":
+        return stats.beta.logpdf(y, *(res.dispersion * special.expit([eta, -eta])))
     if family == "censored":
         normal = stats.norm(eta, res.scale**0.5)
         return np.where(y == 0, normal.logcdf(0), normal.logpdf(y))
@@ -82,7 +84,14 @@ def log_probability(res, family, y, eta):
 
 @pytest.mark.parametrize(
     ("family", "random"),
-    [("negbin", "1"), ("zip", "1"), ("censored", "1"), ("binomial", "1"), ("binomial", "1 + x")],
+    [
+        ("negbin", "1"),
+        ("zip", "1"),
+        ("beta", "1"),
+        ("censored", "1"),
+        ("binomial", "1"),
+        ("binomial", "1 + x"),
+    ],
 )
 def test_a_mixtures_likelihood_is_the_brute_force_integral(family, random):
     data, _ = discrete.cohort(family, 60, 0, visits=6, gap=2.5, slope=1.5 * ("x" in random))
@@ -205,6 +214,7 @@ def test_each_responses_slopes_are_those_of_its_log_probability(name, centre, se
     )
     response = FAMILIES[name](**further.get(name, {}))
     y = rng.integers(2 if name == "binomial" else 3, size=20).astype(float)
+    y = (y + 0.5) / 3 if name == "beta" else y
     rows, eta = response.rows(y, {}, 0.0, 1.0), centre + rng.normal(size=20)
     shape = response.start(1.0, 0.0, 0).shape
     below, above = (response.terms(rows, eta + h, shape) for h in (-1e-5, 1e-5))
