@@ -14,6 +14,7 @@ _HEAPED = 0.1  # the share of the rows at an extreme that makes it a floor or a 
 _HEAP = 3  # and how many times as common as any other value it must be
 _NEIGHBOURS = 5  # the values that an extreme is compared with, where a limit is known to exist
 _MOST_LIMITS = 20  # of a column of limits, which are then each looked at
+_ROUNDED = 0.01  # standard deviations of the response, by which a rounded limit may be off
 _BLUR = 3e-7  # a few roundings in single precision
 
 
@@ -47,8 +48,20 @@ def at_limits(
 
 def check_reached(y: np.ndarray, limit: np.ndarray, side: str, name: str, notes: Notes) -> None:
     """Warn of a heap that a "lower" or "upper" limit misses, as a rounded one does."""
+    gap = (y - limit) * (1 if side == "lower" else -1)
+    near = np.count_nonzero((gap > 0) & (gap < _ROUNDED * y.std()))
     ends = np.unique(limit[np.isfinite(limit)])
-    for end in ends if len(ends) <= _MOST_LIMITS else ():
+    if len(ends) > _MOST_LIMITS:
+        # Each subject has its own limit, so a heap shows only in the distances from them.
+        further = np.count_nonzero((gap > 0) & (gap < _NEIGHBOURS * _ROUNDED * y.std())) - near
+        if near > 2 * max(further, _NEIGHBOURS):
+            notes.add(
+                f"The response {name} has {count(near, 'row')} just inside its {side} limits, "
+                "which do not censor them. If they are censored, give the limits with the same "
+                "rounding as the response."
+            )
+        return
+    for end in ends:
         values, counts = np.unique(y[limit == end], return_counts=True)
         values, counts = (x if side == "lower" else x[::-1] for x in (values, counts))
         if values[0] != end and counts[0] > 2 * counts[1 : 1 + _NEIGHBOURS].max(initial=1):

@@ -226,14 +226,14 @@ def _joined(
             smooth.append(filler[owner])
             by.append(np.zeros((len(rows), max(len(term.by_names), 1))))
             smooth[-1][mine], by[-1][mine] = x, 1.0 if given is None else given
-    times = [design.time for design in present.values()]
+    times = [design.time for design in present.values() if design.time is not None]
     design = Design(
         endog=np.concatenate([design.endog for design in present.values()])[order],
         linear=stacked("linear", [len(part.linear_names) for part in stack.members]),
         smooth=tuple(smooth),
         by=tuple(by),
         random=stacked("random", [len(part.random_names) for part in stack.members]),
-        time=None if times[0] is None else np.concatenate(times)[order],
+        time=np.concatenate(times)[order] if times else None,
         starts=np.searchsorted(owner, np.arange(len(panel.ids) + 1)),
         weights=panel.weights,
         membership=(),

@@ -2,7 +2,8 @@
 
 The rule is one for both. Among numbers it is 0, among booleans False, and among categories the
 first. Text has no order, so its words decide. The words of the values, and of the column's name,
-never overrule a number or an order: where they contradict it, there is a warning.
+never overrule a number or an order. Where they contradict it, or where only the alphabet would
+decide, there is a warning or an error.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ _NO = "no|n|false|none|neg|negative|absent|never"
 _YES = "yes|y|true|pos|positive|present"
 _CENSORED = r"cens|censor\w*|(?!un)\w*cnsr"
 _ALIVE = r"alive|living|lived|surviv\w*"
+_STILL_ALIVE = r"\b(alive|living|lived|survived|survivors?)\b"
 _DEAD = "dead|deaths?|died|deceased|expired"
 _ILL = r"events?|relapse\w*|recurr\w*|progress\w*|failed|diseased?"
 _NOT = "(no|not|non|un|without) ?"
@@ -43,7 +45,7 @@ def _happened(label: Hashable) -> bool | None:
         return False if spelling(label) == "0" else None
     if re.fullmatch(rf"{_NO}|{_ALIVE}|{_NOT}({_DEAD}|{_ILL})|({_DEAD}|{_ILL}) ?free", words):
         return False
-    if re.fullmatch(rf"{_YES}|{_ILL}|(did )?{_NOT}({_ALIVE}|{_CENSORED})", words):
+    if re.fullmatch(rf"{_YES}|{_ILL}|(did )?{_NOT}((\w+ )?({_ALIVE})|{_CENSORED})", words):
         return True
     if re.search(rf"\b({_CENSORED})\b", words):
         return bool(re.search(rf"\b{_NOT}({_CENSORED})", words))
@@ -52,15 +54,26 @@ def _happened(label: Hashable) -> bool | None:
     return True if is_death else None
 
 
+def _seems_uneventful(label: Hashable) -> bool:
+    begins = re.match(_LIKELY, _words(label)) or re.match(r"0(?![\d.])", as_text(label))
+    return bool(begins) and not _happened(label)
+
+
+def _names_survivors(column: Hashable) -> bool:
+    """Say whether a column's name, such as ``alive_at_end``, is that of those without an event."""
+    happened = _happened(column)
+    return bool(re.search(_STILL_ALIVE, _words(column))) if happened is None else not happened
+
+
+def _is_alphabetical(labels: Sequence[Hashable]) -> bool:
+    """pandas sorts categories that were given no order, so their first was nobody's choice."""
+    return bool(_words(labels[0])) and list(labels) == sorted(labels, key=str)
+
+
 def _without_event(labels: Sequence[Hashable]) -> list[Hashable]:
     """Return the labels that plainly mean no event, or else the only one that begins as if so."""
     plain = [label for label in labels if _happened(label) is False]
-    likely = [
-        label
-        for label in labels
-        if not _happened(label)
-        and (re.match(_LIKELY, _words(label)) or re.match(r"0(?![\d.])", as_text(label)))
-    ]
+    likely = list(filter(_seems_uneventful, labels))
     return plain or likely * (len(set(map(spelling, likely))) == 1)
 
 
@@ -75,8 +88,13 @@ def censoring(
     if not (is_text and found):
         _question_first(labels, found, name, is_text, notes)
         found = [labels[0]]
+    elif doubted := [label for label in labels if label not in found and _seems_uneventful(label)]:
+        notes.add(
+            f"In {name}, {listing(found)} was taken for censoring, and {listing(doubted)} for an "
+            f"event. If that is censoring too, replace it with {found[0]!r}."
+        )
     is_flag = all(re.fullmatch(f"{_NO}|{_YES}|", _words(label)) for label in labels)
-    if is_flag and expression.is_column and _happened(expression.columns[0]) is False:
+    if is_flag and expression.is_column and _names_survivors(expression.columns[0]):
         notes.add(
             f"{name} is named like a flag of those without an event, but {found[0]!r} was taken "
             f"for censoring, as in any status. If {found[0]!r} marks the events, write the status "
@@ -106,9 +124,7 @@ def _question_first(
     # Text that sorts a label such as "Non-responder" first is accepted, as in earlier releases.
     if is_text and (likeliest != first or not _words(first).startswith(("alive", "no"))):
         raise DataError(f"Which of {listing(labels)} in {name} is censoring? {remedy}")
-    # pandas sorts categories that were given no order, so their first was nobody's choice.
-    is_sorted = _words(first) and list(labels) == sorted(labels, key=str)
-    if likeliest != first or (is_sorted and not any(map(_happened, labels))):
+    if likeliest != first or (len(unknown) > 1 and (is_text or _is_alphabetical(labels))):
         notes.add(
             f"The first level of {name}, {first!r}, was taken for censoring, and "
             f"{listing(labels[1:])} for events. {remedy}"
@@ -123,8 +139,10 @@ def no_then_yes(
     # Either of "died" and "survived" may be meant, so only a plain no reorders text.
     if is_text and re.fullmatch(_NO, _words(second)) and _happened(first) is not False:
         return second, first
-    is_denial = re.match(r"no[nt]\b", _words(second)) and not _happened(second)
-    if _without_event(labels) == [second] or is_denial:
+    found, is_denial = _without_event(labels), re.match(r"no[nt]\b", _words(second))
+    is_unchosen = (is_text or not expression.labels) and _is_alphabetical(labels)
+    is_doubtful = not _happened(second) and (is_denial or (is_unchosen and found != [first]))
+    if found == [second] or is_doubtful:
         notes.add(
             f"The model gives the probability that {name} is {second!r}, its last level. Write "
             f"the response as I({name} == {first!r}) for that of {first!r}, or as "

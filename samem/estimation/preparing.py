@@ -126,9 +126,9 @@ def with_enough_nodes(cohort: Cohort, selection: SearchResult) -> tuple[Cohort, 
             break
         precise = trial
         fit = (
-            polish_whole(precise, fit, Effort())
-            if fit.status == "converged"
-            else evaluate(precise, fit.structure, fit.parameters)
+            replace(evaluate(precise, fit.structure, fit.parameters), status=fit.status)
+            if fit.status == "at min_size"
+            else polish_whole(precise, fit, Effort())
         )
     if precise is first:
         return precise, selection

@@ -40,6 +40,14 @@ def test_a_limit_that_misses_the_heap_is_questioned():
     build(DATA["latent"], limits=(0, None))
 
 
+def test_subjects_own_limits_that_were_rounded_are_questioned():
+    limit = 0.6 + DATA["id"] / 137
+    y = DATA["latent"].clip(lower=limit)
+    with pytest.warns(DataWarning, match="rows just inside its lower limits"):
+        build(y, limits=(np.floor(100 * limit) / 100, None))
+    build(y, limits=(limit, None))
+
+
 @pytest.mark.parametrize("share", [0, 0.5, 0.5**0.5])
 def test_a_stand_in_under_each_laboratorys_limit_is_censored(share):
     limit = 0.6 + 0.2 * (DATA["id"] % 2)

@@ -115,7 +115,9 @@ def test_a_first_level_that_only_the_alphabet_chose_is_questioned():
         )
 
 
-@pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "censored", "is_alive", "Survived"])
+@pytest.mark.parametrize(
+    "name", ["CNSR", "os_cnsr", "censored", "is_alive", "Survived", "alive5y", "survived_1yr"]
+)
 @pytest.mark.parametrize("values", [(1, 0), (True, False), ("Y", "N")])
 def test_a_flag_of_the_survivors_is_questioned(name, values):
     data = DATA.assign(**{name: labelled(*values)})
@@ -128,6 +130,24 @@ def test_a_flag_of_the_survivors_is_questioned(name, values):
 @pytest.mark.parametrize("name", ["uncensored", "not_censored", "survival_status", "died"])
 def test_a_flag_of_the_events_is_not(name):
     assert_array_equal(causes(DATA.assign(**{name: DIED}), name), TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (["No evidence of disease", "Alive with disease", "Dead"], "was taken for censoring"),
+        (["Alive without transplant", "Alive with transplant", "Dead"], "was taken for censoring"),
+        (["Censored", "Alive at study end", "Dead"], "'Alive at study end' for an event"),
+    ],
+)
+def test_two_labels_that_may_mean_censoring_are_questioned(labels, words):
+    with pytest.warns(DataWarning, match=words):
+        build(DATA.assign(status=np.array(labels)[DATA["id"] % 3]))
+
+
+def test_a_denial_of_survival_is_not_censoring():
+    with pytest.raises(DataError, match="if it is 'Graft survival'"):
+        build(DATA.assign(status=labelled("Graft survival", "No graft survival")))
 
 
 def test_codes_may_be_wrapped_or_negated():
@@ -230,6 +250,14 @@ def binary(values):
 def test_yes_is_the_event_of_a_text_response(no, yes):
     is_high = DATA["y"] > 1
     assert_array_equal(binary(np.where(is_high, yes, no)).endog, is_high)
+
+
+@pytest.mark.parametrize("kind", [str, "category"])
+@pytest.mark.parametrize(("yes", "no"), [("Infected", "Uninfected"), ("Ill", "Well"), ("A", "B")])
+def test_a_response_that_only_the_alphabet_orders_is_questioned(yes, no, kind):
+    values = pd.Series(np.where(DATA["y"] > 1, yes, no), DATA.index).astype(kind)
+    with pytest.warns(DataWarning, match=f"probability that y is '{no}'"):
+        binary(values)
 
 
 def test_a_response_whose_last_level_is_no_event_is_questioned():

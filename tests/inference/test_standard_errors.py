@@ -154,6 +154,14 @@ def test_a_binary_fit_with_huge_random_effects_is_the_brute_force_maximum():
     assert_allclose(res.bse, errors[:3], rtol=0.025)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_quadratures_error_does_not_keep_a_fit_from_converging(seed):
+    rng, who, t = np.random.default_rng(seed), np.repeat(range(120), 7), np.tile(range(7), 120)
+    y = 1 * (rng.normal(-1.5, 4.5, 120)[who] - 0.8 * t + rng.logistic(size=len(t)) > 0)
+    data = pd.DataFrame({"id": who, "t": t, "y": y})
+    assert samem.from_formula("y ~ t + (1|id)", data, family="binomial").fit().converged
+
+
 def test_a_correlation_near_one_is_followed_to_the_end_of_its_ridge():
     """Very smooth errors trade off against the random level, and the best fit is at the edge."""
     rng, t = np.random.default_rng(0), np.arange(12.0)
