@@ -2,18 +2,21 @@
 
 The plain sandwich is too small with few clusters, since each pulls the fit towards itself. So each
 cluster's score is enlarged by its leverage, which is Bell and McCaffrey's correction (CR2). The
-reference is a t with one fewer degrees of freedom than the effective number of clusters.
+reference is a t, with their degrees of freedom for the predictors that go by cluster.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import orth
 
+from samem.design.arrays import Design
 from samem.inference.information import Curvature
 
 _LARGEST = 50  # clusters whose own information is computed; any others are each under 2%
 #: A cluster with more of the information in some direction leaves no others to compare it with.
 MOST_LEVERAGE = 0.9
+_BY_CLUSTER = 0.5  # a predictor goes by cluster if more of its variance lies between them
 _FLAT = 0.1  # in parameters of order 1, information that keeps a flat direction's leverage finite
 
 
@@ -28,6 +31,31 @@ def effective_clusters(clusters: np.ndarray, weights: np.ndarray | None) -> floa
     """Return Kish's effective number of clusters, which is smaller if their sizes differ."""
     sizes = np.bincount(clusters, weights)
     return max(float(sizes.sum() ** 2 / (sizes @ sizes)), 2.0)
+
+
+def reference_df(design: Design, clusters: np.ndarray) -> float:
+    """Return the fewest degrees of freedom of any predictor that goes by cluster, or of the mean.
+
+    A treatment that three of twenty sites give rests on little more than those three. These are
+    Bell and McCaffrey's degrees of freedom in the weighted regression of the clusters' means.
+    """
+    weights = np.ones(len(clusters)) if design.weights is None else design.weights
+    values = np.add.reduceat(design.linear, design.starts[:-1]) / design.visits[:, None]
+    values = values[:, np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0)]
+    values = values - np.average(values, 0, weights)
+    roots = np.sqrt(cluster_sums(weights, clusters))[:, None]
+    means = cluster_sums(values * weights[:, None], clusters) / np.maximum(roots, 1e-150)
+    means = means / np.sqrt(weights @ values**2)
+    predictors = means[:, (means**2).sum(axis=0) > _BY_CLUSTER]
+    axes = orth(np.hstack([roots / np.linalg.norm(roots), predictors]))
+    leverages, fewest = (axes**2).sum(axis=1), effective_clusters(clusters, design.weights) - 1
+    for contrast in np.linalg.pinv(predictors) if predictors.size else ():
+        # Where one cluster decides, the model's own error stands in, and needs no t.
+        if contrast**2 @ (leverages > MOST_LEVERAGE) < contrast @ contrast / 2:
+            parts = contrast**2 / (1 - leverages.clip(0, MOST_LEVERAGE))
+            spread = parts**2 @ (1 - 2 * leverages) + (((axes.T * parts) @ axes) ** 2).sum()
+            fewest = min(fewest, (parts @ (1 - leverages)) ** 2 / spread)
+    return max(float(fewest), 1.0)
 
 
 def clustered_meat(local: Curvature, information: np.ndarray, clusters: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from samem.families.cohort import Cohort
 from samem.families.event.baseline import Timeline
 from samem.families.likelihood import join
 from samem.inference.clusters import cluster_sums
+from samem.inference.wald import hotelling
 from samem.mixture.structure import Parameters
 
 _STEPS = 40  # of a period, within each of which the causes keep their proportions
@@ -183,4 +184,9 @@ def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
     left = left if cohort.clusters is None else cluster_sums(left.T, cohort.clusters).T
     precision, df = linalg.pinvh(left @ left.T, return_rank=True)
     statistic = float(scores.sum(axis=1) @ precision @ scores.sum(axis=1))
-    return ScoreTest(statistic, int(df), float(chdtrc(df, statistic)))
+    if cohort.clusters is None:
+        return ScoreTest(statistic, int(df), float(chdtrc(df, statistic)))
+    # Uncentred scores keep the statistic under the number of clusters; Hotelling's centres them.
+    n = left.shape[1]
+    centred = (n - 1) * statistic / max(n - statistic, 1e-9)
+    return ScoreTest(statistic, int(df), hotelling(centred, df, n))

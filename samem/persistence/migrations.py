@@ -101,7 +101,7 @@ def _notes_as_data(texts: tuple[str, ...]) -> list[tuple[str, State]]:
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
-    content["tally"] |= {"n_clusters": 0, "n_independent": np.inf}
+    content["tally"] |= {"n_clusters": 0, "n_independent": np.inf, "error_df": np.inf}
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
         answer["notes"] = _notes_as_data(answer["notes"])

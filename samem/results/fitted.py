@@ -194,7 +194,7 @@ class FittedModel:
     @property
     def error_df(self) -> float:
         """The degrees of freedom of the t that tests and intervals use; infinite is the normal."""
-        return self.tally.n_independent - 1
+        return self.tally.error_df
 
     @property
     def cov_params(self) -> np.ndarray:

@@ -36,7 +36,7 @@ def term_tests(
     def test(constraint: Constraint) -> _Test:
         result = wald_test(constraint, use_f=False, scalar=True)
         statistic, df = float(result.statistic), result.df_denom
-        return statistic, hotelling(statistic, df, fitted.tally.n_independent), df
+        return statistic, hotelling(statistic, df, fitted.error_df + 1), df
 
     def combined(part: str) -> _Test:
         linear = [j for n, s in spans.items() if part in n for j in range(s.start, s.stop)]

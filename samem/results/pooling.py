@@ -17,9 +17,10 @@ from samem.results.curves import curves
 from samem.results.events import event_params
 from samem.results.fitted import FittedModel
 from samem.results.relabelling import matching, relabelled
-from samem.support.messages import quietly, warn
+from samem.support.messages import listing, quietly, warn
 
 _SAME_SUBGROUPS = 0.7  # fits that label fewer subjects alike have found different subgroups
+_OTHER_UNIT = 5  # imputing changes a spread far less, and days for weeks by more
 
 
 class Imputations:
@@ -129,6 +130,7 @@ def _assumptions(fitted: FittedModel) -> dict[str, object]:
         "distribution": fitted.family.name,
         "splines": [(t.expansion.width, t.basis.degree, t.penalty) for t in blueprint.smooths],
         "shape_only": [term.shape_only for term in blueprint.smooths],
+        "number of rows": fitted.tally.n_rows,
         "time": blueprint.time,
         "weights": blueprint.weights,
         "cluster": blueprint.cluster,
@@ -136,6 +138,14 @@ def _assumptions(fitted: FittedModel) -> dict[str, object]:
         "method": fitted.settings.method,
         "fixed memberships": fitted.settings.fixed_labels,
     }
+
+
+def _spreads(fitted: FittedModel) -> dict[str, float]:
+    """Return the standard deviation of the response and of each predictor."""
+    blueprint, design = fitted.blueprint, fitted.data.design
+    names = blueprint.response, *blueprint.linear_names, *fitted.names.terms
+    columns = design.endog, *design.linear.T, *design.smooth
+    return dict(zip(names, map(np.std, columns), strict=True))
 
 
 def _squeezed(code: str) -> str:
@@ -167,6 +177,13 @@ def _check_alike(fits: list[FittedModel]) -> None:
     for other in fits[1:]:
         if len(ids) != len(other.data.ids) or (match_ids(other.data.ids, ids) < 0).any():
             raise DataError("The fits are of different subjects. Pool imputations of one cohort.")
+    spreads = pd.DataFrame(map(_spreads, fits))
+    if unlike := list(spreads.columns[spreads.max() > _OTHER_UNIT * spreads.min()]):
+        warn(
+            f"The spread of {listing(unlike)} differs over {_OTHER_UNIT}-fold between the fits. "
+            "Check that every frame has it in the same unit.",
+            SAMEMWarning,
+        )
     if len(set(found := [fitted.estimate.fit.sizes for fitted in fits])) > 1:
         usual = dict(zip(fits[0].names.partitions, max(found, key=found.count), strict=True))
         raise OptionError(
@@ -176,8 +193,8 @@ def _check_alike(fits: list[FittedModel]) -> None:
         )
     if difference := _difference(fits, _assumptions):
         warn(
-            f"{difference} Rubin's rules take one model for every frame, so write the same "
-            "formula and options for each.",
+            f"{difference} Rubin's rules take one model for every frame, so give each the "
+            "same rows, formula and options.",
             SAMEMWarning,
         )
 

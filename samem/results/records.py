@@ -8,14 +8,15 @@ import numpy as np
 
 from samem.design.dataset import Dataset
 from samem.design.events import CAUSE, EXIT
-from samem.inference.clusters import effective_clusters
+from samem.inference.clusters import effective_clusters, reference_df
 
 
 @dataclass(frozen=True)
 class Tally:
     """Counts of the data used and lost; ``visits`` is the least, median and most per subject.
 
-    ``n_independent`` is the effective number of clusters, or infinite if there are none.
+    ``n_independent`` is the effective number of clusters, and ``error_df`` the degrees of freedom
+    of the t that goes with them. Without clusters both are infinite.
     """
 
     n_rows: int
@@ -29,6 +30,7 @@ class Tally:
     last_exit: float = 0.0
     n_clusters: int = 0
     n_independent: float = np.inf
+    error_df: float = np.inf
 
     @classmethod
     def of(cls, dataset: Dataset) -> Tally:
@@ -37,6 +39,7 @@ class Tally:
         visits = np.bincount(design.subject_of_row[dataset.once_each])
         least, median, most = np.quantile(visits, [0, 0.5, 1]).tolist()
         events = np.zeros((0, 3)) if design.events is None else design.events
+        clusters = design.clusters
         return cls(
             len(design.endog),
             design.n_subjects,
@@ -47,10 +50,9 @@ class Tally:
             dict(dataset.missing_by_column),
             tuple(np.bincount(events[:, CAUSE].astype(int))[1:].tolist()),
             float(events[:, EXIT].max(initial=0.0)),
-            0 if design.clusters is None else int(design.clusters.max()) + 1,
-            np.inf
-            if design.clusters is None
-            else effective_clusters(design.clusters, design.weights),
+            0 if clusters is None else int(clusters.max()) + 1,
+            np.inf if clusters is None else effective_clusters(clusters, design.weights),
+            np.inf if clusters is None else reference_df(design, clusters),
         )
 
 

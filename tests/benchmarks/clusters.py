@@ -32,7 +32,7 @@ def replicate(seed, **setting):
     }
 
 
-SETTINGS = grid(sites=[20], sizes=["equal", "unequal"], treated=[10, 4])
+SETTINGS = grid(sites=[20], sizes=["equal", "unequal"], treated=[10, 5, 3])
 STUDY = Study("clusters", SETTINGS, replicate, lambda f: means(f, list(SETTINGS[0]), 3), 500)
 
 if __name__ == "__main__":

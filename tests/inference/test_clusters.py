@@ -6,6 +6,7 @@ from scipy import stats
 
 import samem
 from samem.exceptions import DataError, DataWarning, FormulaError, OptionError, SubgroupWarning
+from tests import joint
 
 LINE = "y ~ arm + s(time, df=2) + (1|id)"
 
@@ -23,14 +24,25 @@ def test_in_a_balanced_trial_the_test_is_that_of_the_sites_means():
     data = trial()
     res = samem.from_formula(LINE, data, cluster="site").fit(n_subgroups=1)
     means = data.groupby(["arm", "site"])["y"].mean()
-    expected = stats.ttest_ind(means[1], means[0]).statistic
-    assert res.tvalues["arm"] == pytest.approx(expected, rel=0.001)
-    assert res.pvalues["arm"] == pytest.approx(2 * stats.t.sf(abs(res.tvalues["arm"]), 11))
+    expected = stats.ttest_ind(means[1], means[0])
+    assert res.tvalues["arm"] == pytest.approx(expected.statistic, rel=0.001)
+    assert res.pvalues["arm"] == pytest.approx(expected.pvalue, rel=0.002)
     assert_allclose(res.params, samem.from_formula(LINE, data).fit(n_subgroups=1).params)
 
 
+@pytest.mark.parametrize("treated", [2, 3, 5])
+def test_a_treatment_of_few_sites_has_welchs_degrees_of_freedom(treated):
+    data = trial((4,) * 20).assign(arm=lambda d: 1 * (d["site"] < treated))
+    res = samem.from_formula(LINE, data, cluster="site").fit(n_subgroups=1)
+    sizes = np.array([treated, 20 - treated])
+    expected = (1 / sizes).sum() ** 2 / (1 / (sizes**2 * (sizes - 1))).sum()
+    assert res.df_resid_inference == pytest.approx(expected)
+
+
 def test_every_interval_uses_the_same_t():
-    res = samem.from_formula(LINE, trial((3, 9) * 6), cluster="site").fit(n_subgroups=1)
+    res = samem.from_formula(
+        LINE, trial((3, 9) * 6).assign(arm=lambda d: d["id"] % 2), cluster="site"
+    ).fit(n_subgroups=1)
     critical = stats.t.isf(0.025, 72**2 / (6 * 90) - 1)
     prediction, effects = res.get_prediction().summary_frame(), res.get_margeff().summary_frame()
     ratios = [
@@ -79,6 +91,18 @@ def test_a_coefficient_of_one_site_is_named_and_keeps_an_error():
     with pytest.warns(DataWarning, match="One site alone determines each of 'first'"):
         res = samem.from_formula(formula, data, cluster="site").fit(n_subgroups=1)
     assert res.bse["first"] > (res.cov_re.iloc[0, 0] / 6) ** 0.5
+
+
+def test_the_events_score_test_can_reject_with_few_sites():
+    data = joint.dropout(400, 0, gap=0, ratio=0, slopes=0.3, frailty=1.5)
+    model = samem.from_formula(
+        "y ~ time + (0 + time|id)",
+        data.assign(site=data["id"] % 3),
+        event=joint.EVENT,
+        cluster="site",
+    )
+    statistic, df, pvalue = model.fit().event_test
+    assert stats.chi2.sf(statistic, df) > 0.05 > pvalue
 
 
 def test_bad_clusters_are_refused_with_a_remedy():

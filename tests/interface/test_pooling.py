@@ -75,6 +75,14 @@ def test_other_differences_are_named(data, options, told):
         samem.pool([fit("y ~ x", data, time="t"), fit("y ~ x", data, time="t", **options)])
 
 
+def test_other_rows_and_other_units_are_named(data):
+    first = fit("y ~ x", data)
+    with pytest.warns(SAMEMWarning, match="differ in the number of rows"):
+        samem.pool([first, fit("y ~ x", data[1:])])
+    with pytest.warns(SAMEMWarning, match="spread of 'x' differs.*same unit"):
+        samem.pool([first, fit("y ~ x", data.assign(x=12 * data["x"]))])
+
+
 def test_a_summary_without_linear_coefficients_has_no_empty_table(data):
     res = fit("grade ~ s(t, df=4, subgroups=1)", data, family="ordinal")
     summary = samem.pool([res, res]).summary()
