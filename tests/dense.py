@@ -3,6 +3,7 @@
 It shares no code with the engine, so the tests can hold the two against each other.
 """
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -60,10 +61,12 @@ class Dense:
 
     def means(self, rows):
         """The mean of the rows under each joint label, (labels, rows)."""
-        curves = [
-            self.res.curves(term, at=rows[term[2:-1]])["fit"].to_numpy().reshape(-1, len(rows))
-            for term in self.terms
-        ]
+        with warnings.catch_warnings():  # every subgroup's curve is needed at every row
+            warnings.simplefilter("ignore", samem.exceptions.ExtrapolationWarning)
+            curves = [
+                self.res.curves(term, at=rows[term[2:-1]])["fit"].to_numpy().reshape(-1, len(rows))
+                for term in self.terms
+            ]
         linear = self.res.fe_params["Intercept"] + self.res.fe_params["u"] * rows["u"].to_numpy()
         return np.array(
             [linear + sum(c[g] for c, g in zip(curves, own, strict=True)) for own in self.labels]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from samem.estimation.em import Effort
+from samem.estimation.starts import AGREEING
 from samem.families.cohort import Cohort
 from samem.support.parallel import Tick, silent
 
@@ -20,6 +21,7 @@ class Plan:
     allowed : each partition's numbers of subgroups.
     rng, tick : the source of random starts, and what to call after each fit.
     min_size, least_sizes : the smallest subgroup of a searched partition, and of some in any case.
+    agreeing : the share of the random starts that must reach the best fit before they stop.
     is_rough : take no random starts, and leave the fits a little short of convergence.
     is_near : fit only the numbers next to the present ones.
     is_full : finish every row of the paths.
@@ -34,6 +36,7 @@ class Plan:
     n_starts: int | None = None
     n_jobs: int | None = 1
     least_sizes: dict[int, int] = field(default_factory=dict)
+    agreeing: float = AGREEING
     is_rough: bool = False
     is_near: bool = False
     is_full: bool = False

@@ -31,7 +31,9 @@ def find_subgroups(
     unused = deepcopy(plan.rng)  # so that a row has the very starts that n_subgroups would give it
 
     def afresh(sizes: tuple[int, ...]) -> SearchResult:
-        return _find(cohort, structure, pooled, replace(plan.holding(sizes), rng=deepcopy(unused)))
+        # A needless split has many optima that are nearly as good, so few starts agree on one.
+        held = replace(plan.holding(sizes), agreeing=plan.agreeing * plan.is_full)
+        return _find(cohort, structure, pooled, replace(held, rng=deepcopy(unused)))
 
     return finish_paths(cohort, _find(cohort, structure, pooled, plan), plan, afresh)
 

@@ -110,7 +110,14 @@ class Searcher:
         """Look for a better fit with the present numbers; return where each start ended."""
         plan = self.plan
         best, scores = restart(
-            self.cohort, self.fit, plan.effort, plan.rng, n_starts, plan.n_jobs, plan.tick
+            self.cohort,
+            self.fit,
+            plan.effort,
+            plan.rng,
+            n_starts,
+            plan.n_jobs,
+            plan.tick,
+            plan.agreeing,
         )
         if best is not self.fit:
             self.adopt(best)

@@ -24,6 +24,7 @@ _ROUND = 9  # three starts of each kind
 _MOST_STARTS = 100  # beyond these, moves from the best fit do better than chance
 _EFFORT = 20_000  # starts times subjects
 _CONFIRMATIONS = 5  # starts that must reach the best fit before no more are drawn
+AGREEING = 1 / 3  # and their least share of all the starts
 #: Enough for the variances to follow new labels, before the labels are let go.
 _HELD = Effort(tolerance=0.5, max_rounds=2, variance_steps=8, errors_within=-np.inf)
 
@@ -75,11 +76,13 @@ def restart(
     n_starts: int | None,
     n_jobs: int | None = 1,
     tick: Tick = silent,
+    share: float = AGREEING,
 ) -> tuple[Fit, list[float]]:
     """Return the best fit with these subgroup numbers, and the criterion each start ended at.
 
     ``fit`` counts as the first start. With ``n_starts=None``, starts are added in rounds until
-    a third have reached the best fit: clear data cost little and rugged data get many.
+    five, and a ``share`` of all, have reached the best fit: clear data cost little and rugged
+    data get many.
     """
     free = [j for j, size in enumerate(fit.sizes) if size > 1 and cohort.known[j] is None]
     scores = [fit.score(effort.criterion)]
@@ -96,15 +99,15 @@ def restart(
             scores.append(other.score(effort.criterion) if effort.is_sound(other) else np.inf)
             if scores[-1] < fit.score(effort.criterion) - SAME_FIT / 4:
                 fit = other
-        if is_confirmed(scores):
+        if is_confirmed(scores, share):
             break
     return fit, scores
 
 
-def is_confirmed(scores: Sequence[float]) -> bool:
+def is_confirmed(scores: Sequence[float], share: float = AGREEING) -> bool:
     """Say whether so many starts ended at the best score that more would be wasted."""
     agreeing = sum(score < min(scores) + SAME_FIT for score in scores)
-    return agreeing >= max(_CONFIRMATIONS, len(scores) / 3)
+    return agreeing >= max(_CONFIRMATIONS, len(scores) * share)
 
 
 def _draw_starts(

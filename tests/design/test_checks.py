@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from samem.exceptions import DataError, DataWarning, OptionError
+from tests import building
 from tests.building import build
 
 FORMULA = "log(y) ~ sex + x + s(time) + (1|id)"
@@ -93,7 +94,7 @@ def test_errors_in_the_model(frame, formula, message):
 def test_warnings_point_at_the_caller_and_notes_quote_no_data(frame, spoil, message):
     with pytest.warns(DataWarning, match=message) as caught:
         blueprint, _ = build("y ~ sex + x + s(time) + (1|id)", spoil(frame))
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in caught] == [building.__file__]
     (note,) = blueprint.notes
     assert str(caught[0].message).startswith(note)
     assert "101" not in note

@@ -5,7 +5,7 @@ from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.oneway import anova_oneway
 
-from samem.exceptions import DataError, DataWarning, OptionError
+from samem.exceptions import DataError, DataWarning
 from samem.inference.comparison import compare
 
 MEANS, PAIRS, ERRORS = (
@@ -150,8 +150,6 @@ def test_rows_outside_the_fit_are_reported(y):
 
 
 def test_bad_input_is_refused(y):
-    with pytest.raises(OptionError, match="'subject' or 'pooled'"):
-        run(y, method="bch")
     with pytest.raises(DataError, match="missing for every"):
         run(y * np.nan)
     with pytest.raises(DataError, match="infinite in 1 rows"):

@@ -62,7 +62,7 @@ def test_the_errors_of_a_family_are_rs(name):
     # Six coefficients on 150 subjects: the correction for leverage adds about 1%.
     robust = pd.Series(expected["robust"])
     ratios = res.bse[["u", "w"]] / robust[["u", "w"]]
-    if res._fitted.response is None:  # clubSandwich has corrected for it too
+    if res._fitted.family.is_linear:  # clubSandwich has corrected for it too
         assert_allclose(ratios, 1.0, atol=APPROXIMATE[name])
     else:
         assert_allclose(ratios, 1.01, atol=0.01)
