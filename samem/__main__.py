@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import samem
 from samem.exceptions import OptionError, SAMEMWarning
@@ -49,25 +47,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if path is not None:
         try:
             if options.paper:
-                _write(paper.as_html(), Path(path).expanduser())
+                from samem.persistence.files import replacing
+
+                with replacing(path) as file:
+                    file.write(paper.as_html().encode())
             else:
                 results.report(path)
         except OSError as error:
             parser.exit(1, f"Cannot write the report: {error}\n")
         print(f"\nThe report is in {path}")
-
-
-def _write(page: str, path: Path) -> None:
-    """Replace a file only once the new one is whole. A pipe or a device stays what it is."""
-    if path.exists() and not path.is_file():
-        path.write_text(page, encoding="utf-8")
-        return
-    partial = path.resolve().with_name(f".samem-{os.getpid()}")
-    try:
-        partial.write_text(page, encoding="utf-8")
-        partial.replace(path.resolve())
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

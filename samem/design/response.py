@@ -42,6 +42,11 @@ class ResponseSpec:
     inside: tuple[float, float] = (-np.inf, np.inf)
     remedy: str = ""
 
+    @property
+    def is_categorical(self) -> bool:
+        """Whether each observation, or each of its trials, falls in one of a few categories."""
+        return self.kind in ("binary", "ordinal")
+
     def needed(self, with_response: bool) -> list[str]:
         """Return the codes to evaluate."""
         return [code for role, code in self.codes.items() if with_response or role != "failures"]
@@ -116,7 +121,7 @@ def learn_response(
     spec: ResponseSpec, name: str, resolved: Resolved, rows: Rows
 ) -> tuple[ResponseSpec, Variable, np.ndarray]:
     """Learn the response. The labels of a binary or ordinal one become numbers."""
-    has_labels = spec.kind in ("binary", "ordinal") and "failures" not in spec.codes
+    has_labels = spec.is_categorical and "failures" not in spec.codes
     variable, y, _ = learn(*resolved[name], rows, quantity=not has_labels)
     if (kind := variable.scale.kind) != "numbers" or y.ndim > 1:
         raise DataError(

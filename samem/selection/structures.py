@@ -20,7 +20,7 @@ from samem.support.messages import Notes
 _LARGEST_CURVE = 6  # as flexible as a default smooth term
 _LARGEST_STACKED = 4  # with several responses, whose covariances grow with the square
 #: A curve would need Laplace's approximation, which categories inform too little to be accurate.
-_LARGEST_BY_KIND = {"binary": 2, "ordinal": 2}
+_LARGEST_FOR_LABELS = 2
 _MOST_TIES = 0.1  # a covariate that repeats in more of a subject's visits is not their time
 _ENOUGH_VISITS = 0.75  # a random curve leaves a visit over for the errors, from this quantile up
 _SURVEYED = 3000  # subjects
@@ -57,11 +57,8 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
             largest[column], names[column], scales[column] = 2, name, Scale()
 
     most = int(np.quantile(some.visits, _ENOUGH_VISITS)) // len(blueprint.parts) - 1
-    most = min(
-        most,
-        _LARGEST_STACKED if is_stacked else _LARGEST_BY_KIND.get(blueprint.spec.kind, most),
-        _LARGEST_CURVE,
-    )
+    most = min(most, _LARGEST_STACKED if is_stacked else _LARGEST_CURVE)
+    most = min(most, _LARGEST_FOR_LABELS) if blueprint.spec.is_categorical else most
     written = {term.name if term.coding else term.covariate for term in blueprint.curves.terms}
     written |= {f"{p.response}: {term.name}" for p in blueprint.parts for term in p.curves.terms}
     varying = [
