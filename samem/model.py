@@ -28,14 +28,16 @@ from samem.persistence import format as saving
 from samem.results.fitted import FittedModel
 from samem.results.fitting import Request, fit_as_written
 from samem.results.recommended import fit_strictly
-from samem.results.remarks import warn_of
+from samem.results.remarks import warnings_of
 from samem.support import options
+from samem.support.display import Displayed, Parts
 from samem.support.limits import MAX_SUBGROUPS
+from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread, progress_bar
 from samem.support.version import __version__
 
 
-class SAMEM(Model):
+class SAMEM(Model, Displayed):
     """A semiparametric additive mixed-effect model whose smooth terms each have subgroups.
 
     Build one with `from_formula`; the constructor is not public.
@@ -101,6 +103,7 @@ class SAMEM(Model):
         membership: str | dict[str, str] | None = None,
         weights: Any = None,
         cluster: Any = None,
+        variable_labels: dict[str, str] | None = None,
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
@@ -152,6 +155,8 @@ class SAMEM(Model):
         cluster : str, optional
             A column, such as the site, that holds whole subjects who may resemble each other.
             Standard errors, tests and resampling then go by it; the estimates do not change.
+        variable_labels : dict, optional
+            Words for columns in plots and summaries, such as ``{"bili": "bilirubin (mg/dl)"}``.
         subset : array_like, optional
             A boolean mask, or index labels, of the rows to use.
         missing : {"drop", "raise"}
@@ -196,6 +201,7 @@ class SAMEM(Model):
         blueprint, dataset = build_stack(formulas, data, reading)
         refuse_options(variation, cov_struct, dep_params, blueprint)
         model_options.check_identified(dataset, cov_struct, dep_params)
+        variation["variable_labels"] = model_options.check_labels(variable_labels, blueprint, data)
         return cls(blueprint, dataset, cov_struct, dep_params, variation)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -207,6 +213,15 @@ class SAMEM(Model):
             self._dep_params,
             self._options,
         )
+
+    def _view(self) -> Parts:
+        yield f"SAMEM model, {family_in(self._options).title}; fit() finds its subgroups"
+        yield from (part.formula for part in self._blueprint.parts)
+        if (data := self._dataset) is not None:
+            used = f"{len(data.design.endog):,} rows of {data.design.n_subjects:,} subjects"
+            yield used + f"; {len(data.dropped):,} incomplete (see .dropped)" * bool(
+                len(data.dropped)
+            )
 
     def __copy__(self) -> SAMEM:
         copied = object.__new__(type(self))
@@ -340,7 +355,8 @@ class SAMEM(Model):
             fit = fit_strictly if criterion == "strict" else fit_as_written
             fitted = fit(request, n_jobs, tick)
         fitted.progress = progress
-        warn_of(fitted)
+        for text, category in warnings_of(fitted):
+            warn(text, category)
         return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(fitted), fitted))
 
     def _fitted_as(self, fitted: FittedModel) -> SAMEM:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -32,11 +32,11 @@ class Settings:
     link: str = "identity"
     limits: tuple[float, float] | None = None
     path: str = "auto"
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def of_model(self) -> tuple[str, float | None, dict[str, Any]]:
         """The settings that belong to the model, as its constructor takes them."""
-        options = {
-            name: getattr(self, name) for name in ("nugget", "tails", "family", "link", "limits")
-        }
+        names = ("nugget", "tails", "family", "link", "limits", "variable_labels")
+        options = {name: getattr(self, name) for name in names}
         return self.cov_struct, self.fixed_correlation, options

@@ -19,6 +19,7 @@ _POINTS = 150  # of those, at which a serial process is laid out
 _SPANNED = 0.02  # a random effect is a curve in the covariate if no more of it is left over
 _LEAST_SHARE = 1e-4
 _FAR = 40.0  # standard deviations, beyond which a normal has no mass left
+_FAN = 1.5  # subjects fan out if they end so many times as far apart as they began
 _FAINT = 0.1  # of an axis's largest value; smaller values do not count as changes of sign
 
 
@@ -138,6 +139,8 @@ def shape_of(values: np.ndarray) -> str:
     """Name an axis from its values along the covariate."""
     sizes = np.abs(values)
     turns = np.count_nonzero(np.diff(np.sign(values[sizes > _FAINT * sizes.max()])))
+    if turns == 0 and sizes[-1] > max(_FAN * sizes[0], sizes.max() / _FAN):
+        return "level and slope together"
     if turns == 0 and sizes.min() > sizes.max() / 3:
         return "overall level"
     if turns == 0:

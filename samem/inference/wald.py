@@ -56,6 +56,18 @@ def hotelling(statistic: float, df: float, n: float) -> float:
     return float(fdtrc(df, n - df, statistic * (n - df) / (n - 1) / df)) if n > df else np.nan
 
 
+def difference_limits(a: np.ndarray, b: np.ndarray, r: float) -> tuple[float, float, float]:
+    """Return b - a with its limits, from each one's (value, lower, upper) and their correlation.
+
+    The limits need not be symmetric, since each side recovers its variance from its own limits.
+    """
+    down, up = (
+        np.sqrt(max(p**2 + q**2 - 2 * r * p * q, 0.0))
+        for p, q in ((b[0] - b[1], a[2] - a[0]), (b[2] - b[0], a[0] - a[1]))
+    )
+    return b[0] - a[0], b[0] - a[0] - down, b[0] - a[0] + up
+
+
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a Wald table of logarithms into one of ratios: add ``ratio``, and convert the limits."""
     with np.errstate(over="ignore"):

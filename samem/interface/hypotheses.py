@@ -5,15 +5,25 @@ from __future__ import annotations
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from samem.exceptions import OptionError
 from samem.results import resampling as checks
 from samem.results.fitted import FittedModel
-from samem.results.hypotheses import Constraint, term_tests
+from samem.results.hypotheses import Constraint, smooth_terms, term_tests
 from samem.support import options
 from samem.support.limits import MAX_SUBGROUPS
+
+
+class _TermTests(WaldTestResults):
+    """It prints headings that are true of Hotelling's test; its frames keep statsmodels' own."""
+
+    def __str__(self) -> str:
+        return self.table.to_string()
+
+    __repr__ = __str__
 
 
 class Hypotheses(LikelihoodModelResults):
@@ -30,6 +40,11 @@ class Hypotheses(LikelihoodModelResults):
         2
         """
         return super().conf_int(options.probability("alpha", alpha))
+
+    @property
+    def smooth_terms(self) -> pd.DataFrame:
+        """By term: ``n_subgroups, df, statistic, pvalue``, for the test that it has no effect."""
+        return smooth_terms(self._fitted)
 
     def t_test_pairwise(self, term_name: str, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: statsmodels' version needs a design that samem does not keep."""
@@ -59,7 +74,7 @@ class Hypotheses(LikelihoodModelResults):
         parts = [combine_terms] if isinstance(combine_terms, str) else list(combine_terms or [])
         extra = list(extra_constraints or [])
         table = term_tests(self._fitted, self.wald_test, skip_single, extra, parts)
-        return WaldTestResults(None, "chi2", None, table=table)
+        return _TermTests(None, "chi2", None, table=table)
 
     def bootstrap_lrt(
         self,

@@ -9,7 +9,7 @@ _ADVICE = {
     "subject id group": "Name the subject in the formula, as in (1|id), or pass groups= "
     "to from_formula().",
     "mixture": "Each s() term of the formula has subgroups, unless it says subgroups=1.",
-    "classmb concomitant": "Pass the predictors of subgroup to from_formula(), as in "
+    "classmb concomitant membership": "Pass the predictors of subgroup to from_formula(), as in "
     "membership='gender + age'.",
     "ng k n_components n_clusters n_classes n_subgroups": "Give the number of subgroups as "
     "fit(n_subgroups=2), or leave it out to search for it.",

@@ -15,8 +15,10 @@ from samem.design.dataset import Dataset
 from samem.exceptions import DataError, FormulaError, OptionError
 from samem.families.base import Family
 from samem.families.options import family_in
+from samem.frames.frame import Frame
 from samem.frames.subjects import match_ids
 from samem.support.limits import MAX_SMOOTHS, MAX_SUBGROUPS
+from samem.support.messages import suggest
 from samem.support.options import flag, one_of, whole_number
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "car1")
@@ -240,6 +242,25 @@ def check_hazard(hazard: Any, event: Any) -> str:
     if one_of("hazard", hazard, ("spline", "weibull")) != "spline" and event is None:
         raise OptionError("hazard= is the baseline of an event. Pass event= too, or leave it out.")
     return hazard
+
+
+def check_labels(labels: Any, blueprint: Blueprint, data: Any) -> dict[str, str]:
+    """Return the caller's words for some columns, or for expressions of the formula."""
+    labels = {} if labels is None else labels
+    if not isinstance(labels, Mapping | pd.Series) or not all(
+        isinstance(text, str) and text.strip() for pair in labels.items() for text in pair
+    ):
+        raise OptionError(
+            "variable_labels must map columns to text, as in {'bili': 'bilirubin (mg/dl)'}."
+        )
+    known = [*blueprint.columns, *blueprint.quantities, *blueprint.variables]
+    for name in dict(labels):
+        if name not in known and not Frame(data).find(name):
+            raise OptionError(
+                f"variable_labels has {name!r}, which is no column.{suggest(name, known)} Correct "
+                "it, or leave it out."
+            )
+    return {str(name): str(text) for name, text in labels.items()}
 
 
 def check_select(blueprint: Blueprint, select: Any) -> None:

@@ -14,6 +14,7 @@ from samem.results import tables
 from samem.results.events import event_params
 from samem.results.pooling import Imputations
 from samem.support import options
+from samem.support.display import Displayed, Parts
 
 
 def pool(fits: Iterable[SAMEMResults]) -> PooledResults:
@@ -44,7 +45,7 @@ def pool(fits: Iterable[SAMEMResults]) -> PooledResults:
     return PooledResults(Imputations([fit._fitted for fit in given]))
 
 
-class PooledResults:
+class PooledResults(Displayed):
     """What `samem.pool` returns.
 
     Attributes
@@ -100,6 +101,11 @@ class PooledResults:
         from samem.reporting.pooled import summarise_pooled
 
         return summarise_pooled(self._imputations, options.probability("alpha", alpha))
+
+    def _view(self) -> Parts:
+        yield f"Fits to {self.n_imputations} imputations, pooled; see summary()"
+        table = self._imputations.coefficients(0.05)[["coef", "se", "pvalue", "lower", "upper"]]
+        yield table.loc[list(self._imputations.first.linear_names)]
 
     def __repr__(self) -> str:
         return f"<PooledResults: {self.n_imputations} imputations; see summary()>"

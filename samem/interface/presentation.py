@@ -11,6 +11,7 @@ import pandas as pd
 from samem.interface.subgroups import Subgroups
 from samem.results.recommended import recommended
 from samem.support import options
+from samem.support.display import Displayed, Parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,18 +21,25 @@ if TYPE_CHECKING:
     from samem.reporting.canvas import Panels
 
 
-class Presentation(Subgroups):
+class Presentation(Subgroups, Displayed):
     """The methods of `SAMEMResults` that show things."""
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def _view(self) -> Parts:
+        from samem.reporting.summary import glance
+
+        return glance(self._fitted)
+
+    def summary(self, alpha: float = 0.05, *, verdict: bool = True) -> Summary:
         """Say what to report, and summarise the fit.
 
-        The first call computes `evidence` and the standard errors.
+        The tables are all of this fit, even where the findings are those of `recommended`.
 
         Parameters
         ----------
         alpha : float
             Intervals cover ``1 - alpha``.
+        verdict : bool
+            Whether to open with what to report, which on first use computes `evidence`.
 
         Returns
         -------
@@ -47,7 +55,8 @@ class Presentation(Subgroups):
         """
         from samem.reporting.summary import summarise
 
-        return summarise(self._fitted, options.probability("alpha", alpha))
+        alpha, verdict = options.probability("alpha", alpha), options.flag("verdict", verdict)
+        return summarise(self._fitted, alpha, verdict)
 
     def summary2(
         self, *, title: str | None = None, alpha: float = 0.05, float_format: str = "%.4f"
@@ -181,24 +190,28 @@ class Presentation(Subgroups):
         max_subjects: int = 50,
         *,
         scale: str = "response",
+        overlay: bool = False,
         seed: int | None = 0,
         ax: Panels | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot each subgroup's `trajectories` over its members' data, a panel per subgroup.
 
-        Dots are the observed means, weighted by the posteriors; for a transformed response they are
-        taken on the modelled scale. The foot gives the number of members still followed.
+        Dots are the observed means, and dashes what the model expects of the same visits. Both are
+        weighted by the posteriors, and taken on the modelled scale. The foot gives the number of
+        members still followed, or for a covariate other than time a rug.
 
         Parameters
         ----------
         term : str, optional
-            It may be left out when only one term has subgroups.
+            By default every term, unless just one has subgroups.
         max_subjects : int
             A larger subgroup is shown by a random sample, and its title says so.
         scale : {"response", "linear", "partial"}
             As in `trajectories`. ``"partial"`` draws the term's centred curve, with the fitted
             values of the other terms taken off the data.
+        overlay : bool
+            Whether a term's subgroups share one panel, without the subjects' own lines.
         seed : int or None
             Seeds that sample.
         ax, fig : optional
@@ -217,7 +230,8 @@ class Presentation(Subgroups):
         most = options.whole_number("max_subjects", max_subjects)
         scale = options.one_of("scale", scale, ("response", "linear", "partial"))
         fitted, seed = self._fitted, options.check_seed(seed)
-        return plot_trajectories(fitted, fitted.names.term(term), most, seed, scale, ax, fig)
+        terms, overlay = fitted.names.to_draw(term), options.flag("overlay", overlay)
+        return plot_trajectories(fitted, terms, most, seed, scale, overlay, ax, fig)
 
     def plot_spread(
         self, term: str | None = None, *, ax: Panels | None = None, fig: Figure | None = None
@@ -227,6 +241,7 @@ class Presentation(Subgroups):
         Parameters
         ----------
         term : str, optional
+            By default every term, unless just one has subgroups.
         ax, fig : optional
             As in `plot_curves`. There is a panel for each of up to three axes, and one more.
 
@@ -240,7 +255,7 @@ class Presentation(Subgroups):
         """
         from samem.reporting.path_plots import plot_spread
 
-        return plot_spread(recommended(self._fitted), self._fitted.names.term(term), ax, fig)
+        return plot_spread(recommended(self._fitted), self._fitted.names.to_draw(term), ax, fig)
 
     def plot_comparison(
         self,
@@ -263,7 +278,7 @@ class Presentation(Subgroups):
         variables : str or list of str
             Formula expressions, as in `compare`.
         term : str, optional
-            It may be left out when only one term has subgroups.
+            By default every term that has subgroups.
         data : DataFrame, optional
             Any frame with the subject column; by default the rows that were fitted.
         method : {"subject", "pooled"}
@@ -281,7 +296,10 @@ class Presentation(Subgroups):
         """
         from samem.reporting.check_plots import plot_comparison
 
-        return plot_comparison(self._comparison(variables, term, data, method), ax, fig)
+        divided, comparisons = self.n_subgroups.loc[lambda m: m > 1].index.tolist(), []
+        for name in divided if term is None and divided else [term]:
+            comparisons.append(self._comparison(variables, name, data, method))
+        return plot_comparison(comparisons, self._fitted.names, ax, fig)
 
     def plot_diagnostics(self, *, ax: Panels | None = None, fig: Figure | None = None) -> Figure:
         """Plot the residuals, the random effects and the posterior probabilities.

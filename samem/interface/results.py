@@ -274,6 +274,8 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {m}" for name, m in self.n_subgroups.items()) or "none"
+        if self._fitted.found.verdicts:
+            sizes += f" (distinct: {', '.join(map(str, self.evidence['n_distinct']))})"
         return f"<SAMEMResults: {self.n_subjects} subjects; subgroups {sizes}; see summary()>"
 
 

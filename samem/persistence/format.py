@@ -44,7 +44,7 @@ VERSION = 3
 
 _KEYS: dict[type, str] = {
     Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
-    "min_size n_starts seed versions nugget tails family link limits path",
+    "min_size n_starts seed versions nugget tails family link limits path variable_labels",
     Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
     "n_events last_exit n_clusters n_independent error_df",
     ResponseScaling: "centres units of_linear of_terms",
@@ -181,6 +181,8 @@ def _dump_answer(fitted: FittedModel) -> State:
         "pairs": found.pairs,
         "axes": found.axes,
         "midpoints": found.midpoints if fitted.dataset is None else None,
+        "outlines": found.outlines,
+        "quartiles": found.quartiles,
         "independence": found.independence,
     }
 
@@ -246,6 +248,8 @@ def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
         pairs=answer["pairs"],
         axes=answer["axes"],
         midpoints=answer["midpoints"] or {},
+        outlines=dict(answer["outlines"]),
+        quartiles=answer["quartiles"],
         independence=answer["independence"],
     )
     return FittedModel(

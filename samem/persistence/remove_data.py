@@ -12,8 +12,9 @@ from samem.inference.estimate import CELLS
 from samem.persistence.deidentify import without_subjects
 from samem.results.events import independence
 from samem.results.fitted import Cache, FittedModel
+from samem.results.outlines import outlines
 from samem.results.recommended import recommended, verdicts
-from samem.results.spread import main_axes
+from samem.results.spread import main_axes, quartiles
 from samem.results.trajectories import additive_terms, midpoints
 from samem.support.messages import listing, quietly, warn
 
@@ -41,6 +42,8 @@ def to_report(fitted: FittedModel) -> FittedModel | None:
 def complete(fitted: FittedModel) -> None:
     """Compute all that needs the data and that a reader of the results will want."""
     _ = fitted.uncertainty, to_report(fitted), independence(fitted)
+    for each in filter(None, (fitted, fitted.found.recommended)):
+        _ = outlines(each), quartiles(each)
 
 
 def without_data(fitted: FittedModel) -> FittedModel:

@@ -23,7 +23,12 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 def _heading(title: str) -> list[str]:
-    return [*wrap(title, WIDTH), "=" * WIDTH]
+    *lines, last = wrap(title, WIDTH - 4)
+    return [*lines, f"{last} {'=' * (WIDTH - 1 - width(last))}"]
+
+
+def _longest_word(text: str) -> int:
+    return max(map(width, text.split(" ")))
 
 
 class Table(SimpleTable):
@@ -45,33 +50,42 @@ class Table(SimpleTable):
         self.align, self.note = align, visible(note)
         super().__init__(self.body, self.head[0] if headers else None, title=visible(title))
 
-    def _widths(self) -> list[int]:
-        widths = [max(map(width, column)) for column in zip(*self.head, *self.body, strict=True)]
-        room = WIDTH - _GAP * (len(widths) - 1)
+    def _layout(self) -> tuple[list[int], int]:
+        """Return the columns' widths, and the gap between them. Text wraps between its words."""
+        columns = list(zip(*self.head, *self.body, strict=True))
+        widths = [max(map(width, column)) for column in columns]
         text = [k for k, side in enumerate(self.align) if side == "l"]
+        least = [
+            max(map(_longest_word, c)) if k in text else widths[k] for k, c in enumerate(columns)
+        ]
+        gap = _GAP if not self.head or sum(least) + _GAP * (len(least) - 1) <= WIDTH else 1
+        room = WIDTH - gap * (len(widths) - 1)
         while sum(widths) > room:
-            candidates = [k for k in text if widths[k] > _NARROWEST] or range(len(widths))
-            widths[max(candidates, key=widths.__getitem__)] -= 1
+            candidates = [k for k in text if widths[k] > least[k]]
+            candidates = candidates or [k for k in text if widths[k] > _NARROWEST]
+            widths[max(candidates or range(len(widths)), key=widths.__getitem__)] -= 1
         numbers = [k for k, side in enumerate(self.align) if side == "r"]
         for k in numbers:
             widths[k] += min(4, (room - sum(widths)) // (len(numbers) - numbers.index(k)))
-        return widths
+        return widths, gap
 
     def as_text(self, **options: object) -> str:
-        """Return the table in at most 80 columns; a wrapped cell's later lines are indented."""
-        widths, lines = self._widths(), _heading(self.title)
-        for position, row in enumerate([*self.head, *self.body]):
-            cells = [wrap(cell, limit, "  ") for cell, limit in zip(row, widths, strict=True)]
-            for depth in range(max(map(len, cells))):
+        """Return the table in at most 80 columns; a name too long for its own gets a whole line."""
+        (widths, gap), lines = self._layout(), _heading(self.title)
+        for row in [*self.head, *self.body]:
+            for k, side in enumerate(self.align):
+                if side == "l" and _longest_word(row[k]) > widths[k]:
+                    lines += wrap("  ".join(filter(None, row[: k + 1])), WIDTH, "  ")
+                    row = [""] * (k + 1) + row[k + 1 :]
+            cells = [wrap(cell, limit) for cell, limit in zip(row, widths, strict=True)]
+            for depth in range(max(map(len, cells)) * any(row)):
                 parts = []
                 for cell, limit, side in zip(cells, widths, self.align, strict=True):
                     piece = cell[depth] if depth < len(cell) else ""
                     padding = " " * (limit - width(piece))
                     parts.append(piece + padding if side == "l" else padding + piece)
-                lines.append((" " * _GAP).join(parts).rstrip())
-            if self.head and position == 0:
-                lines.append("-" * WIDTH)
-        return "\n".join(lines + (["-" * WIDTH, *wrap(self.note, WIDTH)] if self.note else []))
+                lines.append((" " * gap).join(parts).rstrip())
+        return "\n".join(lines + wrap(f"  {self.note}", WIDTH, "  ") * bool(self.note))
 
     def as_html(self, **options: object) -> str:
         """Return the table as HTML."""
@@ -79,7 +93,8 @@ class Table(SimpleTable):
 
         def line(row: list[str], tag: str) -> str:
             cells = (
-                f'<{tag} style="text-align:{styles[side]}">{to_html(cell)}</{tag}>'
+                f'<{tag} style="padding:.15em .6em;text-align:{styles[side]}">'
+                f"{to_html(cell)}</{tag}>"
                 for cell, side in zip(row, self.align, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>\n"
@@ -100,7 +115,7 @@ class Table(SimpleTable):
             if side == "l" and max(map(len, column)) > min(limit, _LONG_CELL)
             else side
             for side, limit, column in zip(
-                self.align, self._widths(), zip(*self.head, *self.body, strict=True), strict=True
+                self.align, self._layout()[0], zip(*self.head, *self.body, strict=True), strict=True
             )
         )
         rows = [" & ".join(map(to_latex, row)) + r" \\" for row in (*self.head, *self.body)]
@@ -133,7 +148,7 @@ class Passage:
 
     def as_text(self) -> str:
         """Return the passage in at most 80 columns."""
-        lines = _heading(self.title)
+        lines = [*wrap(self.title, WIDTH), "=" * WIDTH]
         for lead, *paragraphs in self.items:
             lines += wrap(lead, WIDTH, "  ") if lead else []
             for text in paragraphs:
@@ -195,25 +210,19 @@ Section = Table | Passage
 class SAMEMSummary(Summary):
     """A statsmodels summary with prose between its tables.
 
-    ``tables`` holds the tables alone: those of the fit, and then those that are ``added`` to say
-    what to report, wherever they are shown.
+    ``tables`` holds the tables alone.
     """
 
-    def __init__(self, blocks: Iterable[Section], added: Iterable[Section] = ()) -> None:
+    def __init__(self, blocks: Iterable[Section]) -> None:
         super().__init__()
-        self._blocks, last = list(blocks), set(map(id, added))
-        tables = (block for block in self._blocks if isinstance(block, Table))
-        self.tables = sorted(tables, key=lambda table: id(table) in last)
-        self._places = {id(table): k for k, table in enumerate(self.tables)}
+        self._blocks = list(blocks)
+        self.tables = [block for block in self._blocks if isinstance(block, Table)]
 
     def _shown(self) -> list[Section]:
         """Return the blocks, following the caller's changes to ``tables`` and ``extra_txt``."""
-        tables = dict(enumerate(self.tables))
-        shown = [
-            b if isinstance(b, Passage) else tables.pop(self._places[id(b)], None)
-            for b in self._blocks
-        ]
-        shown += tables.values()
+        tables = iter(self.tables)
+        shown = [b if isinstance(b, Passage) else next(tables, None) for b in self._blocks]
+        shown += tables
         if self.extra_txt:
             shown.append(Passage("Remarks", [("", line) for line in self.extra_txt.splitlines()]))
         return [block for block in shown if block is not None]

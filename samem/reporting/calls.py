@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,16 @@ def repeating_call(fitted: FittedModel) -> str:
     fit |= {name: getattr(settings, name) for name in searched if not is_strict}
     formulas = [part.formula for part in fitted.blueprint.parts]
     return _code(fitted, formulas, _model_options(fitted), fit)
+
+
+def grading_call(strict: FittedModel, grades: dict[int, int]) -> str:
+    """Write code that fits the recommended model with more subgroups in some partitions."""
+    sizes = zip(strict.names.partitions, strict.estimate.fit.sizes, strict=True)
+    numbers = {name: grades.get(j, size) for j, (name, size) in enumerate(sizes)}
+    given = [name for name, own in zip(numbers, strict.settings.fixed_labels, strict=True) if own]
+    labels = _Source(f"res.memberships[{given!r}]") if given else None
+    arguments = _arguments({"n_subgroups": numbers, "memberships": labels})
+    return "\n".join(_closed("res.recommended.model.fit(", arguments))
 
 
 def _model_options(fitted: FittedModel) -> dict[str, Any]:
@@ -83,13 +94,32 @@ def _code(
             data, model = f"{data}.assign(**{{{name!r}: {role}}})", model | {role: name}
             supplied = tuple(other for other in supplied if other != name)
     model = {role: _as_given(role, value, supplied) for role, value in model.items()}
-    lines = ["samem.from_formula(", *written, f"{_INDENT}{data},", *_arguments(model)]
+    lines = [f"{_INDENT}{data},", *_arguments(model)]
     if fitted.tally.rows_excluded:
         lines.append(f"{_INDENT}subset=subset,  # the rows that were selected")
-    lines += [").fit(", *_arguments(fit)]
+    fitting = _arguments(fit)
     if any(fitted.settings.fixed_labels):
-        lines.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
-    return "\n".join([*lines, ")"])
+        fitting.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
+    return "\n".join(
+        ["samem.from_formula(", *written, *_packed(lines), *_closed(").fit(", fitting)]
+    )
+
+
+def _packed(arguments: list[str]) -> list[str]:
+    """Put as many arguments on a line as fit. One with a comment keeps a line to itself."""
+    lines: list[str] = []
+    for line in arguments:
+        both = f"{lines[-1]} {line.strip()}" if lines else "#"
+        if "#" not in both and width(both) <= WIDTH and lines[-1].endswith(","):
+            lines[-1] = both
+        else:
+            lines.append(line)
+    return lines
+
+
+def _closed(start: str, arguments: list[str]) -> list[str]:
+    line = start + " ".join(map(str.strip, arguments)).removesuffix(",") + ")"
+    return [line] if width(line) <= WIDTH and "#" not in line else [start, *_packed(arguments), ")"]
 
 
 def _as_given(role: str, value: Any, supplied: tuple[str, ...]) -> Any:
@@ -113,7 +143,8 @@ def _as_given(role: str, value: Any, supplied: tuple[str, ...]) -> Any:
 def _literal(text: str) -> list[str]:
     """Write a string as lines that fit the page, and that Python joins again."""
     lines = [""]
-    for word in text.replace(" + ", " \0+ ").split("\0"):
+    # Lines break before a +, unless it is inside a short term such as (1 + log(x)|id).
+    for word in re.findall(r"(?s).(?:\((?:[^()]|\([^()]{0,20}\)){0,40}\)|(?!(?<= )\+ ).)*", text):
         if lines[-1] and width(_INDENT + repr(lines[-1] + word)) >= WIDTH:
             lines.append("")
         lines[-1] += word

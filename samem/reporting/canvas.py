@@ -12,14 +12,18 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from samem.design.terms import SmoothTerm
 from samem.exceptions import OptionError
 from samem.reporting.markup import visible, wrap
+from samem.results.names import Names
 
 #: Okabe and Ito's palette, without the yellow that is lost on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 NEUTRAL = "#555555"
+RUG = 0.02  # of a panel's height, for each subgroup
 LEGEND: dict[str, Any] = {"fontsize": "x-small", "title_fontsize": "x-small", "columnspacing": 1}
 #: The caller's axes, one for each panel.
 Panels = Axes | Sequence[Axes] | np.ndarray
@@ -121,24 +125,39 @@ def draw_band(
     axes.fill_between(x, *band, color=colour, alpha=alpha, linewidth=0, zorder=zorder)
 
 
+def draw_rug(axes: Axes, x: np.ndarray, subgroup: int, row: int) -> None:
+    """Mark along the foot of a panel where a subgroup was seen."""
+    marks = np.column_stack([x.repeat(2), np.tile(RUG * (row + np.array([0.1, 1])), len(x))])
+    path = Path(marks, np.tile([Path.MOVETO, Path.LINETO], len(x)))
+    colour, where = line_style(subgroup)["color"], axes.get_xaxis_transform()
+    axes.add_artist(PathPatch(path, transform=where, color=colour, linewidth=0.4, alpha=0.6))
+
+
 class CovariateAxis:
     """Places a smooth term's covariate, held as numbers or days, on a horizontal axis."""
 
-    def __init__(self, term: SmoothTerm) -> None:
+    def __init__(self, term: SmoothTerm, names: Names) -> None:
         self._term, self._factor, self._shift = term, 1, 0.0
-        self.name = term.covariate
+        self.name = names.label(term.covariate)
         if term.scale.kind == "dates":
             self._shift = float(dates.date2num(np.datetime64("1970-01-01")))
         elif term.scale.kind == "durations":
             span = term.basis.upper - term.basis.lower
             unit = next((name for name, n in _PER_DAY.items() if span * n >= 3), "seconds")
-            self._factor, self.name = _PER_DAY[unit], f"{term.covariate} ({unit})"
+            self._factor, self.name = _PER_DAY[unit], f"{self.name} ({unit})"
 
     def __call__(self, numbers: np.ndarray) -> np.ndarray:
         return numbers * self._factor + self._shift
 
-    def mark(self, axes: Axes) -> None:
-        """Give the axis ticks of the covariate's kind."""
+    def ticks(self, axes: Axes) -> np.ndarray:
+        """Return the covariate's values at the ticks that show."""
+        ticks, (left, right) = axes.get_xticks(), axes.get_xlim()
+        return (ticks[(left <= ticks) & (ticks <= right)] - self._shift) / self._factor
+
+    def mark(self, axes: Axes, ends: tuple[float, float] | None = None) -> None:
+        """Give the axis ticks of the covariate's kind, and stop it just past some ``ends``."""
+        if ends is not None and ends[0] < ends[1]:
+            axes.set_xlim(*self(np.array(ends) + (ends[1] - ends[0]) * np.array([-0.04, 0.04])))
         if self._term.scale.kind == "dates":
             zone = self._term.from_numbers(0.0).tz or dates.UTC
             axes.xaxis_date(zone)

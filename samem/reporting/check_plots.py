@@ -16,18 +16,24 @@ from samem.reporting.markup import pvalue
 from samem.results.comparison import Comparison
 from samem.results.descriptives import normal_quantiles
 from samem.results.fitted import FittedModel
+from samem.results.names import Names
 from samem.results.predictions import diagnostic_residuals, fitted_values
 
 _MOST_POINTS = 5000
 
 
 @with_fonts
-def plot_comparison(comparison: Comparison, ax: Panels | None, fig: Figure | None) -> Figure:
+def plot_comparison(
+    comparisons: list[Comparison], names: Names, ax: Panels | None, fig: Figure | None
+) -> Figure:
     """Draw a panel per variable: bars for proportions, and box plots for measurements."""
-    variables, labels, by_subject = list(comparison), comparison.labels, comparison.by_subject
+    variables = [(each, variable) for each in comparisons for variable in each]
     figure, axes = panels(len(variables), ax, fig)
-    grouping = f"Subgroup of {comparison.name}"
-    for panel, (name, rows, levels, values, varies) in zip(axes, variables, strict=True):
+    for panel, (each, (code, rows, levels, values, varies)) in zip(axes, variables, strict=True):
+        labels, by_subject, name = each.labels, each.by_subject, names.label(code)
+        grouping = f"Subgroup of {each.name}"
+        if len(levels) == 2:  # the first level's bars would only mirror the second's
+            name, rows, levels = f"{name}: {levels[1]}", rows[1:], []
         means, errors = (rows.filter(regex=f"^{part}_").to_numpy() for part in ("mean", "se"))
         p = pvalue(rows["p_overall"].iloc[0])
         title = name, "no test" if p == "-" else f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
@@ -65,7 +71,8 @@ def _bars(
     for g, name in enumerate(labels):
         x = np.arange(len(means)) + (g - (len(labels) - 1) / 2) * step if levels else [g]
         axes.bar(x, means[:, g], step, label=literal(name), **fill_style(g))
-        axes.errorbar(x, means[:, g], errors[:, g], fmt="none", ecolor="black", elinewidth=0.8)
+        reach = np.minimum(errors[:, g], [means[:, g], 1 - means[:, g]]).clip(0)
+        axes.errorbar(x, means[:, g], reach, fmt="none", ecolor="black", elinewidth=0.8)
     _ticks(axes, levels or labels)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     if levels:
@@ -103,7 +110,9 @@ def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None)
     estimated = [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
     figure, axes = panels(2 * len(means) + len(fitted.names.effects) + len(estimated), ax, fig)
     remaining = iter(axes)
-    for response, x, y in zip(fitted.names.responses, means, residuals, strict=True):
+    for response, x, y in zip(
+        map(fitted.names.label, fitted.names.responses), means, residuals, strict=True
+    ):
         panel, shown, title = next(remaining), np.flatnonzero(~np.isnan(y)), ["Residuals"]
         if (size := len(shown)) > _MOST_POINTS:
             shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
@@ -114,7 +123,8 @@ def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None)
         name = kind + f" of {response}" * (len(means) > 1)
         _quantiles(next(remaining), y[~np.isnan(y)], name, "Residuals against a normal")
     for name, values in zip(fitted.names.effects, fitted.subjects.effects.T, strict=True):
-        _quantiles(next(remaining), values, "Predicted effect", f"Random {name}")
+        tail = fitted.estimate.fit.parameters.variance.tail
+        _quantiles(next(remaining), values, "Predicted effect", f"Random {name}", tail)
     for term, panel in zip(estimated, remaining, strict=True):
         _posteriors(panel, fitted, term)
     return figure
@@ -124,17 +134,17 @@ def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, alpha: float | None = None) 
     axes.plot(x, y, ".", alpha=alpha, color=NEUTRAL, markersize=5, markeredgewidth=0)
 
 
-def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str) -> None:
-    """Draw a normal Q-Q plot; of many values, evenly spaced ones that include both extremes."""
+def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str, df: float = np.inf) -> None:
+    """Draw a Q-Q plot; of many values, evenly spaced ones that include both extremes."""
     size, ranks = len(values), np.arange(len(values))
     if size > _MOST_POINTS:
         tail = _MOST_POINTS // 5
         middle = np.linspace(tail, size - tail - 1, _MOST_POINTS - 2 * tail).astype(int)
         ranks = np.concatenate([ranks[:tail], middle, ranks[-tail:]])
-    normal, value, line = normal_quantiles(values).to_numpy()[ranks].T
+    normal, value, line = normal_quantiles(values, df).to_numpy()[ranks].T
     _dots(axes, normal, value)
     axes.plot(normal[[0, -1]], line[[0, -1]], color="black", linewidth=0.8)
-    label(axes, "Normal quantile", name, title)
+    label(axes, "Normal quantile" if np.isinf(df) else f"Quantile of t on {df:.1f} df", name, title)
 
 
 def _posteriors(axes: Axes, fitted: FittedModel, term: int) -> None:

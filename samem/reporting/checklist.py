@@ -7,31 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from samem.frames.scales import Scale
 from samem.reporting.blocks import Table
-from samem.reporting.estimates import describe_basis
-from samem.reporting.markup import number
-from samem.reporting.summary import criterion_in_use, describe_starts
+from samem.reporting.markup import number, on_scale
+from samem.reporting.summary import criterion_in_use, describe_errors, describe_starts
 from samem.results import descriptives
 from samem.results.fitted import FittedModel
-from samem.results.variances import correlation_name
 
 _MOST_VISITS = 20
 _MOST_LEVELS = 12
 
 
-def _on_scale(scale: Scale, value: float) -> str:
-    """Format a value; durations are in days."""
-    if scale.kind != "dates":
-        return number(value)
-    return str(scale.from_numbers(value)[0].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00"))
-
-
 def _figures(table: pd.DataFrame) -> list[list[str]]:
     """Format each row's mean, standard deviation, least, median and greatest."""
     return [
-        [_on_scale(r.scale, r.mean), number(r.std)]
-        + [_on_scale(r.scale, value) for value in (r.min, r.median, r.max)]
+        [on_scale(r.scale, r.mean), number(r.std)]
+        + [on_scale(r.scale, value) for value in (r.min, r.median, r.max)]
         for r in table.itertuples()
     ]
 
@@ -62,13 +52,19 @@ def distributions(fitted: FittedModel) -> Iterator[Table]:
         if len(counts) > _MOST_LEVELS or len(counts) == fitted.tally.n_subjects:
             # So many levels may be another name for the subjects.
             counts = pd.Series({f"{len(counts):,} levels": counts.sum()})
-        levels += [(name, k, f"{n:,}", f"{n / counts.sum():.1%}") for k, n in counts.items()]
-    rows = [[name, *row] for name, row in zip(table.index, _figures(table), strict=True)]
-    note = "Over the rows used, unweighted."
+            counts.name = factors[name].name
+        levels += [
+            (name, k, f"{n:,}", counts.name, f"{n / counts.sum():.1%}") for k, n in counts.items()
+        ]
+    figures = zip(table.index, table["over"], _figures(table), strict=True)
+    rows = [[fitted.names.label(name), over, *row] for name, over, row in figures]
+    note = "Unweighted. A variable that is constant within subjects counts once for each."
     timed = any(scale.kind != "numbers" for scale in table["scale"])
-    yield Table("Numeric variables", ["", *_FIGURES], rows, "lrrrrr", note + f" {_DAYS}" * timed)
+    yield Table(
+        "Numeric variables", ["", "over", *_FIGURES], rows, "llrrrrr", note + f" {_DAYS}" * timed
+    )
     if levels:
-        yield Table("Categorical variables", ["", "level", "rows", "share"], levels, "llrr", note)
+        yield Table("Categorical variables", ["", "level", "count", "of", "share"], levels, "llrlr")
 
 
 def missing_data(fitted: FittedModel) -> Table:
@@ -90,6 +86,18 @@ def missing_data(fitted: FittedModel) -> Table:
     return Table("Missing data", None, [(name, f"{n:,}") for name, n in counts], "lr", note)
 
 
+def _basis(fitted: FittedModel, term: int) -> str:
+    """Describe a term's splines."""
+    smooth = fitted.blueprint.smooths[term]
+    if smooth.kind == "varying":
+        return "linear coefficients by subgroup"
+    size = f"{smooth.basis.df} by {smooth.across.df}" if smooth.across else smooth.basis.df
+    parts = [f"{size} B-splines of degree {smooth.basis.degree}"]
+    if smooth.penalty:
+        parts.append(f"penalty {smooth.penalty}")
+    return ", ".join(parts + ["one shared level"] * smooth.shape_only)
+
+
 def specification(fitted: FittedModel) -> Table:
     """Tabulate the model's assumptions and how it was searched for."""
     settings, blueprint = fitted.settings, fitted.blueprint
@@ -101,7 +109,7 @@ def specification(fitted: FittedModel) -> Table:
         sizes = (
             f"{allowed[0]} to {allowed[-1]}, searched" if allowed[1:] else f"{allowed[0]}, fixed"
         )
-        text = f"{describe_basis(fitted, term)}; number of subgroups {sizes}"
+        text = f"{_basis(fitted, term)}; number of subgroups {sizes}"
         if formula := blueprint.membership_formulas[partition]:
             text += f"; predicted by {formula}, fitted jointly"
         rows.append((name, text))
@@ -109,13 +117,13 @@ def specification(fitted: FittedModel) -> Table:
     selection = f"{criterion_in_use(fitted).upper()}, term by term"
     if settings.criterion == "strict":
         selection += " after the choice of how subjects vary, keeping the distinct subgroups"
-    structure, nugget = fitted.estimate.fit.structure, fitted.estimate.nugget is not None
+    structure = fitted.estimate.fit.structure
     variances = [
         f"{structure.variances[j]} by {fitted.names.partitions[j]}" for j in structure.scaled
     ]
     rows += [
         ("Random effects", ", ".join(fitted.names.effects) or "none"),
-        ("Errors' correlation", correlation_name(fitted) + " with a nugget" * nugget),
+        ("Errors", describe_errors(fitted) or "independent"),
         ("Variances", "; ".join(variances) or "the same in every subgroup"),
         ("Selection", selection),
         ("Smallest searched subgroup", f"{settings.min_size:,} subjects"),
@@ -150,20 +158,3 @@ def guide() -> Table:
     ]
     note = "GRoLTS: the Guidelines for Reporting on Latent Trajectory Studies."
     return Table("Where to find each topic", ["topic", "section"], rows, "ll", note)
-
-
-def curve_values(name: str, curves: pd.DataFrame, scale: Scale) -> Table:
-    """Tabulate five points of each curve, across the range that its members were seen in."""
-    rows = []
-    keys = [key for key in ("subgroup", "level") if key in curves]
-    for key, curve in curves.groupby(keys, sort=False, observed=True):
-        subgroup = ", ".join(map(str, key))
-        points = curve.iloc[np.linspace(0, len(curve) - 1, 5).round().astype(int)]
-        x = scale.to_numbers(points["x"], name)
-        rows.append([subgroup, "at", *(_on_scale(scale, value) for value in x)])
-        figures = zip(points["fit"], points["se"], strict=True)
-        rows.append(["", "effect", *(f"{fit:.3g} ({se:.2g})" for fit, se in figures)])
-    headers = ["subgroup", "", "start", "quarter", "middle", "three quarters", "end"]
-    note = "Across the range in which each subgroup's members were seen, with standard errors."
-    note += " Durations are in days." * (scale.kind == "durations")
-    return Table(f"Values of {name}", headers, rows, "llrrrrr", note)

@@ -11,14 +11,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from samem.design.terms import SmoothTerm
 from samem.reporting.canvas import (
     COLOURS,
     LEGEND,
     NEUTRAL,
+    RUG,
     CovariateAxis,
     Panels,
     draw_band,
+    draw_rug,
     label,
     line_style,
     literal,
@@ -29,15 +30,10 @@ from samem.reporting.markup import percent
 from samem.reporting.summary import criterion_in_use
 from samem.reporting.surface_plots import draw_surfaces
 from samem.results.curves import curves as curve_table
+from samem.results.descriptives import rug, well_seen
 from samem.results.fitted import FittedModel
 from samem.results.paths import bic_path
 from samem.results.tables import recommended_score
-
-
-def _terms(fitted: FittedModel, term: str | None) -> list[int]:
-    """Return the named term, or all of them; with none, `FittedModel.term` says what to do."""
-    everything = list(range(len(fitted.names.terms)))
-    return everything if term is None and everything else [fitted.names.term(term)]
 
 
 @with_fonts
@@ -51,7 +47,8 @@ def plot_curves(
     fig: Figure | None,
 ) -> Figure:
     """Draw a panel per term."""
-    terms = _terms(fitted, term) if size is None else [fitted.names.term(term)]
+    terms = [*range(len(fitted.names.terms))] * (term is None and size is None)
+    terms = terms or [fitted.names.term(term)]
     drawn = [curve_table(fitted, j, None, alpha, simultaneous, size) for j in terms]
     figure, axes = panels(sum(_count_panels(fitted, j, size) for j in terms), ax, fig)
     remaining = iter(axes)
@@ -68,7 +65,9 @@ def plot_curves(
             detail = f"{size} chosen, {detail}"
         effect = f"Effect on {fitted.linked(j)}"
         if smooth.across:
-            draw_surfaces([next(remaining) for _ in sizes], smooth, table, sizes, effect)
+            draw_surfaces(
+                [next(remaining) for _ in sizes], smooth, table, sizes, effect, fitted.names
+            )
         elif smooth.kind == "varying":
             _draw_coefficients(panel := next(remaining), table, sizes)
             label(panel, "Coefficient", effect, smooth.name, detail.replace("bands", "intervals"))
@@ -77,10 +76,12 @@ def plot_curves(
                 table.groupby("level", sort=False) if "level" in table else [(smooth.name, table)]
             )
             for name, part in levels:
-                _draw_curves(panel := next(remaining), smooth, part, sizes)
+                _draw_curves(panel := next(remaining), fitted, j, part, sizes)
                 title = smooth.name if name == smooth.name else f"s({smooth.covariate}):{name}"
                 whose = "; n is over all levels" * (name != smooth.name)
-                label(panel, CovariateAxis(smooth).name, effect, title, detail + whose)
+                label(
+                    panel, CovariateAxis(smooth, fitted.names).name, effect, title, detail + whose
+                )
     return figure
 
 
@@ -92,22 +93,29 @@ def _count_panels(fitted: FittedModel, term: int, size: int | None) -> int:
     return smooth.expansion.n_factors if smooth.kind == "by" else 1
 
 
-def _draw_curves(axes: Axes, smooth: SmoothTerm, table: pd.DataFrame, sizes: np.ndarray) -> None:
-    place, has_bands = CovariateAxis(smooth), table["se"].notna().any()
+def _draw_curves(
+    axes: Axes, fitted: FittedModel, term: int, table: pd.DataFrame, sizes: np.ndarray
+) -> None:
+    smooth, ends = fitted.blueprint.smooths[term], well_seen(fitted, term)
+    place, has_bands = CovariateAxis(smooth, fitted.names), table["se"].notna().any()
     for g, (name, curve) in enumerate(table.groupby("subgroup", sort=False, observed=True)):
         x, entry = place(smooth.to_numbers(curve["x"])), literal(f"{name} (n = {sizes[g]:,})")
         axes.plot(x, curve["fit"].to_numpy(), linewidth=2, label=entry, **line_style(g))
         if has_bands:
             draw_band(axes, x, curve, g, 0.17)
+        if has_bands and fitted.dataset is not None:
+            draw_rug(axes, place(rug(fitted, term, g)), g, g)
     if smooth.kind == "by":
         axes.axhline(0, color=NEUTRAL, linewidth=0.6)
-    columns = 1 if len(sizes) == 1 else 2 if len(sizes) <= 8 else 3
-    axes.legend(title="Subgroup", loc="upper left", ncols=columns, **LEGEND)
+    columns = 2 if len(sizes) <= 8 else 3
+    if len(sizes) > 1:
+        axes.legend(title="Subgroup", loc="upper left", ncols=columns, **LEGEND)
     if len(axes.get_shared_y_axes().get_siblings(axes)) == 1:  # shared limits are the caller's
         if has_bands:
-            _keep_curves_legible(axes, table)
-        _make_room_for_legend(axes, 1 + math.ceil(len(sizes) / columns))
-    place.mark(axes)
+            x = smooth.to_numbers(table["x"])
+            _keep_curves_legible(axes, table[(ends[0] <= x) & (x <= ends[1])], len(sizes))
+        _make_room_for_legend(axes, (1 + math.ceil(len(sizes) / columns)) * (len(sizes) > 1))
+    place.mark(axes, ends)
 
 
 def _draw_coefficients(axes: Axes, table: pd.DataFrame, sizes: np.ndarray) -> None:
@@ -131,13 +139,16 @@ def _make_room_for_legend(axes: Axes, lines: int) -> None:
     axes.set_ylim(bottom, top + (top - bottom) * 0.09 * lines)
 
 
-def _keep_curves_legible(axes: Axes, table: pd.DataFrame) -> None:
+def _keep_curves_legible(axes: Axes, table: pd.DataFrame, rugs: int) -> None:
     """Let a band that flares where there are few visits run off the panel."""
     lowest, highest = table["fit"].min(), table["fit"].max()
     margin = max(0.3 * (highest - lowest), (table["upper"] - table["lower"]).median() * 2)
-    bottom, top = axes.get_ylim()
-    if bottom < lowest - margin < highest + margin or lowest - margin < highest + margin < top:
-        axes.set_ylim(max(bottom, lowest - margin), min(top, highest + margin))
+    bottom, top = (
+        max(table["lower"].min(), lowest - margin),
+        min(table["upper"].max(), highest + margin),
+    )
+    if bottom < top:
+        axes.set_ylim(bottom - (0.04 + RUG * rugs) * (top - bottom), top + 0.05 * (top - bottom))
 
 
 @with_fonts

@@ -9,11 +9,13 @@ import numpy as np
 from samem.reporting.blocks import Table
 from samem.reporting.events import hazard_ratios
 from samem.reporting.markup import fixed, number, percent, pvalue
-from samem.reporting.wald import FIGURES, tabulate
+from samem.reporting.outlines import subgroups
+from samem.reporting.wald import FIGURES, precision, tabulate
 from samem.results import evidence as findings
 from samem.results import tables, variances
 from samem.results.curves import curves
 from samem.results.fitted import FittedModel
+from samem.results.hypotheses import smooth_terms
 from samem.results.recommended import verdicts
 
 #: How each kind of variance component is named.
@@ -25,86 +27,47 @@ _COMPONENTS = {
 }
 
 
-def estimates(fitted: FittedModel, alpha: float) -> Iterator[Table]:
-    """Yield the coefficients, the variances and the subgroups."""
-    if fitted.linear_names:
-        table = tables.linear_coefficients(fitted, alpha)
-        yield tabulate("Linear coefficients", table, ["index", *FIGURES], _on_errors(fitted), alpha)
-    yield from variation(fitted, alpha)
-
-
-def variation(fitted: FittedModel, alpha: float, least: int = 1) -> Iterator[Table]:
-    """Yield the variances, and the subgroups of partitions that have at ``least`` so many."""
+def estimates(
+    fitted: FittedModel, alpha: float, strict: FittedModel | None = None
+) -> Iterator[Table]:
+    """Yield a fit's tables. They are brief if the ``strict`` model is recommended in its place."""
+    yield from coefficients(fitted, alpha, strict)
     if (cuts := findings.thresholds(fitted)) is not None:
         note = "A positive coefficient favours the higher categories."
         yield tabulate("Thresholds", cuts, ["index", "estimate", "se"], note)
     yield from _variances(fitted)
     yield from _subgroup_variances(fitted)
-    yield from _subgroups(fitted, alpha, least)
+    if rows := [
+        (r.Index, r.n_subgroups, f"{r.df:.4g}", fixed(r.statistic, 1), pvalue(r.pvalue))
+        for r in smooth_terms(fitted).itertuples()
+    ]:
+        headers = ["term", "subgroups", "df", "statistic", "p"]
+        yield Table("Smooth terms: tests of no effect", headers, rows, "lrrrr")
+    for j, labels in enumerate(fitted.labels):
+        yield from subgroups(fitted, j, alpha, strict is not None)
+        if fitted.blueprint.membership_formulas[j] and len(labels) > 1:
+            yield from _odds_ratios(fitted, j, alpha)
     yield from _varying(fitted, alpha)
     yield from hazard_ratios(fitted, alpha)
 
 
-def side_by_side(fitted: FittedModel, strict: FittedModel, alpha: float) -> Iterator[Table]:
-    """Yield the coefficients of the model to report, beside those of the fit as written."""
-    if not strict.linear_names:
+def coefficients(
+    fitted: FittedModel, alpha: float, strict: FittedModel | None = None
+) -> Iterator[Table]:
+    """Yield the linear coefficients, with a column for those of a ``strict`` model."""
+    if not fitted.linear_names:
         return
-    table, other = (tables.linear_coefficients(fit, alpha) for fit in (strict, fitted))
-    table["written"] = [f"{number(row.coef)} ({number(row.se)})" for row in other.itertuples()]
-    title, note = "Model to report: coefficients", _on_errors(strict)
-    columns = ["index", "coef", "se", "pvalue", "interval", "written"]
-    yield tabulate(title, table, columns, note, alpha, written="as written (se)")
-
-
-def describe_basis(fitted: FittedModel, term: int) -> str:
-    """Describe a term's splines."""
-    smooth = fitted.blueprint.smooths[term]
-    if smooth.kind == "varying":
-        return "linear coefficients by subgroup"
-    size = f"{smooth.basis.df} by {smooth.across.df}" if smooth.across else smooth.basis.df
-    parts = [f"{size} B-splines of degree {smooth.basis.degree}"]
-    if smooth.penalty:
-        parts.append(f"penalty {smooth.penalty}")
-    return ", ".join(parts + ["one shared level"] * smooth.shape_only)
-
-
-def _on_errors(fitted: FittedModel) -> str:
-    known = ", and take the numbers of subgroups as known" * bool(fitted.names.terms)
-    return f"Standard errors are robust by {fitted.blueprint.cluster or 'subject'}{known}."
-
-
-def _subgroups(fitted: FittedModel, alpha: float, least: int) -> Iterator[Table]:
-    classification = tables.classification(fitted)
-    for term, name in enumerate(fitted.names.partitions):
-        if len(fitted.labels[term]) < least:
-            continue
-        listed = classification[classification["term"] == name]
-        terms = fitted.estimate.columns.terms_of(term)
-        columns = {
-            "subgroup": [str(label) for label in fitted.labels[term]],
-            "subjects": [f"{size:,}" for size in listed["size"]],
-            "share": [f"{share:.1%}" for share in listed["share"]],
-        }
-        note = " ".join(
-            f"{fitted.names.terms[j] + ': ' if len(terms) > 1 else ''}{describe_basis(fitted, j)}."
-            for j in terms
-        )
-        if len(listed) > 1 and not fitted.settings.fixed_labels[term]:
-            columns["mean posterior"] = [fixed(mean, 3) for mean in listed["mean_posterior"]]
-            columns["odds correct"] = [
-                ">999" if odds > 999 else fixed(odds, 1) for odds in listed["odds_correct"]
-            ]
-            note = (
-                f"Relative entropy {listed['entropy'].iloc[0]:.3f} (1: every label is certain). "
-                "Subjects are counted by label, shares by probability. A mean posterior over 0.7 "
-                f"and odds of correct classification over 5 are the usual marks. {note}"
-            )
-        if any(fitted.blueprint.smooths[j].penalty for j in terms):
-            columns["edf"] = [fixed(edf, 1) for edf in listed["edf"]]
-        rows, align = zip(*columns.values(), strict=True), "l" + "r" * (len(columns) - 1)
-        yield Table(f"Subgroups of {name}", list(columns), rows, align, note)
-        if fitted.blueprint.membership_formulas[term] and len(listed) > 1:
-            yield from _odds_ratios(fitted, term, alpha)
+    table, columns = tables.linear_coefficients(fitted, alpha), ["index", *FIGURES]
+    unit = fitted.blueprint.cluster or "subject"
+    note = f"Standard errors are robust by {unit}."
+    if strict is not None:
+        columns.append("recommended")
+        table["recommended"] = [
+            f"{number(row.coef, precision(row.se))} ({number(row.se, precision(row.se))})"
+            for row in tables.linear_coefficients(strict, alpha).itertuples()
+        ]
+        note = f"Standard errors, the last in brackets, are robust by {unit}."
+    yield tabulate("Linear coefficients", table, columns, note, alpha)
 
 
 def _odds_ratios(fitted: FittedModel, term: int, alpha: float) -> Iterator[Table]:
@@ -124,10 +87,14 @@ def _odds_ratios(fitted: FittedModel, term: int, alpha: float) -> Iterator[Table
 def _variances(fitted: FittedModel) -> Iterator[Table]:
     estimate, table, notes = fitted.estimate, variances.overall_variances(fitted), []
     others = table.set_index("kind")["estimate"]
+
+    def row(label: str, value: float, kind: str) -> tuple[str, str, str, str]:
+        return label, number(value), _error(table.loc[table["kind"] == kind, "se"].max()), ""
+
     rows = [
-        (_COMPONENTS[r.kind].format(r), fixed(r.estimate, 4), "")
+        (_COMPONENTS[r.kind].format(r), fixed(r.estimate, 3), "", "")
         if r.kind == "corr"
-        else (_COMPONENTS[r.kind].format(r), number(r.estimate), number(r.sd))
+        else (_COMPONENTS[r.kind].format(r), number(r.estimate), _error(r.se), number(r.sd))
         for r in table[table["kind"].isin(_COMPONENTS)].itertuples()
     ]
     if "axis" in others:
@@ -141,21 +108,24 @@ def _variances(fitted: FittedModel) -> Iterator[Table]:
         kind = variances.correlation_name(fitted)
         lag = {"ar1": ", one visit apart", "car1": f", one unit of {fitted.blueprint.time} apart"}
         detail = lag.get(kind, "") + ", fixed" * (fitted.settings.fixed_correlation is not None)
-        rows.append((f"Correlation ({kind}{detail})", number(fitted.dep_params), ""))
-    rows += [(label, number(others[name]), "") for name, label in fitted.family.labels.items()]
+        rows.append(row(f"Correlation ({kind}{detail})", fitted.dep_params, "correlation"))
+    rows += [row(label, others[name], name) for name, label in fitted.family.labels.items()]
     if (nugget := estimate.nugget) is not None:
-        rows.append(("Nugget (share of the error that is not serial)", fixed(nugget, 4), ""))
+        rows.append(row("Nugget (share of the error that is not serial)", nugget, "nugget"))
     if any(name.startswith("z(") for name in fitted.names.effects) and estimate.columns.added:
         notes.append("The strict criterion added random effects; z(x) is x standardised.")
     if "tail_df" in others:
-        rows.append(("Degrees of freedom of the t", fixed(others["tail_df"], 2), ""))
+        rows.append(row("Degrees of freedom of the t", others["tail_df"], "tail_df"))
         notes.append("Tails are heavy, so these variances are a multivariate t's scale parameters.")
     if estimate.fit.structure.scaled:
         notes.append("These are averages over the subgroups.")
     if rows:
-        yield Table(
-            "Variance components", ["", "estimate", "std dev"], rows, "lrr", " ".join(notes)
-        )
+        headers = ["", "estimate", "std err", "as std dev"]
+        yield Table("Variance components", headers, rows, "lrrr", " ".join(notes))
+
+
+def _error(se: float) -> str:
+    return number(se, se) if se > 0 else ""
 
 
 def _varying(fitted: FittedModel, alpha: float) -> Iterator[Table]:

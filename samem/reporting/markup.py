@@ -6,6 +6,9 @@ import html
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
+
+from samem.frames.scales import Scale
 
 WIDTH = 80
 
@@ -23,11 +26,33 @@ _LATEX = {
 }
 
 
-def number(value: float) -> str:
-    """Format a quantity whose units are the caller's, and so may be of any size."""
-    if math.isnan(value):
-        return "-"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+def number(value: float, step: float = math.nan) -> str:
+    """Format a quantity of any size, as far as the second digit of ``step``, or to three digits."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    step = step if 0 < step < math.inf else abs(value) / 10 or 1.0
+    decimals = 1 - math.floor(math.log10(step))
+    if value and (decimals > 6 or abs(value) >= 1e9):
+        return f"{value:.{min(max(math.floor(math.log10(abs(value))) + decimals, 1), 9)}e}"
+    return f"{round(value, decimals := max(decimals, 0)) + 0.0:.{decimals}f}"
+
+
+def interval(lower: float, upper: float, step: float) -> str:
+    """Format two limits to the same decimals."""
+    return "" if math.isnan(lower) else f"{number(lower, step)} to {number(upper, step)}"
+
+
+def on_scale(scale: Scale, value: float, as_text: Callable[[float], str] = number) -> str:
+    """Format a covariate's value; durations are in days."""
+    if scale.kind != "dates":
+        return as_text(value)
+    return str(scale.from_numbers(value)[0].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00"))
+
+
+def joined(items: Sequence[str], word: str = "and", once: bool = True) -> str:
+    """Write "a, b and c", by default with each item ``once``."""
+    items = list(dict.fromkeys(items)) if once else items
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def fixed(value: float, digits: int) -> str:
@@ -64,7 +89,7 @@ def wrap(text: str, limit: int, indent: str = "") -> list[str]:
         end = min(len(text), limit)
         while end > start + 1 and width(text[:end]) > limit:
             end -= 1
-        space = text.rfind(" ", max(start + 1, end // 3), end + 1)
+        space = text.rfind(" ", start + 1, end + 1)
         lines.append(text[: space if space > 0 else end])
         text, start = indent + text[space + 1 if space > 0 else end :], len(indent)
     return [*lines, text]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import accumulate
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from samem.exceptions import OptionError
 from samem.reporting.canvas import (
@@ -16,6 +19,7 @@ from samem.reporting.canvas import (
     CovariateAxis,
     Panels,
     draw_band,
+    draw_rug,
     label,
     line_style,
     literal,
@@ -23,53 +27,88 @@ from samem.reporting.canvas import (
 )
 from samem.reporting.fonts import with_fonts
 from samem.results import events
-from samem.results.descriptives import observed_paths
+from samem.results.descriptives import ObservedPaths, is_time, observed_paths, rug, well_seen
 from samem.results.fitted import FittedModel
-from samem.results.spread import spread
-from samem.results.trajectories import axis_of
+from samem.results.spread import LEAST_SHARE, Spread, spread
+from samem.results.trajectories import Paths, axis_of
 
-_MOST_AXES, _LEAST_SHARE = 3, 0.01  # that plot_spread draws
+_MOST_AXES = 3  # that plot_spread draws
+_ROW = 0.045  # of a panel's height, for a line of counts
 _QUANTILES = {0.1: ":", 0.5: "-", 0.9: "--"}
 
 
 @with_fonts
 def plot_trajectories(
     fitted: FittedModel,
-    term: int,
+    terms: list[int],
     most: int,
     seed: int,
     scale: str,
+    overlay: bool,
     ax: Panels | None,
     fig: Figure | None,
 ) -> Figure:
-    """Draw a panel per subgroup, each with at most ``most`` of its subjects."""
-    found, labels = observed_paths(fitted, term, scale), fitted.names.labels_of(term)
-    smooth, visits, curves = found.axis, found.visits, found.curves
-    place, rng = CovariateAxis(smooth), np.random.default_rng(seed)
-    entry = curves.attrs.get("quantity", "curve").split()[0] + ", 95% band"
-    figure, axes = panels(len(labels), ax, fig, share=True)
-    for g, (panel, name, (x, y)) in enumerate(zip(axes, labels, found.means, strict=True)):
-        shown = visits.loc[visits["subgroup"] == g, "subject"].unique()
-        detail = f"n = {len(shown):,}"
-        if len(shown) > most:
-            detail = f"a random {most:,} of {len(shown):,} subjects"
-            shown = rng.choice(shown, most, replace=False)
-        if len(shown):
-            _draw_subjects(panel, place, visits[visits["subject"].isin(shown)], g)
-        panel.plot(place(x), y, "o", color="black", markersize=4, zorder=4, label="observed")
-        curve = curves[curves["subgroup"] == name]
-        along, fit = place(smooth.to_numbers(curve["x"])), curve["fit"].to_numpy()
-        panel.plot(along, fit, color="white", linewidth=5)
-        panel.plot(along, fit, linewidth=2.5, label=entry, **line_style(g))
-        draw_band(panel, along, curve, g, 0.25, zorder=1.9)
-        label(panel, place.name, found.name, f"{smooth.name}, subgroup {name}", detail)
-        place.mark(panel)
-        _followed(panel, place, found.followed[g])
-    for panel in axes if found.is_log else ():
-        _logarithmic(panel)
-    _room(axes, visits["y"].to_numpy())
-    axes[0].legend(loc="upper left", **LEGEND)
+    """Draw a panel per subgroup with at most ``most`` of its subjects, or else one per term."""
+    drawn, rng = [observed_paths(fitted, j, scale) for j in terms], np.random.default_rng(seed)
+    counts = [1 if overlay else len(found.means) for found in drawn]
+    figure, axes = panels(sum(counts), ax, fig, share=len(terms) == 1)
+    for term, found, end, count in zip(terms, drawn, accumulate(counts), counts, strict=True):
+        own, labels, smooth = axes[end - count : end], fitted.names.labels_of(term), found.axis
+        place, visits, is_timed = (
+            CovariateAxis(smooth, fitted.names),
+            found.visits,
+            is_time(fitted, term),
+        )
+        # Lines that jump between two values would show nothing.
+        has_subjects = not overlay and visits["y"].nunique() > 2
+        is_overlaid = overlay and len(labels) > 1
+        for g, name in enumerate(labels):
+            panel, members = own[g * (not overlay)], visits[visits["subgroup"] == g]
+            shown = members["subject"].unique()
+            detail = f"n = {len(shown):,}"
+            if has_subjects and len(shown) > most:
+                detail = f"fit to all; lines: a random {most:,} of {len(shown):,}"
+                shown = rng.choice(shown, most, replace=False)
+            if has_subjects and len(shown):
+                _draw_subjects(panel, place, members[members["subject"].isin(shown)], g)
+            entry = f"{name} ({detail})" if is_overlaid else ""
+            _draw_path(
+                panel, place, found, g, found.curves[found.curves["subgroup"] == name], entry
+            )
+            title = [
+                smooth.name + f", subgroup {name}" * (count > 1),
+                *[detail] * (not is_overlaid),
+            ]
+            label(panel, place.name, found.name, *title)
+            place.mark(panel, None if smooth.kind == "varying" else well_seen(fitted, term))
+            if is_timed:
+                _followed(panel, place, found, g, (len(labels) - 1 - g) * overlay)
+            elif smooth.kind != "varying":
+                draw_rug(panel, place(rug(fitted, term, g)), g, g * overlay)
+        heights = [visits["y"]] if has_subjects else [y for _, y, _ in found.means]
+        heights += [] if has_subjects else [found.curves["fit"]]
+        own[0].legend(loc="upper left", ncols=1 + is_overlaid, **LEGEND)
+        below = _ROW * (len(labels) if overlay else 1) * (1 if is_timed else 0.5) + 0.06
+        above = 0.06 * ((3 + len(labels)) // 2 if is_overlaid else 3) + 0.03
+        for panel in own:
+            _room(panel, np.concatenate(heights), found.is_log, min(below, 0.35), min(above, 0.35))
     return figure
+
+
+def _draw_path(
+    axes: Axes, place: CovariateAxis, found: ObservedPaths, g: int, curve: pd.DataFrame, entry: str
+) -> None:
+    """Draw a path with its averages: in black, unless its ``entry`` is one of several."""
+    (x, observed, expected), style = found.means[g], line_style(g)
+    dots = partial(axes.plot, place(x), color=style["color"] if entry else "black", zorder=4)
+    names = ["observed average", "expected of those observed"] if g == 0 else [None, None]
+    dots(observed, "o", markersize=4, label=names[0])
+    dots(expected, "--", linewidth=1, label=names[1])
+    along, fit = place(found.axis.to_numbers(curve["x"])), curve["fit"].to_numpy()
+    entry = entry or found.curves.attrs.get("quantity", "curve").split()[0] + ", 95% band"
+    axes.plot(along, fit, color="white", linewidth=4)
+    axes.plot(along, fit, linewidth=2.5, label=literal(entry), **style)
+    draw_band(axes, along, curve, g, 0.22, zorder=1.9)
 
 
 def _draw_subjects(axes: Axes, place: CovariateAxis, visits: pd.DataFrame, subgroup: int) -> None:
@@ -80,65 +119,76 @@ def _draw_subjects(axes: Axes, place: CovariateAxis, visits: pd.DataFrame, subgr
     axes.plot(*points.T, ".", markersize=3, markeredgewidth=0, color=colour, alpha=alpha)
 
 
-def _followed(axes: Axes, place: CovariateAxis, counts: pd.Series) -> None:
-    """Write along the foot how many members were seen at or beyond a few points."""
-    texts = [(x, 0.015, f"{n:,}") for x, n in counts.items()]
-    where = axes.get_xaxis_transform()
-    for x, y, text in [*texts, (counts.index[0], 0.065, "still followed")]:
-        axes.text(float(place(x)), y, text, fontsize="x-small", color=NEUTRAL, transform=where)
+def _followed(axes: Axes, place: CovariateAxis, found: ObservedPaths, g: int, row: int) -> None:
+    """Write above each tick how many members were seen there or beyond."""
+    write = partial(axes.text, fontsize="x-small", color=line_style(g)["color"])
+    x, height = place.ticks(axes), 0.015 + _ROW * row
+    for at, n in zip(place(x), found.followed(g, x), strict=True):
+        write(at, height, f"{n:,}", ha="center", transform=axes.get_xaxis_transform())
+    if g == 0 or not axes.texts[len(x) :]:
+        write(0.01, height + _ROW, "still followed", color=NEUTRAL, transform=axes.transAxes)
 
 
 def _logarithmic(axes: Axes) -> None:
     axes.set_yscale("log")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    low, high = axes.get_ylim()
+    is_narrow = high < 5 * low  # it might hold no power of ten
+    axes.yaxis.set_major_locator(MaxNLocator(6) if is_narrow else LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _room(axes: list[Axes], values: np.ndarray) -> None:
-    """Fit the limits to the data, so that a flaring band runs off, with room for the counts."""
-    for panel in axes:
-        is_log = panel.get_yscale() == "log"
-        low, high = np.log([values.min(), values.max()]) if is_log else (values.min(), values.max())
-        ends = np.array([low - 0.18 * (high - low), high + 0.12 * (high - low)])
-        panel.set_ylim(*(np.exp(ends) if is_log else ends))
+def _room(axes: Axes, values: np.ndarray, is_log: bool, below: float, above: float) -> None:
+    """Fit the limits to some values, so that a flaring band runs off; leave shares for words."""
+    values = np.log(values[values > 0]) if is_log else values
+    height = (np.ptp(values) or 1.0) / (1 - below - above)
+    ends = np.array([values.min() - below * height, values.max() + above * height])
+    axes.set_ylim(*(np.exp(ends) if is_log else ends))
+    if is_log:
+        _logarithmic(axes)
 
 
 @with_fonts
 def plot_spread(
-    fitted: FittedModel, position: int, ax: Panels | None, fig: Figure | None
+    fitted: FittedModel, terms: list[int], ax: Panels | None, fig: Figure | None
 ) -> Figure:
-    """Draw the percentile curves along each main axis, and the scores on the first."""
-    found, smooth = spread(fitted, position), axis_of(fitted, position)
-    if found.explained.empty:
-        raise OptionError(
-            f"The model finds no variation between subjects' curves on {smooth.name}."
-        )
-    shown, place = (found.explained.head(_MOST_AXES) > _LEAST_SHARE).sum(), CovariateAxis(smooth)
-    figure, axes = panels(shown + 1, ax, fig)
-    for axis, panel in enumerate(axes[:-1], 1):
-        curves = found.curves(list(_QUANTILES), axis)
-        for g, (_, subgroup) in enumerate(curves.groupby("subgroup", sort=False, observed=True)):
-            for level, curve in subgroup.groupby("quantile"):
-                style = {**line_style(g), "linestyle": _QUANTILES[level]}
-                name = f"{100 * level:.0f}th" if g == 0 else None
-                x = place(smooth.to_numbers(curve["x"]))
-                panel.plot(x, curve["fit"].to_numpy(), label=name, **style)
-        title = (
-            f"Axis {axis}: {found.shapes[axis]}",
-            f"{found.explained[axis]:.0%} of the variation",
-        )
-        label(panel, place.name, fitted.linked(position), *title)
-        place.mark(panel)
-    names = fitted.names.labels_of(position)
-    for g, name in enumerate(names if len(names) > 1 else ()):
-        axes[0].plot(
-            [], [], color=line_style(g)["color"], linewidth=4, label=literal(f"subgroup {name}")
-        )
-    axes[0].legend(title="Percentile", reverse=True, **LEGEND)
-    axes[-1].hist(found.scores[1], bins=min(30, 2 * int(len(found.scores) ** 0.5)), color=NEUTRAL)
-    label(axes[-1], "Score on axis 1", "Subjects", f"Scores on {smooth.name}")
+    """Draw each term's percentile curves along its main axes, and its scores on the first."""
+    spreads = {j: found for j in terms if len((found := spread(fitted, j)).explained)}
+    if not spreads:
+        name = fitted.names.terms[terms[0]]
+        raise OptionError(f"The model finds no variation between subjects' curves on {name}.")
+    counts = [(s.explained.head(_MOST_AXES) > LEAST_SHARE).sum() + 1 for s in spreads.values()]
+    figure, axes = panels(sum(counts), ax, fig)
+    for (term, found), end, count in zip(spreads.items(), accumulate(counts), counts, strict=True):
+        smooth, names = axis_of(fitted, term), fitted.names.labels_of(term)
+        *own, last = axes[end - count : end]
+        for axis, panel in enumerate(own, 1):
+            _draw_percentiles(panel, fitted, term, found, axis)
+        for g, name in enumerate(names if len(names) > 1 else ()):
+            own[0].plot([], [], linewidth=4, label=literal(f"subgroup {name}"), **line_style(g))
+        own[0].legend(title="Percentile", reverse=True, **LEGEND)
+        last.hist(found.scores[1], bins=min(30, 2 * int(len(found.scores) ** 0.5)), color=NEUTRAL)
+        label(last, "Score on axis 1", "Subjects", f"Scores on {smooth.name}")
     return figure
+
+
+def _draw_percentiles(axes: Axes, fitted: FittedModel, term: int, found: Spread, axis: int) -> None:
+    paths, curves = Paths(fitted, term), found.curves(list(_QUANTILES), axis, scale="response")
+    place = CovariateAxis(smooth := paths.smooth, fitted.names)
+    if smooth.kind != "varying":
+        x, (low, high) = smooth.to_numbers(curves["x"]), well_seen(fitted, term)
+        curves = curves[(low <= x) & (x <= high)]
+    for g, (_, subgroup) in enumerate(curves.groupby("subgroup", sort=False, observed=True)):
+        for level, curve in subgroup.groupby("quantile"):
+            style = {**line_style(g), "linestyle": _QUANTILES[level]}
+            name = f"{100 * level:.0f}th" if g == 0 else None
+            x = place(smooth.to_numbers(curve["x"]))
+            axes.plot(x, curve["fit"].to_numpy(), label=name, **style)
+    if paths.inverse and paths.inverse.function != "sqrt" and (curves["fit"] > 0).all():
+        _logarithmic(axes)
+    title = f"Axis {axis}: {found.shapes[axis]}", f"{found.explained[axis]:.0%} of the variation"
+    label(axes, place.name, curves.attrs["quantity"], *title)
+    place.mark(axes)
 
 
 @with_fonts
@@ -159,8 +209,13 @@ def plot_survival(
         title = fitted.names.partitions[partition] + f", cause {cause}" * bool(event.causes[1:])
         since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
         label(
-            panel, event.exit, table.attrs["quantity"].capitalize(), title, f"steps: {steps}{since}"
+            panel,
+            fitted.names.label(event.exit),
+            table.attrs["quantity"].capitalize(),
+            title,
+            f"steps: {steps}{since}",
         )
         panel.set_ylim(-0.02, 1.02)
-    axes[0].legend(title="Subgroup", **LEGEND)
+    if len(fitted.labels[partition]) > 1:
+        axes[0].legend(title="Subgroup", **LEGEND)
     return figure

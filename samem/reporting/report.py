@@ -14,16 +14,19 @@ from matplotlib.figure import Figure
 from samem.exceptions import OptionError
 from samem.persistence.files import replacing
 from samem.reporting import checklist, estimates, summary
-from samem.reporting.blocks import Code, Section
+from samem.reporting.blocks import Code, Section, Table
 from samem.reporting.calls import repeating_call
 from samem.reporting.canvas import OffscreenFigure
 from samem.reporting.check_plots import plot_diagnostics
 from samem.reporting.curve_plots import plot_bic, plot_candidates, plot_curves
 from samem.reporting.markup import to_html, visible
+from samem.reporting.opening import differing, leading, opening
 from samem.reporting.path_plots import plot_spread, plot_survival, plot_trajectories
-from samem.results.curves import curves as curve_table
+from samem.results.descriptives import is_time
 from samem.results.fitted import FittedModel
 
+#: A block, some HTML, or a figure with its caption.
+_Part = Section | str | tuple[Figure, str]
 _DPI = 130
 _MOST_SUBJECTS = 50  # drawn in one panel; more would hide the curve
 _STYLE = """
@@ -74,33 +77,41 @@ def check_path(path: str | os.PathLike[str]) -> Path:
 def write_report(fitted: FittedModel, path: str | os.PathLike[str], alpha: float) -> None:
     """Write the report; an old one stays until the new one is whole."""
     target = check_path(path)
-    strict = summary.differing(fitted)
-    reported = strict or fitted
-    coefficients = estimates.side_by_side(fitted, strict, alpha) if strict else ()
-    code = Code("The call", "res = " + repeating_call(fitted)).as_html()
+    model, strict = leading(fitted), differing(fitted)
+    other = strict and (fitted if model is strict else strict)
+    call = Code("The call", "res = " + repeating_call(fitted))
+    evidence = estimates.evidence(fitted) if fitted.labels else ()
+    first = _named(fitted, [*opening(fitted, alpha), *evidence], "all models")
     sections = {
-        "Findings": _blocks(
-            [*summary.findings(fitted), *coefficients, *summary.evidence_of(fitted)]
-        ),
-        "Curves": list(_curves(reported, alpha)),
-        "Event": list(_event(reported, alpha)),
-        "Estimates": list(_estimates(reported, alpha)),
-        "Diagnostics": list(_diagnostics(reported)),
-        "Data": list(_data(fitted)),
-        "Method": [checklist.specification(reported).as_html(), code],
-        "Models compared": [
-            *(_as_written(fitted, alpha) if strict else ()),
-            *_candidates(fitted, alpha),
-        ],
-        "GRoLTS checklist": [checklist.guide().as_html()],
+        "Findings": first + _named(model, summary.overview(model)),
+        "Curves": _named(model, _curves(model, alpha)),
+        "Event": _named(model, _event(model, alpha)),
+        "Estimates": _named(model, estimates.estimates(model, alpha)),
+        "Diagnostics": _named(model, _diagnostics(model)),
+        "Data": _named(model, _data(model)),
+        "Method": _named(model, [checklist.specification(model), *[call] * (model is fitted)]),
+        "Models compared": _named(model, _candidates(model, alpha, True)),
     }
+    if other:
+        sections[f"The {_name(other)}"] = _named(
+            other,
+            [
+                *[call] * (other is fitted),
+                *summary.overview(other, "Overview"),
+                *estimates.estimates(other, alpha),
+                *_candidates(other, alpha, False),
+            ],
+        )
+    sections["GRoLTS checklist"] = [checklist.guide().as_html()]
     present = [(title, parts) for title, parts in sections.items() if parts]
     links = " ".join(f'<a href="#part{k}">{title}</a>' for k, (title, _) in enumerate(present))
     body = "\n".join(
         "\n".join([f'<h2 id="part{k}">{title}</h2>', *parts])
         for k, (title, parts) in enumerate(present)
     )
-    title = html.escape(visible(f"Subgroup analysis of {fitted.blueprint.response}"))
+    title = html.escape(
+        visible(f"Subgroup analysis of {fitted.names.label(fitted.blueprint.response)}")
+    )
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -111,8 +122,20 @@ def write_report(fitted: FittedModel, path: str | os.PathLike[str], alpha: float
         file.write(page.encode("utf-8"))
 
 
-def _blocks(blocks: Iterable[Section]) -> list[str]:
-    return [block.as_html() for block in blocks]
+def _name(fitted: FittedModel) -> str:
+    return "recommended model" if fitted.settings.criterion == "strict" else "model as written"
+
+
+def _named(fitted: FittedModel, parts: Iterable[_Part], name: str = "") -> list[str]:
+    """Render some parts, with their model's name on each table and figure."""
+    name, shown = name or _name(fitted), []
+    for part in parts:
+        if isinstance(part, Table):
+            part.title += f" ({name})"
+        elif isinstance(part, tuple):
+            part = _picture(part[0], f"{name.capitalize()}. {part[1]}")
+        shown.append(part if isinstance(part, str) else part.as_html())
+    return shown
 
 
 def _picture(figure: Figure, caption: str) -> str:
@@ -130,7 +153,7 @@ def _removed(what: str) -> str:
     return f"<p><em>{what} cannot be shown: the data were removed from these results.</em></p>"
 
 
-def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
+def _curves(fitted: FittedModel, alpha: float) -> Iterator[_Part]:
     sizes = [fitted.estimate.fit.sizes[j] for j in fitted.blueprint.partition_of]
     if not sizes:
         return
@@ -140,28 +163,30 @@ def _curves(fitted: FittedModel, alpha: float) -> Iterator[str]:
         if fitted.blueprint.smooths[j].kind == "varying":
             continue
         if sizes[j] > 1 or max(sizes) == 1:
-            yield _picture(
+            gap = "the other covariates change along it"
+            if is_time(fitted, j):
+                gap = "those who leave are unlike those who stay"
+            yield (
                 plot_trajectories(
-                    fitted, j, _MOST_SUBJECTS, 0, "response", None, OffscreenFigure()
+                    fitted, [j], _MOST_SUBJECTS, 0, "response", False, None, OffscreenFigure()
                 ),
-                f"The path of each subgroup on {name}, averaged over the cohort's covariates, with "
-                "its observed means (dots), its members' data (thin lines), and the number of them "
-                "still followed. The path is that of every member, had none left, so it parts from "
-                "the dots where those who leave are unlike those who stay.",
+                f"The path on {name} (thick) is for the whole cohort. Dots are observed averages, "
+                "and should follow the dashes, which the model expects of the same visits. Both "
+                f"part from the path where {gap}.",
             )
         if sizes[j] == 1 and fitted.found.axes and len(fitted.found.axes[j]) > 1:
-            yield _picture(
-                plot_spread(fitted, j, None, OffscreenFigure()),
+            yield (
+                plot_spread(fitted, [j], None, OffscreenFigure()),
                 f"The main ways in which subjects' curves on {name} differ.",
             )
-    yield _picture(
+    yield (
         plot_curves(fitted, None, None, alpha, False, None, OffscreenFigure()),
-        "Each term's part in the response, over the range in which each subgroup's members were "
-        "seen. A term without by= averages zero over the fitted rows.",
+        "Each term's part in the response, where each subgroup's members were seen. A term "
+        "without by= averages zero over the fitted rows.",
     )
 
 
-def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
+def _event(fitted: FittedModel, alpha: float) -> Iterator[_Part]:
     if fitted.blueprint.event is None:
         return
     sizes = fitted.estimate.fit.sizes
@@ -169,57 +194,46 @@ def _event(fitted: FittedModel, alpha: float) -> Iterator[str]:
         yield _removed("Survival by subgroup")
         return
     for j in [j for j, size in enumerate(sizes) if size > 1] or range(len(sizes))[:1]:
-        yield _picture(
+        yield (
             plot_survival(fitted, j, alpha, None, OffscreenFigure()),
             f"The event in each subgroup on {fitted.names.partitions[j]}, averaged over its "
             "members' covariates. The steps are the data, weighted by the posteriors.",
         )
 
 
-def _as_written(fitted: FittedModel, alpha: float) -> list[str]:
-    return _blocks([summary.as_written(fitted), *estimates.estimates(fitted, alpha)])
-
-
-def _estimates(fitted: FittedModel, alpha: float) -> Iterator[str]:
-    yield from _blocks(estimates.estimates(fitted, alpha))
-    for j, term in enumerate(fitted.blueprint.smooths):
-        if term.kind in ("curve", "by"):
-            yield checklist.curve_values(term.name, curve_table(fitted, j), term.scale).as_html()
-
-
-def _candidates(fitted: FittedModel, alpha: float) -> Iterator[str]:
+def _candidates(fitted: FittedModel, alpha: float, with_curves: bool) -> Iterator[_Part]:
     paths = fitted.paths
     if any(len(path) > 1 for path in paths):
-        yield _picture(
+        yield (
             plot_bic(fitted, None, None, None, OffscreenFigure()),
             "Each term's candidates, with their differences from the best. A ring marks this "
             "model's number. A hollow point is a bound, which a full fit may undercut.",
         )
     listed = summary.paths(fitted, every_criterion=True)
     for j, (path, table) in enumerate(zip(paths, listed, strict=True)):
-        yield table.as_html()
-        if len(path) > 1:
+        yield table
+        if len(path) > 1 and with_curves:
             name = fitted.names.terms[term := fitted.estimate.columns.terms_of(j)[0]]
-            yield _picture(
+            yield (
                 plot_candidates(fitted, term, alpha, OffscreenFigure()),
                 f"The curves of every candidate for {name}, where each subgroup has visits.",
             )
 
 
-def _diagnostics(fitted: FittedModel) -> Iterator[str]:
+def _diagnostics(fitted: FittedModel) -> Iterator[_Part]:
     if fitted.dataset is None:
         yield _removed("Residuals, random effects and posterior probabilities")
         return
-    yield _picture(
+    yield (
         plot_diagnostics(fitted, None, OffscreenFigure()),
         "Subject-level residuals, and any random effects and posterior probabilities. Points "
         "that leave a line at its ends show heavy tails or skew.",
     )
 
 
-def _data(fitted: FittedModel) -> Iterator[str]:
-    yield checklist.missing_data(fitted).as_html()
+def _data(fitted: FittedModel) -> Iterator[_Part]:
+    yield checklist.missing_data(fitted)
     if fitted.dataset is None:
         yield _removed("Visit times and the variables' distributions")
     else:
-        yield from _blocks([*checklist.visit_times(fitted), *checklist.distributions(fitted)])
+        yield from (*checklist.visit_times(fitted), *checklist.distributions(fitted))

@@ -7,63 +7,65 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from samem.persistence.remove_data import to_report
-from samem.reporting.blocks import Code, Passage, SAMEMSummary, Section, Table
-from samem.reporting.calls import repeating_call
-from samem.reporting.estimates import estimates, evidence, side_by_side, variation
+from samem.reporting.blocks import Passage, SAMEMSummary, Section, Table
+from samem.reporting.estimates import estimates, evidence
 from samem.reporting.events import describe_event
-from samem.reporting.markup import fixed
-from samem.reporting.verdicts import advice, first_release
+from samem.reporting.markup import fixed, pvalue
+from samem.reporting.opening import differing, opening
 from samem.results import tables
+from samem.results.evidence import evidence as evidence_frame
 from samem.results.fitted import INDEFINITE, FittedModel
+from samem.results.notes import worded
 from samem.results.paths import bic_path
-from samem.results.recommended import is_as_written, recommended
+from samem.results.recommended import is_as_written
 from samem.results.remarks import starts_at_best
+from samem.results.variances import correlation_name
+from samem.support.display import Parts
 from samem.support.messages import count
 
 _METHODS = {"em": "maximum likelihood (EM)", "backfit": "backfit"}
 
 
-def summarise(fitted: FittedModel, alpha: float) -> SAMEMSummary:
-    """Build the summary."""
-    strict = differing(fitted)
-    if strict is None:
-        blocks = [
-            *findings(fitted),
-            *estimates(fitted, alpha),
-            *evidence_of(fitted),
-            *paths(fitted),
-        ]
-        return SAMEMSummary(blocks)
-    added = [*side_by_side(fitted, strict, alpha), *variation(strict, alpha, 2)]
-    for table in added[bool(fitted.linear_names) :]:
-        table.title = f"Model to report: {table.title[0].lower()}{table.title[1:]}"
-    added += evidence(fitted)
-    back: list[Section] = [as_written(fitted), *estimates(fitted, alpha), *paths(fitted)]
-    return SAMEMSummary([*findings(fitted), *added, *back], added)
+def summarise(fitted: FittedModel, alpha: float, verdict: bool) -> SAMEMSummary:
+    """Build the summary. Its tables are all of this fit, and only its ``verdict`` needs another."""
+    first = list(opening(fitted, alpha)) if verdict else []
+    strict = differing(fitted) if verdict else None
+    title = "The rest describes the model as written, and not res.recommended" * bool(strict)
+    blocks = [*first, *overview(fitted, title), *estimates(fitted, alpha, strict)]
+    if verdict and fitted.names.terms:
+        blocks += evidence(fitted)
+    return SAMEMSummary([*blocks, *paths(fitted)])
 
 
-def differing(fitted: FittedModel) -> FittedModel | None:
-    """Return the model to report, if that is another than this one."""
-    strict = to_report(fitted) if fitted.names.terms else None
-    return None if strict is None or is_as_written(fitted) else strict
+def glance(fitted: FittedModel) -> Parts:
+    """Yield a notebook's view of a fit. It shows the verdicts if they are known, and seeks none."""
+    tally, fit = fitted.tally, fitted.estimate.fit
+    kind = "recommended" if fitted.settings.criterion == "strict" else "as written"
+    yield f"SAMEM results, {kind}: {'; '.join(part.formula for part in fitted.blueprint.parts)}"
+    state = [f"{tally.n_rows:,} rows of {tally.n_subjects:,} subjects", describe_errors(fitted)]
+    state += [f"BIC {fitted.criterion('bic'):.1f}", "NOT CONVERGED" * (not fitted.converged)]
+    yield "; ".join(filter(None, state))
+    if fitted.labels:
+        sizes = ["/".join(map(str, counts)) for counts in fit.counts]
+        table = pd.DataFrame({"subgroups": fit.sizes, "sizes": sizes}, fitted.names.partitions)
+        if fitted.found.verdicts is None:
+            yield table.assign(verdict="not tested yet")
+            yield "BIC also finds subgroups in a continuum. summary() tests whether these are real."
+        else:
+            yield table.join(evidence_frame(fitted)[["n_distinct", "verdict"]])
+            if fitted.found.recommended is not None and not is_as_written(fitted):
+                yield "The model to report is .recommended, and not this one. See summary()."
+    if fitted.linear_names:
+        table = tables.linear_coefficients(fitted, 0.05)
+        yield table[["coef", "se", "lower", "upper"]].assign(p=table["pvalue"].map(pvalue))
 
 
-def evidence_of(fitted: FittedModel) -> Iterator[Table]:
-    """Yield the evidence's table, if the model has smooth terms."""
-    return evidence(fitted) if fitted.names.terms else iter(())
-
-
-def findings(fitted: FittedModel) -> Iterator[Section]:
-    """Yield what to report, what was fitted, and any trouble."""
-    strict = to_report(fitted) if fitted.names.terms else None
-    if strict is not None:
-        yield Passage("What to report", advice(fitted, strict))
-        if strict.additions or not is_as_written(fitted):
-            yield Code("The call that fits the model to report", repeating_call(strict))
-    elif fitted.names.terms:
-        yield Passage("Are the subgroups real?", first_release(fitted))
-    yield Table("Semiparametric additive mixed-effect model", None, _overview(fitted), "ll")
+def overview(fitted: FittedModel, title: str = "") -> Iterator[Section]:
+    """Yield what was fitted, and any trouble. A ``title`` marks a fit that a verdict has judged."""
+    # The verdict answers the second, and the tables of paths show where each follow-up ends.
+    answered = ["coverage", *["largest"] * bool(title)]
+    title = title or "Semiparametric additive mixed-effect model"
+    yield Table(title, None, _overview(fitted), "ll")
     if fitted.selected:
         kept = tables.selection(fitted).query("form != 'absent'")
         rows = [(row.Index, row.form, fixed(row.bic_gain, 1)) for row in kept.itertuples()]
@@ -72,21 +74,10 @@ def findings(fitted: FittedModel) -> Iterator[Section]:
         yield Table(
             "Selected terms", ["term", "form", "BIC gain"], rows or [("none", "", "")], "llr", note
         )
-    if notes := dict.fromkeys([*_notes(differing(fitted) or fitted), *fitted.blueprint.notes]):
+    notes = [INDEFINITE] * (not fitted.uncertainty.is_definite)
+    notes += worded((note for note in fitted.remarks if note.kind not in answered), fitted.names)
+    if notes := list(dict.fromkeys([*notes, *fitted.blueprint.notes])):
         yield Passage("Notes", [("", note) for note in notes])
-
-
-def as_written(fitted: FittedModel) -> Passage:
-    """Introduce the tables of a fit that is not the one to report."""
-    lead = "The rest describes the model as you wrote it, which is what res holds."
-    if max(recommended(fitted).estimate.fit.sizes, default=1) > 1:
-        lead += " Each model numbers its own subgroups, so a number may not mean the same in both."
-    notes = [note for note in _notes(fitted) if note not in _notes(recommended(fitted))]
-    return Passage("The fit as written", [(lead,), *(("", note) for note in notes)])
-
-
-def _notes(fitted: FittedModel) -> list[str]:
-    return [INDEFINITE] * (not fitted.uncertainty.is_definite) + list(fitted.notes)
 
 
 def criterion_in_use(fitted: FittedModel) -> str:
@@ -107,23 +98,31 @@ def describe_starts(fitted: FittedModel) -> str:
     return "no subgroups to estimate, so one start"
 
 
+def describe_errors(fitted: FittedModel) -> str:
+    """Name the errors' correlation and tails, unless they are independent and normal."""
+    name, time = correlation_name(fitted), fitted.blueprint.time
+    if name in ("ar1", "car1"):
+        name += f" along {time}" * bool(time) + ", with a nugget" * fitted.settings.nugget
+    heavy = fitted.estimate.fit.structure.heavy_tails
+    return "; ".join([name] * (name != "independence") + ["t tails"] * heavy)
+
+
 def _overview(fitted: FittedModel) -> Iterator[tuple[str, str]]:
     blueprint, settings, tally = fitted.blueprint, fitted.settings, fitted.tally
     for part in blueprint.parts:
         yield "Formula", " ".join(line.strip() for line in part.formula.strip().splitlines())
+    if errors := describe_errors(fitted):
+        yield "Errors", errors
     yield from describe_event(fitted)
     yield from fitted.family.describe(fitted.blueprint, fitted.estimate.columns.n_effects)
     criterion = "strict" if settings.criterion == "strict" else settings.criterion.upper()
     yield "Method", f"{_METHODS[settings.method]}, criterion {criterion}, seed {settings.seed}"
-    unit = "measurement" if blueprint.is_stacked else "row"
-    yield (
-        "Data",
-        f"{count(tally.n_rows, unit)} of {tally.n_subjects:,} subjects",
-    )
-    least, median, most = (f"{visits:,.10g}" for visits in tally.visits)
-    spread = least if least == most else f"{least} to {most} (median {median})"
-    yield "Visits", f"{spread} for each {blueprint.group}"
-    yield "Dropped", describe_losses(fitted)
+    rows = count(tally.n_rows, "measurement" if blueprint.is_stacked else "row")
+    least, _, most = (f"{visits:,.10g}" for visits in tally.visits)
+    visits = f"{least} to " * (least != most) + f"{most} visits for each {blueprint.group}"
+    yield "Data", f"{rows} of {tally.n_subjects:,} subjects; {visits}"
+    if losses := describe_losses(fitted):
+        yield "Dropped", losses
     if blueprint.cluster is not None:
         yield (
             "Clusters",
@@ -135,28 +134,11 @@ def _overview(fitted: FittedModel) -> Iterator[tuple[str, str]]:
             f"{blueprint.weights}, scaled to sum to Kish's effective sample size, "
             f"{fitted.estimate.fit.n:,.1f}, which is also BIC's n",
         )
+    criteria = ", ".join(f"{c.upper()} {fitted.criterion(c):.2f}" for c in ("aic", "bic", "icl"))
     df = f"{round(fitted.estimate.fit.df, 1):g}"
-    yield "Likelihood", f"log-likelihood {fitted.llf:.2f} with {df} parameters"
-    yield (
-        "Criteria",
-        ", ".join(f"{c.upper()} {fitted.criterion(c):.2f}" for c in ("aic", "bic", "icl")),
-    )
-    if strict := differing(fitted):
-        yield (
-            "To report",
-            f"{_bic_to_report(fitted, strict)}; the other figures here are as written",
-        )
+    yield "Log-lik", f"{fitted.llf:.2f} with {df} parameters; {criteria}"
     state = "yes" if fitted.converged else "NO (see the notes)"
     yield "Converged", f"{state}; {describe_starts(fitted)}"
-
-
-def _bic_to_report(fitted: FittedModel, strict: FittedModel) -> str:
-    text = f"BIC {strict.criterion('bic'):.2f}"
-    if strict.settings.limits != fitted.settings.limits:
-        return f"{text}, which is of a censored response and does not compare"
-    if strict.criterion("bic") > fitted.criterion("bic"):
-        return f"{text}, which is higher because subgroups that are not distinct also improve a fit"
-    return text
 
 
 def describe_losses(fitted: FittedModel) -> str:
@@ -172,7 +154,7 @@ def describe_losses(fitted: FittedModel) -> str:
         parts.append(f"{count(tally.subjects_dropped, 'subject')} lost every row")
     if tally.rows_excluded:
         parts.append(f"{count(tally.rows_excluded, 'row')} outside the subset")
-    return "; ".join(parts) or "nothing"
+    return "; ".join(parts)
 
 
 def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]:
@@ -193,7 +175,7 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
         "sizes",
         "",
     ]
-    note = "Other terms are at their chosen numbers of subgroups."
+    note = ""
     if selection.examined:
         note = (
             "This is the search that the verdict rests on, with other terms at BIC's numbers"
@@ -227,7 +209,9 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
         if len(rows) > 1 or every_criterion:
             align = "r" * (len(headers) - 2) + "ll"
             title = f"{used.upper()} path of {name}"
-            yield Table(title, headers, rows, align, note + _path_remarks(fitted, j, path))
+            yield Table(
+                title, headers, rows, align, (note + _path_remarks(fitted, j, path)).strip()
+            )
 
 
 def _path_remarks(fitted: FittedModel, partition: int, path: pd.DataFrame) -> str:

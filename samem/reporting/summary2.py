@@ -10,7 +10,8 @@ from statsmodels.iolib.summary2 import Summary
 
 from samem.reporting.blocks import Code, Passage, Table
 from samem.reporting.markup import to_html, to_latex, visible
-from samem.reporting.summary import differing, findings
+from samem.reporting.opening import differing, opening
+from samem.reporting.summary import overview
 from samem.reporting.wald import FIGURES, headings
 from samem.results.fitted import FittedModel
 from samem.results.tables import linear_coefficients
@@ -51,12 +52,12 @@ def summarise_in_frames(
 ) -> Summary:
     """Lay out the overview and the linear coefficients, then the verdicts and the notes."""
     summary = EscapedSummary()
-    for block in findings(fitted):
+    for block in (*opening(fitted, alpha), *overview(fitted)):
         if isinstance(block, Code):
             continue
         if isinstance(block, Passage):
-            for item in block.items:
-                summary.add_text(" ".join(item).strip())
+            for lead, *text in block.items:
+                summary.add_text(" ".join([f"{lead}."] * bool(lead) + text))
         else:
             summary.add_df(pd.DataFrame(block.body), index=False, header=False, align="l")
             summary.add_title(summary.title or title or block.title)

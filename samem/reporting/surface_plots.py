@@ -10,15 +10,21 @@ from matplotlib.ticker import MaxNLocator
 from samem.design.terms import SmoothTerm
 from samem.reporting.canvas import CovariateAxis, label
 from samem.results.curves import on_grid, second_margin
+from samem.results.names import Names
 
 _SHOWN = 0.98  # the quantile of the heights that the colours run to, since corners can flare
 
 
 def draw_surfaces(
-    axes: list[Axes], smooth: SmoothTerm, table: pd.DataFrame, sizes: np.ndarray, effect: str
+    axes: list[Axes],
+    smooth: SmoothTerm,
+    table: pd.DataFrame,
+    sizes: np.ndarray,
+    effect: str,
+    names: Names,
 ) -> None:
     """Draw a panel per subgroup, on one scale of colours."""
-    across, up = CovariateAxis(smooth), CovariateAxis(second_margin(smooth))
+    across, up = CovariateAxis(smooth, names), CovariateAxis(second_margin(smooth), names)
     reach = table["fit"].abs().quantile(_SHOWN) or 1.0
     levels = MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
     subgroups = table.groupby("subgroup", sort=False, observed=True)

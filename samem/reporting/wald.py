@@ -13,13 +13,11 @@ from samem.reporting.markup import fixed, number, percent, pvalue
 #: A whole Wald table's columns, in statsmodels' order.
 FIGURES = ("coef", "se", "statistic", "pvalue", "lower", "upper")
 _FORMATS: dict[str, Callable[[float], str]] = {
-    **dict.fromkeys(("coef", "estimate", "fit", "ratio", "se", "lower", "upper"), number),
     "statistic": lambda value: fixed(value, 2) if abs(value) < 1e5 else number(value),
     "pvalue": pvalue,
     "missing": "{:.0%}".format,
-    "interval": str,
-    "written": str,
 }
+_ESTIMATES = ("coef", "estimate", "fit", "ratio", "se", "lower", "upper", "interval", "recommended")
 
 
 def headings(table: pd.DataFrame, alpha: float) -> dict[str, str]:
@@ -49,9 +47,22 @@ def tabulate(
     ``"index"`` shows the rows' names, and ``"interval"`` both limits in one cell.
     """
     table, names = table.assign(index=table.index), headings(table, alpha) | renamed
+
+    def text(value: float, row: pd.Series) -> str:
+        if "ratio" in row:
+            return number(value, min(value / 10, row["upper"] - row["lower"]))
+        return number(value, precision(row["se"]))
+
+    rows = [row for _, row in table.iterrows()]
+    cells = {k: [text(row[k], row) for row in rows] for k in _ESTIMATES[:-2] if k in table}
     if "interval" in columns:
-        table["interval"] = table["lower"].map(number) + " to " + table["upper"].map(number)
-    cells = (map(_FORMATS.get(column, str), table[column]) for column in columns)
+        cells["interval"] = [*map("{} to {}".format, cells["lower"], cells["upper"])]
+    shown = (cells.get(k) or map(_FORMATS.get(k, str), table[k]) for k in columns)
     headers = [names.get(column, column) for column in columns]
-    align = "".join("r" if column in _FORMATS else "l" for column in columns)
-    return Table(title, headers, zip(*cells, strict=True), align, note)
+    align = "".join("r" if k in (*_FORMATS, *_ESTIMATES) else "l" for k in columns)
+    return Table(title, headers, zip(*shown, strict=True), align, note)
+
+
+def precision(se: float) -> float:
+    """Return `number`'s step for an estimate: three decimals, unless its error is far from 1."""
+    return 0.01 if 0.01 <= se < 10 else se

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
+from samem.design.baselines import time_variables_of
 from samem.design.terms import SmoothTerm
 from samem.exceptions import OptionError
 from samem.formula.transforms import inverse_of
@@ -15,11 +17,13 @@ from samem.frames.scales import Scale
 from samem.inference.standardisation import axis_of
 from samem.results.curves import curves
 from samem.results.fitted import FittedModel
+from samem.results.predictions import by_row, fitted_values
 from samem.results.trajectories import trajectories
 
 _FIGURES = ["mean", "std", "min", "median", "max"]
 _BINS, _FEWEST_ROWS = 10, 2.5  # of the observed means; one or two rows are no mean
-_COUNTS = 5  # places along the axis at which those still followed are counted
+_THIN = 0.05  # of the range: how far a plot goes past where several subjects were seen
+_RUG = 500  # marks across a plot
 
 
 def visit_times(fitted: FittedModel) -> tuple[str, pd.DataFrame] | None:
@@ -51,17 +55,21 @@ def distributions(fitted: FittedModel) -> tuple[pd.DataFrame, dict[str, pd.Serie
     for smooth, x in zip(blueprint.smooths, dataset.design.smooth, strict=True):
         if smooth.covariate:
             measured[smooth.covariate] = x[responses == smooth.response], smooth.scale
-    counts = {}
+    counts, over = {}, dict.fromkeys(measured, "rows")
+    owner = dataset.design.subject_of_row[dataset.once_each]
     for name, whole in dataset.frame.iloc[dataset.once_each].items():
-        if name in blueprint.subject_columns:
+        if name in blueprint.subject_columns or name in measured:
             continue
-        if (column := whole.dropna()).dtype.kind in "iufmM":
+        by_subject = whole.groupby(owner)
+        over[name] = "subjects" if by_subject.nunique().max() <= 1 else "rows"
+        column = (by_subject.first() if over[name] == "subjects" else whole).dropna()
+        if column.dtype.kind in "iufmM":
             scale = Scale.of(column)
-            measured.setdefault(name, (scale.to_numbers(column, name), scale))
+            measured[name] = scale.to_numbers(column, name), scale
         else:
-            counts[name] = column.value_counts(sort=False).loc[lambda n: n > 0]
+            counts[name] = column.value_counts(sort=False).loc[lambda n: n > 0].rename(over[name])
     table = pd.DataFrame([pd.Series(x).agg(_FIGURES) for x, _ in measured.values()], list(measured))
-    return table.assign(scale=[scale for _, scale in measured.values()]), counts
+    return table.assign(scale=[s for _, s in measured.values()], over=table.index.map(over)), counts
 
 
 @dataclass(frozen=True)
@@ -74,8 +82,7 @@ class ObservedPaths:
     name, is_log : what y is, and whether it was modelled by its logarithm and is positive.
     curves : the fitted paths, as `trajectories` or `curves` gives them.
     visits : ``subgroup`` (its position), ``subject, x, y``, in order of subject and x.
-    means : by subgroup, the x and y of the observed means, weighted by the posteriors.
-    followed : a few x by subgroup: the number of members who were seen there or beyond.
+    means : by subgroup, x with the observed and the fitted means, weighted by the posteriors.
     """
 
     axis: SmoothTerm
@@ -83,8 +90,37 @@ class ObservedPaths:
     is_log: bool
     curves: pd.DataFrame
     visits: pd.DataFrame
-    means: list[tuple[np.ndarray, np.ndarray]]
-    followed: pd.DataFrame
+    means: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+    def followed(self, subgroup: int, x: np.ndarray) -> np.ndarray:
+        """Count the members who were seen at each x or beyond; before the start, that is all."""
+        visits = self.visits[self.visits["subgroup"] == subgroup]
+        last = visits.groupby("subject")["x"].max().to_numpy()
+        return (x[:, None] <= last).sum(axis=1)
+
+
+def is_time(fitted: FittedModel, term: int) -> bool:
+    """Say whether a term runs along the visits' time, so that subjects can drop out along it."""
+    blueprint, smooth = fitted.blueprint, fitted.blueprint.smooths[term]
+    known = time_variables_of(blueprint, fitted.data.design)
+    reads = blueprint.columns_of(smooth.covariate) if smooth.covariate else ()
+    return smooth.scale.kind != "numbers" or any(known.get(name) for name in reads)
+
+
+def well_seen(fitted: FittedModel, term: int) -> tuple[float, float]:
+    """Return a term's range, less an end that only a few subjects reach."""
+    cores, ranges = fitted.estimate.cores[term], fitted.estimate.ranges[term]
+    margin = _THIN * (cores.max() - cores.min()) or np.inf
+    return max(ranges.min(), cores.min() - margin), min(ranges.max(), cores.max() + margin)
+
+
+def rug(fitted: FittedModel, term: int, subgroup: int) -> np.ndarray:
+    """Return where a subgroup's members were seen, no finer than a plot can show."""
+    design, smooth = fitted.data.design, fitted.blueprint.smooths[term]
+    assigned = fitted.subjects.assigned[fitted.blueprint.partition_of[term]]
+    is_own = (assigned[design.subject_of_row] == subgroup) & (design.responses == smooth.response)
+    x = design.smooth[term][is_own]
+    return x[np.unique(np.rint(smooth.basis.unit(x) * _RUG), return_index=True)[1]]
 
 
 def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
@@ -101,28 +137,29 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
         raise OptionError(f"{smooth.name} has no curve of its own. Use scale='response'.")
     if scale == "partial":
         paths, y = curves(fitted, term), _partial_residuals(fitted, term)
-        name, seen = f"Partial residual of {name}", design.responses == smooth.response
+        name, seen = (
+            f"Partial residual of {fitted.names.label(name)}",
+            design.responses == smooth.response,
+        )
     else:
         paths, seen = trajectories(fitted, term, None, None, scale, 0.05), np.ones(len(y), bool)
         inverse = inverse_of(name) if paths.attrs["quantity"].startswith("median") else None
         if design.by[term] is not None and not smooth.across:
             seen = design.term(term)[1].any(axis=1)  # the rows that the term acts on
+    expected = (by_row(fitted, fitted_values(fitted)) + y - design.endog)[seen]
     x, y, owner, undo = x[seen], y[seen], design.subject_of_row[seen], inverse or np.asarray
 
     weights = 1.0 if design.weights is None else design.weights / design.weights.mean()
     posterior, assigned = fitted.subjects.posteriors[partition], fitted.subjects.assigned[partition]
-    means = [_binned_means(x, y, shares[owner]) for shares in weights * posterior.T]
+    means = [_binned_means(shares[owner], x, y, expected) for shares in weights * posterior.T]
     visits = pd.DataFrame({"subgroup": assigned[owner], "subject": owner, "x": x, "y": undo(y)})
-    last, points = visits.groupby("subject").max(), np.linspace(x.min(), x.max(), _COUNTS + 1)[:-1]
-    members = last["subgroup"].to_numpy()[:, None] == np.arange(len(means))
     return ObservedPaths(
         smooth,
-        inverse.name if inverse else name,
+        fitted.names.label(inverse.name if inverse else name),
         bool(inverse and inverse.function != "sqrt" and (visits["y"] > 0).all()),
         paths,
         visits.sort_values(["subject", "x"]),
-        [(where, undo(mean)) for where, mean in means],
-        pd.DataFrame((points[:, None] <= last["x"].to_numpy()) @ members.astype(int), points),
+        [(where, undo(mean), undo(fit)) for where, mean, fit in means],
     )
 
 
@@ -138,18 +175,19 @@ def _partial_residuals(fitted: FittedModel, term: int) -> np.ndarray:
     return residuals
 
 
-def _binned_means(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return weighted means of x and y, (2, bins), at each value of x or else in even bins."""
+def _binned_means(weights: np.ndarray, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Return weighted means of x and some others, at each value of x or else in even bins."""
     values, bins = np.unique(x, return_inverse=True)
     if len(values) > 2 * _BINS:
         bins = np.minimum((x - values[0]) / np.ptp(values) * _BINS, _BINS - 1).astype(int)
-    mass, *sums = (np.bincount(bins, weights * each) for each in (1.0, x, y))
+    mass, *sums = (np.bincount(bins, weights * each) for each in (1.0, x, *others))
     return np.array(sums)[:, mass >= _FEWEST_ROWS] / mass[mass >= _FEWEST_ROWS]
 
 
-def normal_quantiles(values: np.ndarray) -> pd.DataFrame:
-    """Tabulate a Q-Q plot: ``normal, value``, and the ``line`` through the quartiles."""
-    normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
+def normal_quantiles(values: np.ndarray, df: float = np.inf) -> pd.DataFrame:
+    """Tabulate a Q-Q plot: ``normal`` (or t), ``value``, and the ``line`` through the quartiles."""
+    quantile = ndtri if np.isinf(df) else partial(stdtrit, df)
+    normal = quantile((np.arange(len(values)) + 0.5) / len(values))
     lower, upper = np.quantile(values, [0.25, 0.75])
-    line = (lower + upper) / 2 + normal * (upper - lower) / (2 * ndtri(0.75))
+    line = (lower + upper) / 2 + normal * (upper - lower) / (2 * quantile(0.75))
     return pd.DataFrame({"normal": normal, "value": np.sort(values), "line": line})

@@ -66,6 +66,8 @@ class Findings:
     verdicts, pairs : by partition.
     axes : by term, the share and the shape of each axis along which subjects' curves vary.
     midpoints : by additive term, its averages in the middle of each subgroup's follow-up.
+    outlines : by term, a few round values of its covariate, and each subgroup's averages there.
+    quartiles : one term, what varies between subjects along it, and its quartiles there.
     independence : the statistic, df and p-value of the event's test of conditional independence.
     """
 
@@ -75,6 +77,8 @@ class Findings:
     pairs: tuple[list[Pair], ...] | None = None
     axes: list[list[tuple[float, str]]] | None = None
     midpoints: dict[int, np.ndarray] = field(default_factory=dict)
+    outlines: dict[int, tuple[np.ndarray, np.ndarray | None]] = field(default_factory=dict)
+    quartiles: tuple[int, str, np.ndarray] | None = None
     independence: tuple[float, int, float] | None = None
 
 
@@ -113,7 +117,9 @@ class FittedModel:
     @property
     def names(self) -> Names:
         """The names of its terms, subgroups and parameters."""
-        return Names(self.blueprint, self.estimate, self.labels, self.selected)
+        return Names(
+            self.blueprint, self.estimate, self.labels, self.selected, self.settings.variable_labels
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -233,7 +239,7 @@ class FittedModel:
 
     def linked(self, term: int) -> str:
         """Return the response on the scale on which the terms add up."""
-        link, response = self.settings.link, self.names.response_of(term)
+        link, response = self.settings.link, self.names.label(self.names.response_of(term))
         return response if link == "identity" else f"{link} of {response}"
 
     @property

@@ -59,6 +59,16 @@ def term_tests(
     return pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
 
 
+def smooth_terms(fitted: FittedModel) -> pd.DataFrame:
+    """Test of each smooth term that all of its curves are zero."""
+    rows = []
+    for j in range(len(fitted.names.terms)):
+        statistic, pvalue, df = _joint_test(fitted, [j], [])
+        rows.append((len(fitted.names.labels_of(j)), float(df), statistic, pvalue))
+    index = pd.Index(fitted.names.terms, name="term")
+    return pd.DataFrame(rows, index, ["n_subgroups", "df", "statistic", "pvalue"])
+
+
 def _joint_test(fitted: FittedModel, terms: list[int], linear: list[int]) -> _Test:
     """Test that some terms' curves and some linear coefficients are all zero."""
     estimate, fit = fitted.estimate, fitted.estimate.fit

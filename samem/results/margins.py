@@ -12,6 +12,7 @@ from samem.inference.prediction import Predictor, delta_variance
 from samem.inference.standardisation import GRADIENT, MEAN, averages
 from samem.inference.wald import wald_table
 from samem.results.fitted import FittedModel
+from samem.support.display import Displayed, Parts
 from samem.support.options import probability
 from samem.support.parallel import one_blas_thread
 
@@ -19,7 +20,7 @@ _NUDGE = 1e-2  # of a column's standard deviation, on either side
 
 
 @dataclass(frozen=True, repr=False)
-class MarginalEffects:
+class MarginalEffects(Displayed):
     """Average marginal effects, under the names that statsmodels uses.
 
     Attributes
@@ -39,8 +40,8 @@ class MarginalEffects:
         names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         return pd.DataFrame(table.drop(columns="df").to_numpy(), self.margeff.index, names)
 
-    def __repr__(self) -> str:
-        return f"Average marginal effects\n{self.summary_frame().to_string()}"
+    def _view(self) -> Parts:
+        yield from ("Average marginal effects", self.summary_frame())
 
 
 def marginal_effects(fitted: FittedModel, dummy: bool) -> MarginalEffects:

@@ -10,6 +10,7 @@ import pandas as pd
 from samem.design.blueprint import Blueprint
 from samem.exceptions import OptionError
 from samem.families.effects import Power
+from samem.formula.transforms import inverse_of
 from samem.inference.estimate import Estimate
 
 #: Each candidate term of ``select=True``, with its form and the BIC that it gains.
@@ -24,6 +25,7 @@ class Names:
     estimate: Estimate
     labels: tuple[pd.Index, ...]
     selected: Selected
+    variable_labels: dict[str, str]
 
     @property
     def terms(self) -> list[str]:
@@ -59,6 +61,16 @@ class Names:
             ),
         ]
 
+    def label(self, code: str) -> str:
+        """Return the caller's words for a column, or for its logarithm; else the code itself."""
+        for column, words in self.variable_labels.items():
+            if code in (column, f"Q({column!r})", f'Q("{column}")', f"C({column})"):
+                return words
+        inverse = inverse_of(code) if self.variable_labels else None
+        if inverse and not inverse.shift and self.label(inverse.name) != inverse.name:
+            return f"{inverse.function} of {self.label(inverse.name)}"
+        return code
+
     def response_of(self, term: int) -> str:
         """Return the response that a term belongs to."""
         return self.responses[self.blueprint.smooths[term].response]
@@ -73,6 +85,14 @@ class Names:
             return self.blueprint.term_index(self._checked(name))
         sizes = [len(self.labels[j]) for j in self.blueprint.partition_of]
         return _only_divided(self.terms, sizes)
+
+    def to_draw(self, name: str | None) -> list[int]:
+        """Find a term as `term` does; where that would need a name, return every term."""
+        divided = sum(len(self.labels[j]) > 1 for j in self.blueprint.partition_of)
+        if name is None and len(self.terms) > 1 and divided != 1:
+            smooths = enumerate(self.blueprint.smooths)
+            return [j for j, term in smooths if term.kind != "varying"] or [self.term(name)]
+        return [self.term(name)]
 
     def partition(self, name: str | None) -> int:
         """Find a partition by its own name or a term's, or else the only one with subgroups."""

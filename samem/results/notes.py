@@ -13,7 +13,6 @@ from samem.support.messages import Note
 _COVERED = 0.75  # of a covariate's range; a subgroup seen in less gets a note
 _AT_MIN_SIZE = "The fit stopped where a subgroup would fall under min_size={min_size}"
 _LOWER_MIN_SIZE = "Lower min_size, or ask for fewer subgroups."
-_STILL_VALID = "The fit is valid; a simpler random part would fit as well."
 _EXCHANGEABLE = "An estimated exchangeable correlation is a random intercept, and is fitted as one"
 
 
@@ -35,9 +34,9 @@ _WARNINGS: dict[type[Warning], dict[str, str]] = {
         "and initial_fit is None. The results do not depend on it.",
     },
     BoundaryWarning: {
-        "zero variance": "The variance of the random {effects} is at zero. " + _STILL_VALID,
-        "singular": "The random effects ({effects}) have a variance at zero or a correlation of 1. "
-        + _STILL_VALID,
+        "zero variance": "The variance of the random {effects} is at zero. The fit is valid.",
+        "singular": "The covariance of the random effects ({effects}) is singular: subjects vary "
+        "in fewer ways than there are effects. The fit is valid.",
         "no nugget": "The errors' nugget is at the edge of its range. The fit is valid without it.",
         "errors at edge": "The errors' {parameter} is at the edge of its range. Try another "
         "cov_struct.",

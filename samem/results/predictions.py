@@ -22,6 +22,7 @@ from samem.inference.prediction import Predicted, Predictor, Quantity, delta_var
 from samem.inference.wald import critical_value
 from samem.results.fitted import FittedModel, Known, Labelled
 from samem.results.trajectories import categories
+from samem.support.display import Displayed, Parts
 from samem.support.messages import count, quietly, warn
 from samem.support.options import probability
 from samem.support.parallel import one_blas_thread
@@ -30,7 +31,7 @@ LEVELS = ("subject", "subgroup", "population")
 
 
 @dataclass(frozen=True)
-class PredictionResults:
+class PredictionResults(Displayed):
     """Predictions with their uncertainty, under the names that statsmodels uses.
 
     Attributes
@@ -63,6 +64,9 @@ class PredictionResults:
         limits = [f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")]
         values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
         return pd.DataFrame(values, index=self.row_labels, columns=["mean", "mean_se", *limits])
+
+    def _view(self) -> Parts:
+        yield from ("Predictions, with 95% intervals", self.summary_frame())
 
 
 def predict(
@@ -172,6 +176,12 @@ def like_fitted(fitted: FittedModel, values: np.ndarray) -> Labelled:
     table = np.full((len(means), len(fitted.names.responses)), np.nan)
     table[np.unique(design.rows, return_inverse=True)[1], design.responses] = values
     return 0 * means + table.reshape(means.shape)
+
+
+def by_row(fitted: FittedModel, values: Labelled) -> np.ndarray:
+    """Undo `like_fitted`."""
+    design, table = fitted.data.design, values.to_numpy().reshape(len(values), -1)
+    return table[np.unique(design.rows, return_inverse=True)[1], design.responses]
 
 
 def residuals(fitted: FittedModel) -> Labelled:

@@ -101,7 +101,7 @@ def relabelled(
         ),
         known=known,
         cache=Cache(initial_fit=fitted.cache.initial_fit),
-        found=replace(fitted.found, midpoints={}),
+        found=replace(fitted.found, midpoints={}, outlines={}),
     )
     _carry_over(fitted, new, partition, order)
     return new
@@ -121,10 +121,15 @@ def _carry_over(old: FittedModel, new: FittedModel, partition: int, order: np.nd
     numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
     flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
     flat[len(parameters.linear)] = len(parameters.linear)
-    for term, found in old.found.midpoints.items():
+
+    def carried(term: int, found: np.ndarray) -> np.ndarray:
         found = found[order] if old.blueprint.partition_of[term] == partition else found.copy()
-        found[:, GRADIENT] = found[:, GRADIENT][:, flat[: found[:, GRADIENT].shape[1]]]
-        new.found.midpoints[term] = found
+        found[..., GRADIENT] = found[..., GRADIENT][..., flat[: found[..., GRADIENT].shape[-1]]]
+        return found
+
+    new.found.midpoints |= {j: carried(j, found) for j, found in old.found.midpoints.items()}
+    for j, (x, averages) in old.found.outlines.items():
+        new.found.outlines[j] = x, None if averages is None else carried(j, averages)
     if (errors := old.found.uncertainty) is not None:
         flat, params = flat[: len(errors.engine)], np.arange(len(errors.params))
         for term in old.estimate.columns.terms_of(partition):

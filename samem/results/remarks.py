@@ -18,7 +18,7 @@ from samem.mixture.labels import MAX_ENUMERATED, is_enumerated
 from samem.results.fitted import FittedModel
 from samem.results.notes import warning_of, worded
 from samem.results.paths import passed_over
-from samem.support.messages import Note, note, warn
+from samem.support.messages import Note, note
 
 _NO_VARIANCE = 1e-3  # of the noise in a subject's mean: a random effect this small is none
 _EXACT = 1e-10  # of the response's variance: errors this small are rounding
@@ -43,13 +43,13 @@ def remarks(fitted: FittedModel) -> tuple[Note, ...]:
     )
 
 
-def warn_of(fitted: FittedModel) -> None:
-    """Issue the notes that are warnings, except on what the strict criterion chose by itself."""
+def warnings_of(fitted: FittedModel) -> Iterator[tuple[str, type[Warning]]]:
+    """Yield the notes that are warnings, except on what the strict criterion chose by itself."""
     chosen = ["largest", "no nugget", "errors at edge"] * (fitted.settings.criterion == "strict")
     chosen += ["zero variance", "singular"] * bool(fitted.additions)
     for remark in fitted.remarks:
         if (category := warning_of(remark)) and remark.kind not in chosen:
-            warn(next(worded([remark], fitted.names)), category)
+            yield next(worded([remark], fitted.names)), category
 
 
 def starts_at_best(fitted: FittedModel) -> int:

@@ -10,13 +10,14 @@ import pandas as pd
 from samem.exceptions import OptionError
 from samem.inference.resampling import label_stability, likelihood_ratios
 from samem.results.fitted import FittedModel
+from samem.support.display import Displayed, Parts
 from samem.support.parallel import one_blas_thread, progress_bar
 
 _DISSOLVED = 0.5  # a Jaccard index at which a subgroup shares no more than it has lost or gained
 
 
 @dataclass(frozen=True)
-class BootstrapTest:
+class BootstrapTest(Displayed):
     """A parametric bootstrap test of ``n_subgroups`` against one fewer on a term.
 
     Attributes
@@ -39,9 +40,14 @@ class BootstrapTest:
     n_boot: int
     replicates: np.ndarray = field(repr=False)
 
+    def _view(self) -> Parts:
+        yield f"Bootstrap test of {self.n_subgroups} subgroups against {self.n_subgroups - 1}"
+        figures = {name: [getattr(self, name)] for name in ("statistic", "pvalue", "n_boot")}
+        yield pd.DataFrame(figures, [self.term])
+
 
 @dataclass(frozen=True, repr=False)
-class Stability:
+class Stability(Displayed):
     """How well the subgroups reappear when the subjects are resampled.
 
     Attributes
@@ -58,9 +64,9 @@ class Stability:
     subjects: pd.DataFrame
     n_boot: int
 
-    def __repr__(self) -> str:
-        table = self.subgroups.round(3).to_string(index=False)
-        return f"Stability over {self.n_boot} resamples (see .subjects for each subject)\n{table}"
+    def _view(self) -> Parts:
+        yield f"Stability over {self.n_boot} resamples (see .subjects for each subject)"
+        yield self.subgroups.set_index(["term", "subgroup"]).round(3)
 
 
 def bootstrap_lrt(

@@ -12,15 +12,19 @@ from samem.evidence.power import Detection
 from samem.exceptions import OptionError
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.results.fitted import FittedModel
-from samem.results.trajectories import axis_of, standardised, trajectories
+from samem.results.outlines import outlines
+from samem.results.trajectories import Paths, axis_of, standardised, trajectories
 from samem.support import options
+from samem.support.display import Displayed, Parts
+from samem.support.messages import quietly
 from samem.support.parallel import one_blas_thread, progress_bar
 
+LEAST_SHARE = 0.01  # of the variation: a smaller axis is not shown
 _MIDDLE = np.linspace(0.02, 0.98, 60)  # the quantiles of a covariate on which an axis is named
 
 
 @dataclass(frozen=True, repr=False)
-class Spread:
+class Spread(Displayed):
     """How subjects' curves differ from their subgroup's, along axes that are uncorrelated.
 
     Attributes
@@ -41,11 +45,17 @@ class Spread:
     _axes: Axes
 
     def curves(
-        self, quantiles: ArrayLike = (0.1, 0.5, 0.9), axis: int = 1, at: ArrayLike | None = None
+        self,
+        quantiles: ArrayLike = (0.1, 0.5, 0.9),
+        axis: int = 1,
+        at: ArrayLike | None = None,
+        *,
+        scale: str = "linear",
     ) -> pd.DataFrame:
         """Return the mean paths of subjects at some quantiles of one axis, and average on the rest.
 
-        The columns are ``subgroup, quantile, x, fit``, on the scale of the modelled response.
+        The columns are ``subgroup, quantile, x, fit``, on the scale on which the terms add up.
+        ``scale="response"`` undoes a logarithm or a square root.
         """
         fitted, smooth = self._fitted, axis_of(self._fitted, self._term)
         if self.explained.empty:
@@ -73,13 +83,31 @@ class Spread:
             means.assign(quantile=level, fit=means["fit"] + shape * score)
             for level, score in zip(levels, true_scores, strict=True)
         ]
-        return pd.concat(paths, ignore_index=True)[["subgroup", "quantile", "x", "fit"]]
+        table = pd.concat(paths, ignore_index=True)[["subgroup", "quantile", "x", "fit"]]
+        shown = Paths(fitted, self._term, options.one_of("scale", scale, ("linear", "response")))
+        table["fit"] = (shown.inverse or np.asarray)(table["fit"])
+        table.attrs["quantity"] = shown.response if shown.inverse else fitted.linked(self._term)
+        return table
 
-    def __repr__(self) -> str:
-        table = pd.concat([self.explained.round(3), self.shapes], axis=1).to_string()
-        return (
-            f"Spread of {self._fitted.names.terms[self._term]} (see .scores and .curves())\n{table}"
-        )
+    def _at_round_values(self, levels: tuple[float, ...]) -> pd.DataFrame:
+        fitted, term = self._fitted, self._term
+        at = fitted.blueprint.smooths[term].from_numbers(outlines(fitted)[term][0])
+        with quietly():  # a round value may lie just past the data
+            return self.curves(levels, 1, at, scale="response")
+
+    def _view(self) -> Parts:
+        fitted, smooth = self._fitted, self._fitted.blueprint.smooths[self._term]
+        yield f"Spread of {smooth.name} (see .scores and .curves())"
+        sd = fitted.estimate.columns.unit * np.sqrt(self._axes.variances)
+        table = pd.concat([self.shapes, self.explained.round(3)], axis=1).assign(sd=sd)
+        yield table[table["explained"] >= LEAST_SHARE]
+        if len(table) and self._term in outlines(fitted):
+            paths = self._at_round_values((0.1, 0.5, 0.9))
+            yield f"sd is of {fitted.linked(self._term)}."
+            yield f"Quantiles of {paths.attrs['quantity']} along axis 1:"
+            keys = ["subgroup"] * (paths["subgroup"].nunique() > 1) + ["quantile"]
+            wide = paths.set_index([*keys, "x"])["fit"].unstack()
+            yield wide.rename_axis(columns=fitted.names.label(smooth.covariate))
 
 
 def _described(fitted: FittedModel, term: int, axes: Axes) -> list[tuple[float, str]]:
@@ -118,6 +146,21 @@ def main_axes(fitted: FittedModel) -> list[list[tuple[float, str]]]:
         terms = range(len(fitted.names.terms))
         fitted.found.axes = [_described(fitted, j, axes_of(cohort, fit, j)) for j in terms]
     return fitted.found.axes or [[] for _ in fitted.names.terms]
+
+
+def quartiles(fitted: FittedModel) -> tuple[int, str, np.ndarray] | None:
+    """Return the first undivided curve, what varies on it, and its quartiles at the round values.
+
+    They outlast the data, and are found only for a model whose `main_axes` are known.
+    """
+    if fitted.found.quartiles is None and fitted.dataset is not None and fitted.found.axes:
+        for j, (_, averages) in outlines(fitted).items():
+            if averages is not None and len(averages) == 1 and fitted.found.axes[j]:
+                table = spread(fitted, j)._at_round_values((0.25, 0.75))
+                values = np.sort(table["fit"].to_numpy().reshape(2, -1), axis=0)
+                fitted.found.quartiles = j, table.attrs["quantity"], values
+                break
+    return fitted.found.quartiles
 
 
 def spread(fitted: FittedModel, term: int) -> Spread:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -38,6 +39,54 @@ def standardised(fitted: FittedModel, term: int, given: Any = None) -> Standardi
     return Standardisation(fitted.blueprint, fitted.data, fitted.estimate, term, given)
 
 
+class Paths:
+    """A term's paths on one scale: what they are, their averages, and those as a band."""
+
+    def __init__(
+        self, fitted: FittedModel, term: int, scale: str = "response", given: Any = None
+    ) -> None:
+        self.fitted, self.term, self.given = fitted, term, given
+        self.smooth, response, family = (
+            axis_of(fitted, term),
+            fitted.names.response_of(term),
+            fitted.family,
+        )
+        # A median passes through a transform and through limits; a mean must be integrated.
+        self.inverse = inverse_of(response) if scale == "response" and family.is_measured else None
+        is_linear = scale == "linear" or family.is_linear or self.inverse is not None
+        self.quantities: list[Quantity] = ["linear" if is_linear else "mean"]
+        self.kind = "linear predictor" if scale == "linear" and not family.is_linear else "mean"
+        if scale == "prob":
+            self.quantities, self.kind = [*range(len(categories(fitted, "scale")))], "probability"
+        elif self.inverse:
+            self.kind, response = "median", self.inverse.name
+        self.response = fitted.names.label(response)
+
+    @property
+    def words(self) -> str:
+        """What a sentence calls them."""
+        is_share = self.kind == "mean" and self.fitted.blueprint.spec.kind == "binary"
+        return f"{'probability of' if is_share else self.kind} {self.response}"
+
+    @cached_property
+    def rows(self) -> Standardisation | None:
+        """The rows to average over, or None where the term's own curves are enough."""
+        is_plain = self.given is None and self.quantities == ["linear"]
+        is_plain &= self.term in additive_terms(self.fitted)
+        return None if is_plain else standardised(self.fitted, self.term, self.given)
+
+    def averages(self, x: np.ndarray, subgroup: int, k: int = 0) -> np.ndarray:
+        """Return a subgroup's averages of one of the ``quantities``, a row for each x."""
+        with one_blas_thread():
+            if self.rows is None:
+                return _additive(self.fitted, self.term, x, subgroup)
+            return self.rows.at(x, subgroup, self.quantities[k])
+
+    def band(self, found: np.ndarray, alpha: float | None) -> dict[str, np.ndarray]:
+        """Return fit, se, lower and upper from some `averages`."""
+        return _band(self.fitted, found, self.quantities == ["linear"], self.inverse, alpha)
+
+
 def trajectories(
     fitted: FittedModel,
     term: int,
@@ -47,18 +96,8 @@ def trajectories(
     alpha: float | None,
 ) -> pd.DataFrame:
     """Tabulate a term's trajectories; with ``alpha=None``, without their errors."""
-    smooth, response = axis_of(fitted, term), fitted.names.response_of(term)
-    family, labels = fitted.family, fitted.names.labels_of(term)
-    # A median passes through a transform and through limits; a mean must be integrated.
-    inverse = inverse_of(response) if scale == "response" and family.is_measured else None
-    is_linear = scale == "linear" or family.is_linear or inverse is not None
-    quantities: list[Quantity] = ["linear" if is_linear else "mean"]
-    name = "linear predictor" if scale == "linear" and not family.is_linear else "mean"
-    if scale == "prob":
-        quantities, name = list(range(len(categories(fitted, "scale")))), "probability"
-
-    is_plain = given is None and quantities == ["linear"] and term in additive_terms(fitted)
-    rows = None if is_plain else standardised(fitted, term, given)
+    paths, labels = Paths(fitted, term, scale, given), fitted.names.labels_of(term)
+    smooth, rows = paths.smooth, paths.rows
     points, ranges = None if at is None else points_of(smooth, at), fitted.estimate.ranges[term]
     if smooth.kind == "varying":
         ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (len(labels), 1))
@@ -67,17 +106,15 @@ def trajectories(
     if rows is not None and rows.given:
         _warn_of_given(fitted, rows)
     pieces = []
-    for (g, ends), quantity in product(enumerate(ranges), quantities):
+    for (g, ends), k in product(enumerate(ranges), range(len(paths.quantities))):
         x = np.linspace(ends[0], ends[1], GRID) if points is None else points
-        with one_blas_thread():
-            found = _additive(fitted, term, x, g) if rows is None else rows.at(x, g, quantity)
         where = {"subgroup": labels[[g] * len(x)]}
-        if isinstance(quantity, int):
-            where["category"] = categories(fitted, "scale")[[quantity] * len(x)]
-        band = _band(fitted, found, quantity == "linear", inverse, alpha)
+        if scale == "prob":
+            where["category"] = categories(fitted, "scale")[[k] * len(x)]
+        band = paths.band(paths.averages(x, g, k), alpha)
         pieces.append(pd.DataFrame({**where, "x": smooth.from_numbers(x), **band}))
     table = pd.concat(pieces, ignore_index=True)
-    table.attrs["quantity"] = f"median of {inverse.name}" if inverse else f"{name} of {response}"
+    table.attrs["quantity"] = f"{paths.kind} of {paths.response}"
     return table
 
 

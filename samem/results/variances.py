@@ -10,7 +10,7 @@ import pandas as pd
 from samem.inference.components import Component, components
 from samem.inference.covariance import uncertainty
 from samem.inference.spread import shape_of
-from samem.mixture.structure import Parameters
+from samem.mixture.structure import Parameters, Structure
 from samem.results.fitted import FittedModel
 
 _AT_ZERO = 1e-4  # of the noise, per row: a variance this small has no standard error to speak of
@@ -19,15 +19,19 @@ _VISIBLE_SHARE = 5e-4  # a smaller axis would print as 0.0%
 
 def variances(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate each subgroup's variance components, with their standard errors."""
+    return _with_errors(fitted, fitted.estimate.fit.structure)
+
+
+def _with_errors(fitted: FittedModel, structure: Structure | None) -> pd.DataFrame:
     estimate, errors = fitted.estimate, fitted.uncertainty
     columns, fit = estimate.columns, estimate.fit
     if len(errors.engine) < len(fit.parameters.flat) and fitted.dataset is not None:
         errors = uncertainty(fitted.held_cohort, estimate)  # format 1 did not keep these
 
     def values(parameters: Parameters) -> np.ndarray:
-        return np.array([part.value for part in components(columns, fit.structure, parameters)])
+        return np.array([part.value for part in components(columns, structure, parameters)])
 
-    found = list(components(columns, fit.structure, fit.parameters))
+    found = list(components(columns, structure, fit.parameters))
     se = errors.of(values, fit.parameters)
     noise = fit.parameters.variance.scale * columns.unit**2 * (columns.random_map**2).sum(axis=1)
     is_zero = [p.kind == "variance" and p.value < _AT_ZERO * noise[p.of[0]] for p in found]
@@ -40,8 +44,7 @@ def overall_variances(fitted: FittedModel) -> pd.DataFrame:
     A covariance becomes a row of kind "corr". A random curve becomes rows of kind "axis", each with
     its ``share``; with several responses it is left out.
     """
-    columns, parameters = fitted.estimate.columns, fitted.estimate.fit.parameters
-    table = _labelled(fitted, list(components(columns, None, parameters)))
+    columns, table = fitted.estimate.columns, _with_errors(fitted, None)
     table["sd"] = np.sqrt(table["estimate"].where(table["kind"].isin(["variance", "error"])))
     effects, names, pairs = table[table["kind"] == "variance"], fitted.names.effects, []
     rows: list[dict[str, str | float]] = []
@@ -59,7 +62,7 @@ def overall_variances(fitted: FittedModel) -> pd.DataFrame:
                 pairs.append({"kind": "corr", "component": name, "estimate": value})
     rows += table[table["kind"] == "error"].to_dict("records") + pairs
     rows += table[~table["kind"].isin(["variance", "covariance", "error"])].to_dict("records")
-    return pd.DataFrame(rows, columns=["kind", "component", "estimate", "sd", "share"])
+    return pd.DataFrame(rows, columns=["kind", "component", "estimate", "se", "sd", "share"])
 
 
 def correlation_name(fitted: FittedModel) -> str:

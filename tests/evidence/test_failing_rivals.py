@@ -76,7 +76,7 @@ def test_when_no_rival_can_be_fitted_the_subgroups_are_called_untested(monkeypat
     text = words(samem.load(tmp_path / "fit"))
     assert "s(x): not tested" in text
     assert "could not be fitted (Singular matrix)" in text
-    assert "was not tested for distinct subgroups" in text
+    assert "subgroups, which were not tested" in text
     assert np.isnan(res.evidence["pvalue"].item())
     assert res.recommended.llf == res.llf
 

@@ -124,7 +124,9 @@ def test_the_call_in_the_summary_fits_the_strict_model_directly():
     strict = samem.from_formula("log(bili) ~ gender + s(time) + (1|id)", data).fit(
         criterion="strict"
     )
-    code = str(strict.summary()).split("fits the model to report")[1].lstrip("=\n").split("\n\n")[0]
+    code = (
+        str(strict.summary()).split("fits the model to report")[1].lstrip(" =\n").split("\n\n")[0]
+    )
     direct = eval(code, {"samem": samem, "data": data})
     assert strict.df_model > 9
     assert (direct.llf, direct.df_model) == pytest.approx((strict.llf, strict.df_model), abs=0.01)

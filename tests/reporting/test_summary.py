@@ -37,7 +37,7 @@ def test_coefficients_are_those_of_the_results(fitted):
     assert [row[0] for row in rows] == list(fitted.fe_params.index)
     shown = np.array([[row[k] for k in (1, 2, 5, 6)] for row in rows], dtype=float)
     expected = np.column_stack([fitted.params, fitted.bse, fitted.conf_int(0.1)])[: len(rows)]
-    np.testing.assert_allclose(shown, expected, atol=1e-4)
+    np.testing.assert_allclose(shown, expected, atol=5e-4)
 
 
 def test_the_answer_comes_before_the_details(fitted):
@@ -61,9 +61,10 @@ def test_removing_the_data_changes_nothing(fitted, stripped):
 
 
 def test_a_model_with_no_smooth_terms_or_random_effects(plain):
-    assert table(plain.summary(), "Variance")[1:] == [
-        ["Var(error)", f"{plain.scale:.4f}", f"{plain.scale**0.5:.4f}"]
-    ]
+    _, (name, *figures) = table(plain.summary(), "Variance")
+    expected = plain.scale, plain.variances["se"].item(), plain.scale**0.5
+    assert name == "Var(error)"
+    np.testing.assert_allclose(np.array(figures, dtype=float), expected, rtol=0.02)
     assert "Are the subgroups real" not in prose(plain)
 
 
@@ -86,10 +87,10 @@ def test_weights_odds_ratios_penalties_and_correlations(cohort):
     _, row = table(summary, "Predictors")
     coef, se = results.membership_params[["coef", "se"]].iloc[-1]
     expected = np.exp([coef, coef - 1.96 * se, coef + 1.96 * se])
-    np.testing.assert_allclose([float(row[k]) for k in (2, 4, 5)], expected, rtol=1e-3)
+    np.testing.assert_allclose([float(row[k]) for k in (2, 4, 5)], expected, rtol=5e-3)
     variances, d = {row[0]: row[1] for row in table(summary, "Variance")}, results.cov_re.to_numpy()
-    assert variances["Corr(Intercept, other)"] == f"{d[0, 1] / np.sqrt(d[0, 0] * d[1, 1]):.4f}"
-    assert variances["Correlation (ar1, one visit apart, fixed)"] == "0.2000"
+    assert variances["Corr(Intercept, other)"] == f"{d[0, 1] / np.sqrt(d[0, 0] * d[1, 1]):.3f}"
+    assert variances["Correlation (ar1, one visit apart, fixed)"] == "0.200"
 
 
 def test_a_given_partition_keeps_its_labels(cohort):
@@ -133,7 +134,7 @@ def test_any_name_fits_and_is_shown_whole(names):
     rows = [[name, *["-1.234e+100"] * 4] for name in names]
     lines = Table("T", ["", *"1234"], rows, "lrrrr").as_text().splitlines()
     assert max(map(width, lines)) <= 80
-    body = "".join(lines[4:])
+    body = "".join(lines[2:])
     assert body.count("-1.234e+100") == 4 * len(names)
     shown = body.replace("-1.234e+100", "").replace(" ", "")
     assert shown == visible("".join(names)).replace(" ", "")
@@ -141,7 +142,7 @@ def test_any_name_fits_and_is_shown_whole(names):
 
 @pytest.mark.parametrize("value", [1.234e-9, -0.0421, 3.0, 7.65e11])
 def test_numbers_keep_their_size(value):
-    assert float(number(value)) == pytest.approx(value, rel=1e-3, abs=0)
+    assert float(number(value)) == pytest.approx(value, rel=5e-3, abs=0)
 
 
 def test_a_bad_alpha_is_refused(plain):

@@ -21,7 +21,7 @@ def test_a_continuum_is_described_by_its_axes():
     low, _, high = spread.curves(at=[0.99])["fit"]
     assert high - low == pytest.approx(0.49 * np.ptp(np.quantile(slopes, [0.1, 0.9])), rel=0.15)
     text = " ".join(str(res.summary()).split())
-    assert text.index("showed no distinct subgroups") < text.index("The fit as written")
+    assert text.index("No distinct subgroups") < text.index("the model as written")
     distances = res.detectable(shares=(0.05, 0.5), n_sim=40)["distance"]
     assert 2.5 < distances[0.5] < distances[0.05] < 9
 

@@ -1,0 +1,171 @@
+"""What happened in the study, in sentences that a paper can use."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+
+from samem.formula.transforms import inverse_of
+from samem.reporting.markup import interval, joined, number, percent, pvalue
+from samem.reporting.outlines import along, resolution
+from samem.results import tables
+from samem.results.fitted import FittedModel
+from samem.results.hypotheses import smooth_terms
+from samem.results.outlines import legs, outline, outlines
+from samem.results.recommended import is_as_written, recommended, verdicts
+from samem.results.spread import main_axes, quartiles
+from samem.results.trajectories import Paths, additive_terms
+from samem.support.messages import count
+
+_MOST_EFFECTS = 4  # more linear coefficients than this read better in their table
+_RATIOS = {"logit": "A subject's own odds were", "log": "A subject's own mean was"}
+
+
+def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator[str]:
+    """Yield sentences on ``model``, which is the fit itself or the one that it recommends."""
+    yield _cohort(model)
+    tests, undivided = smooth_terms(model)["pvalue"].tolist(), []
+    for j, size in enumerate(model.estimate.fit.sizes):
+        terms = model.estimate.columns.terms_of(j)
+        if size > 1:
+            yield _division(fitted, model, j)
+        elif verdicts(fitted)[j].n_distinct == 1 and pd.notna(verdicts(fitted)[j].pvalue):
+            undivided += [_topic(model, term) for term in terms]
+        for term in terms:
+            yield from _course(model, term, tests[term], alpha)
+    if undivided:
+        doubt = any(verdict.verdict == "unresolved" for verdict in verdicts(fitted))
+        found = f"No distinct subgroups were found along {joined(undivided, 'or')}"
+        yield found + ", but they were not ruled out" * doubt + "."
+    if model.labels and (model is not fitted or is_as_written(fitted)):
+        yield from _differences(recommended(fitted))
+    yield from _effects(model, alpha)
+
+
+def _cohort(model: FittedModel) -> str:
+    tally, event = model.tally, model.blueprint.event
+    rows = count(tally.n_rows, "measurement" if model.blueprint.is_stacked else "visit")
+    text = f"We analysed {rows} of {count(tally.n_subjects, 'subject')}"
+    text += f" (median {tally.visits[1]:,.10g} visits)"
+    leave = " Curves are estimated as if no one had left."
+    leave *= bool(outlines(model)) and tally.visits[1] < 0.8 * tally.visits[2]
+    if event is None:
+        return f"{text}.{leave}"
+    causes = zip(event.causes, tally.n_events, strict=True)
+    each = f" ({', '.join(f'{cause}: {n:,}' for cause, n in causes)})" * bool(event.causes[1:])
+    return f"{text}, of whom {sum(tally.n_events):,} had the event{each}.{leave}"
+
+
+def _topic(model: FittedModel, term: int) -> str:
+    smooth, label = model.blueprint.smooths[term], model.names.label
+    if smooth.kind == "by":
+        return f"{along(model, term)[0]} in the effect of {label(smooth.by)}"
+    if smooth.kind == "curve":
+        return along(model, term)[0]
+    return " and ".join(map(label, smooth.quantities)) or label(smooth.by)
+
+
+def _division(fitted: FittedModel, model: FittedModel, j: int) -> str:
+    verdict, size = verdicts(fitted)[j], model.estimate.fit.sizes[j]
+    topic = joined([_topic(model, term) for term in model.estimate.columns.terms_of(j)])
+    whom = "Subjects" + " that it applies to" * int(
+        model.estimate.fit.counts[j].sum() < model.tally.n_subjects
+    )
+    if model.settings.fixed_labels[j]:
+        found = f"were taken in {size} given groups"
+    elif verdict.verdict == "fixed":
+        found = f"were divided into {size} subgroups, which were not tested"
+    elif size == verdict.n_distinct:
+        found = f"fell into {size} distinct subgroups"
+    else:
+        shown = verdict.n_distinct if verdict.n_distinct > 1 else "none"
+        found = f"were divided into {size} subgroups, of which {shown} were shown to be distinct"
+    counts = model.estimate.fit.counts[j]
+    sizes = joined([f"{n:,} ({n / counts.sum():.0%})" for n in counts], once=False)
+    return f"Along {topic}, {whom.lower()} {found}, with {sizes} members."
+
+
+def _course(model: FittedModel, term: int, p: float, alpha: float) -> Iterator[str]:
+    """Say which way each of a term's curves goes, and by how much."""
+    names, smooth = model.names, model.blueprint.smooths[term]
+    test = f"p {'< ' + pvalue(p)[1:] if p < 0.001 else '= ' + pvalue(p)}" * bool(pd.notna(p))
+    if term not in outlines(model):
+        if test:
+            response = names.label(names.response_of(term))
+            yield f"The test that {response} does not depend on {_topic(model, term)} gave {test}."
+        return
+    paths, (covariate, places) = outline(model, term, alpha), along(model, term)
+    step, level = resolution(paths), f"{percent(1 - alpha)} CI"
+    is_single = len(names.labels_of(term)) == 1
+    for g, ((label, *of), path) in enumerate(paths):
+        whose = "" if is_single else f"in subgroup {label}, "
+        if len(path) < 2:
+            continue
+        if smooth.kind == "by":
+            values = (
+                f"{number(row.fit, step)} ({level} {interval(row.lower, row.upper, step)}) when "
+                f"{covariate} was {places[row.Index]}"
+                for row in path.iloc[[0, -1]].itertuples()
+            )
+            effect = f"the effect of {of[0] if of else names.label(smooth.by)}"
+            text = f"{whose}{effect} on {model.linked(term)} was {' and '.join(values)}"
+            text += f" ({test} for the whole curve)" * bool(test and len(paths) == 1)
+        else:
+            found, parts = legs(model, term, g, path), list[str]()
+            for leg in found:
+                start, end = (number(path.at[k, "fit"], step) for k in (leg.start, leg.end))
+                verb = ("went", "rose", "fell")[leg.direction] + f" from {start}" * (not parts)
+                where = f" by {covariate} {places[leg.end]}" * (leg is not found[-1])
+                change = "change " if leg.direction else "no clear change: "
+                figures = f"{number(leg.change, step)}, {level} {interval(*leg[3:], step)}"
+                if test and is_single and leg is found[-1] and term in additive_terms(model):
+                    figures += f"; {test} for the curve"
+                parts.append(f"{verb} to {end}{where} ({change}{figures})")
+            span = f"as {covariate} went from {places[found[0].start]} to {places[found[-1].end]}"
+            text = f"{whose}{span}, the {Paths(model, term).words} {', then '.join(parts)}"
+        yield f"{text[0].upper()}{text[1:]}."
+
+
+def _differences(model: FittedModel) -> Iterator[str]:
+    """Say how subjects differ about a curve that they share, and by how much."""
+    if (found := quartiles(model)) is None:
+        return
+    term, name, (low, high) = found
+    (share, shape), (covariate, places) = main_axes(model)[term][0], along(model, term)
+    step = min(*(high - low), *(low if min(low) > 0 else ()))
+    first, last = (interval(low[k], high[k], step) for k in (0, -1))
+    way = f"mainly in {shape} ({share:.0%} of the variation)" if share < 0.995 else f"in {shape}"
+    yield (
+        f"Subjects differed {way}: the middle half had {name} of {first} when {covariate} was "
+        f"{places[0]}, and {last} when it was {places[-1]}."
+    )
+
+
+def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
+    """Give a few main effects, as ratios where the scale is a logarithm."""
+    blueprint, label = model.blueprint, model.names.label
+    table = tables.linear_coefficients(model, alpha).drop(index="Intercept", errors="ignore")
+    # With an interaction, or a curve that depends on it, a coefficient is not the whole effect.
+    bends = {code for term in blueprint.smooths for code in (*term.codes, *term.quantities)}
+    is_plain = all(":" not in term and term not in bends for term in blueprint.linear_terms)
+    if not 0 < len(table) <= _MOST_EFFECTS or not is_plain or blueprint.is_stacked:
+        return
+    inverse, ratio = inverse_of(blueprint.response), _RATIOS.get(model.settings.link)
+    if inverse and inverse.function == "log" and not inverse.shift and model.family.is_linear:
+        ratio = f"The median {label(inverse.name)} was"
+    table, parts = tables.ratios(model, table, alpha) if ratio else table, list[str]()
+    for row in table.itertuples():
+        what = f"each unit of {label(row.Index)}"
+        if factor := re.fullmatch(r"(.*?)\[T\.(.*)\]", row.Index, re.DOTALL):
+            levels = blueprint.variables[factor[1]].levels or ()
+            base = [str(k) for k in levels if f"{factor[1]}[T.{k}]" not in table.index]
+            what = f"{label(factor[1])} {factor[2]} against {joined(base)}"
+        step = min(row.upper - row.lower, row.lower if ratio else math.inf)
+        limits = f"{percent(1 - alpha)} CI " * (not parts) + interval(row.lower, row.upper, step)
+        parts.append(f"by {number(row.ratio if ratio else row.coef, step)} ({limits}) for {what}")
+    link = f"The {model.settings.link} of" if model.settings.link != "identity" else "On average,"
+    start = f"{ratio} multiplied" if ratio else f"{link} {label(blueprint.response)} differed"
+    yield f"{start} {joined(parts)}."
