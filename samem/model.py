@@ -98,6 +98,7 @@ class SAMEM(Model, Displayed):
         offset: Any = None,
         exposure: Any = None,
         limits: Any = None,
+        transform: str | None = None,
         event: str | None = None,
         hazard: str = "spline",
         membership: str | dict[str, str] | None = None,
@@ -141,7 +142,11 @@ class SAMEM(Model, Displayed):
             A column that is added to the linear predictor, or whose logarithm is.
         limits : (lower, upper), optional
             The floor and the ceiling at which a Gaussian response is censored: numbers, columns
-            or None.
+            or None. With a transform they are numbers, and bound the scale.
+        transform : {"power", "spline"}, optional
+            Estimates a rising transform of a Gaussian response with the rest of the model: a
+            Box-Cox power, or a monotone spline. Coefficients are then on the transformed scale, and
+            predictions and ``llf`` on the response's own.
         event : str, optional
             A time to event that depends on the subgroups: ``"Surv(time, status) ~ age"``, or
             ``Surv(entry, exit, status)``. The status is 0, or its first category, for censoring.
@@ -177,7 +182,7 @@ class SAMEM(Model, Displayed):
         options.refuse_unknown("from_formula", unknown, _keywords(cls.from_formula), FOREIGN)
         cov_struct, dep_params = model_options.check_correlation(cov_struct, dep_params)
         variation = model_options.check_variation(cov_struct, dep_params, nugget, tails)
-        response, spec, companions = check_family(family, offset, exposure, limits)
+        response, spec, companions = check_family(family, offset, exposure, limits, transform)
         variation |= response
         refuse_options(variation, cov_struct, dep_params)
         formulas = model_options.check_formulas(formula, variation, cov_struct)
@@ -321,7 +326,7 @@ class SAMEM(Model, Displayed):
         n_subjects = dataset.design.n_subjects
         options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
         if options.one_of("method", method, ("em", "backfit")) == "backfit":
-            model_options.check_backfit(blueprint, criterion, family_in(self._options))
+            model_options.check_backfit(blueprint, criterion, self._options)
         model_options.check_select(blueprint, select)
         max_subgroups = options.whole_number("max_subgroups", max_subgroups, 1, MAX_SUBGROUPS)
         if min_size is None:

@@ -76,6 +76,7 @@ def _cohort():
         "surface": y + 2 * z * dose,
         "second": 20 + shift + by_subject(1) + np.where(bends, 2, -1) * time + normal(0.6),
         "third": 10 + by_subject(1) - slope + normal(0.5),
+        "score": np.rint(30 * expit(1.2 * (y + noise * rises - 4.5))),
         "floored": y.clip(min=4.3),
         "bounded": y.clip(floor, 6.9),
         "continuum": 5 + shift + noise + (0.3 + by_subject(0.4)) * time,
@@ -151,7 +152,7 @@ class Entry:
 
     @property
     def is_gaussian(self):
-        return not {"family", "limits"} & set(self.options)
+        return not {"family", "limits", "transform"} & set(self.options)
 
 
 def entry(formula, fit=None, warns=None, **options):
@@ -269,6 +270,20 @@ ENTRIES = {
     "floor-search": entry("floored ~ arm + s(time, df=2) + (1|id)", SEARCH, limits=(4.3, None)),
     "limits-columns-weights": entry(
         "bounded ~ age + s(time, df=3) + (1|id)", limits=("floor", 6.9), weights="w"
+    ),
+    "power-ar1-t-event": entry(
+        "I(exp(serial / 3)) ~ arm + s(time, df=3) + (1|id)",
+        transform="power",
+        cov_struct="ar1",
+        time="time",
+        tails="t",
+        event="Surv(exit, died) ~ arm",
+    ),
+    "spline-score-weights": entry(
+        "score ~ age + s(time, df=3, variances='separate') + (1|id)",
+        transform="spline",
+        limits=(0, 30),
+        weights="w",
     ),
     # In these the model to report has other subgroups, errors, limits or family than those written.
     "continuum-dates": entry("continuum ~ arm + s(date, df=3) + (1|id)", {"n_subgroups": None}),

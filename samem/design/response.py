@@ -17,6 +17,9 @@ from samem.frames.text import as_text
 from samem.support.messages import Notes, count, listing
 
 MOST_CATEGORIES = 30  # a scale with more is a measurement
+TRANSFORMS = ("power", "spline")
+_FEWEST_VALUES = 6  # with fewer, a transform could put each value where it liked
+_MOST_STEPS = 1000  # a response that is rounded more finely is as good as continuous
 _SMALL_COUNT = 20  # measurements such as blood pressure are whole too, but lie far from zero
 _HIGH = 0.6  # a count has its long tail above, so its median is not this far up its range
 _AT_TOP = 0.02  # the share of the rows at the maximum that makes it a score's ceiling
@@ -28,7 +31,7 @@ class ResponseSpec:
 
     Attributes
     ----------
-    kind : "real", "binary", "count", "ordinal" or "bounded".
+    kind : "real", "binary", "count", "ordinal" or "bounded"; or one of `TRANSFORMS`.
     codes : by role, the code of "failures", "offset", "exposure", "lower" or "upper".
     limits : those that are numbers.
     values : an ordinal response's categories, as numbers.
@@ -58,6 +61,12 @@ class ResponseSpec:
 
     def check(self, name: str, y: np.ndarray, extras: dict[str, np.ndarray], notes: Notes) -> None:
         """Warn if the fitted rows' response does not look like what it is fitted as."""
+        is_heaped = self.kind in TRANSFORMS and heaped_limits(y) and not rounding_of(y)
+        if is_heaped:
+            notes.add(
+                f"The response {name} piles up at a floor or a ceiling, which no transform can "
+                "spread out. If those values are censored, use limits= in place of transform=."
+            )
         if self == ResponseSpec():
             _suggest_family(y, name, notes)
         for side, limit in zip(("lower", "upper"), self.ends(extras, len(y)), strict=True):
@@ -89,7 +98,8 @@ class ResponseSpec:
 
         y, what = numbers[name].astype(float), f"The response {name}"
         low, high = self.inside
-        require((low < y) & (y < high), what, f"above {low:g} and below {high:g}", self.remedy)
+        ends = [f"above {low:g}"] * (low > -np.inf) + [f"below {high:g}"] * (high < np.inf)
+        require((low < y) & (y < high), what, " and ".join(ends), self.remedy)
         if "failures" in given or self.kind == "count":
             for code in (name, *([self.codes["failures"]] if "failures" in given else [])):
                 require(
@@ -139,7 +149,44 @@ def learn_response(
                 "limits=."
             )
         spec = replace(spec, values=tuple(values.astype(float).tolist()))
+    if spec.kind in TRANSFORMS:
+        if (size := len(np.unique(y))) < _FEWEST_VALUES:
+            raise DataError(
+                f"The response {name} has {count(size, 'different value')}, too few to estimate a "
+                "transform. Leave transform= out, and use family='binomial' or 'ordinal'."
+            )
+        spec = transformed_spec(spec.kind, spec.limits, y)
     return spec, variable, y.astype(float, copy=False)
+
+
+def rounding_of(y: np.ndarray) -> float:
+    """Return the step that a response is rounded to, such as 1 for a score, or 0 if none shows."""
+    values = np.unique(y)
+    steps = (values - values[0]) / np.diff(values).min()
+    if steps[-1] > _MOST_STEPS:
+        return 0.0
+    steps *= np.rint(steps[-1]) / steps[-1]
+    return float(np.ptp(values) / steps[-1]) * np.allclose(steps, np.rint(steps), 0, 0.02)
+
+
+def transformed_spec(kind: str, limits: tuple[float, float], y: np.ndarray) -> ResponseSpec:
+    """Return how to read a response under a transform, which its limits bound.
+
+    A rounded value stands for all that round to it, so a score may reach its limits. The scale then
+    ends one step further out.
+    """
+    step, remedy = rounding_of(y), "Correct them, or widen limits=."
+    is_reached = (np.abs([y.min(), y.max()] - np.array(limits)) < 0.75 * step) | (step == 1)
+    inside = tuple((limits + is_reached * np.array([-step, step])).tolist())
+    if kind == "power" and np.isinf(limits).all():
+        inside = 0.0, np.inf
+        remedy = "Give limits=(lower, None) with a bound below them, or use transform='spline'."
+    elif not step:
+        remedy = (
+            "With a transform, limits= are bounds that only a rounded score may reach. Widen "
+            "them; or if those values are censored, leave transform= out."
+        )
+    return ResponseSpec(kind, limits=limits, inside=inside, remedy=remedy)
 
 
 def _ordered(

@@ -263,14 +263,14 @@ class _Ascent:
         self._restart(parameters, None if drift > _BEAM_DRIFT else self.likelihood)
 
     def errors_step(self, tolerance: float, on_ridge: bool) -> bool:
-        """Update the errors' parameters, and say whether they moved."""
-        if not self.state.parameters.variance.dependence:
-            return False
+        """Update any transform and the errors' parameters, and say whether they moved."""
         before = self.value
-        parameters = self.likelihood.improve_dependence(self.state, tolerance, on_ridge)
-        if parameters is None:
-            return False
-        self._restart(parameters, self.likelihood)
+        if parameters := self.likelihood.improve_shape(self.state, tolerance):
+            self._restart(parameters, self.likelihood)
+        if self.state.parameters.variance.dependence and (
+            parameters := self.likelihood.improve_dependence(self.state, tolerance, on_ridge)
+        ):
+            self._restart(parameters, self.likelihood)
         return self.value - before > _ROUNDING * abs(before)
 
     def _try(self, parameters: Parameters, margin: float = 0.0) -> bool:

@@ -20,7 +20,7 @@ from samem.families.cohort import SAMPLE_SIZE, Cohort
 from samem.families.columns import standardise
 from samem.families.errors import ByResponse, error_model
 from samem.families.scaling import ResponseScaling
-from samem.families.table import FAMILIES, with_event
+from samem.families.table import FAMILIES, with_event, with_transform
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
 from samem.support.parallel import Tick
@@ -67,7 +67,8 @@ def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
     if blueprint.is_stacked:
         errors = ByResponse(count=len(blueprint.parts))
     spec = replace(blueprint.spec, limits=settings.limits or blueprint.spec.limits)
-    return FAMILIES[settings.family].of(spec, settings.link, errors)
+    family = FAMILIES[settings.family].of(spec, settings.link, errors)
+    return with_transform(family, spec, design) if settings.transform else family
 
 
 def plan_of(

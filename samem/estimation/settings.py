@@ -12,7 +12,7 @@ class Settings:
 
     ``allowed`` holds each term's permitted numbers of subgroups, ``fixed_labels`` says which
     partitions the caller gave, and ``versions`` those of the libraries that did the fit.
-    ``limits`` holds those of a censored response that are numbers, and infinity for the others.
+    ``limits`` holds those that are numbers, and infinity for the others.
     """
 
     cov_struct: str
@@ -33,10 +33,11 @@ class Settings:
     limits: tuple[float, float] | None = None
     path: str = "auto"
     variable_labels: dict[str, str] = field(default_factory=dict)
+    transform: str | None = None
 
     @property
     def of_model(self) -> tuple[str, float | None, dict[str, Any]]:
         """The settings that belong to the model, as its constructor takes them."""
-        names = ("nugget", "tails", "family", "link", "limits", "variable_labels")
+        names = ("nugget", "tails", "family", "link", "limits", "variable_labels", "transform")
         options = {name: getattr(self, name) for name in names}
         return self.cov_struct, self.fixed_correlation, options

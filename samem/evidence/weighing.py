@@ -77,7 +77,7 @@ def to_examine(
     settings = replace(settings, criterion="bic", method="em", n_starts=starts)
     censored = FAMILIES[settings.family].with_limits
     is_plain = bool(censored) and (
-        (settings.tails, settings.fixed_correlation) == ("normal", None)
+        (settings.tails, settings.fixed_correlation, settings.transform) == ("normal", None, None)
         and not blueprint.is_stacked
         and settings.cov_struct not in ("ar1", "car1")
         and all(term.variances == "shared" for term in blueprint.smooths)

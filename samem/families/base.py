@@ -14,6 +14,7 @@ from samem.design.blueprint import Blueprint
 from samem.design.response import ResponseSpec
 from samem.families.errors import Independent, State
 from samem.families.observations import Observations, Units
+from samem.families.transform import Transform
 from samem.mixture.structure import Parameters, Variance
 
 
@@ -25,6 +26,7 @@ class Family(ABC):
     ----------
     link : one of ``links``; the first if none is given.
     errors : the correlation of a subject's errors.
+    transform : that of the response, if one is estimated. Its parameters are ``Variance.shape``.
     name, title : what ``family=`` takes, and what the summary calls it.
     spec : the values that it takes.
     likelihood : the subclass of `Likelihood` that evaluates it.
@@ -40,6 +42,7 @@ class Family(ABC):
 
     link: str = ""
     errors: Independent = Independent()
+    transform: Transform | None = None
 
     name: ClassVar[str]
     title: ClassVar[str]

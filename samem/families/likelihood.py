@@ -201,6 +201,10 @@ class Likelihood(ABC):
         """Move the errors' parameters, which takes passes over the rows, if that gains enough."""
         return None
 
+    def improve_shape(self, state: Evaluation, tolerance: float) -> Parameters | None:
+        """Move a transform, which takes such passes too, if that gains enough."""
+        return None
+
     @abstractmethod
     def effects(self, state: Evaluation) -> np.ndarray:
         """Return the predicted random effects on the standardised columns, (q, n)."""

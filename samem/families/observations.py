@@ -29,6 +29,7 @@ class Latent:
     centres, weights : (L, K, N) each normal's mean and probability.
     absorbed : pairs of an (L, N) mask on the labels and, (N, P), the part of each column that the
         subject's own visits account for. An error in its coefficient cancels to that extent.
+    df : (N,) under heavy tails, each normal and its error are a t with that variance.
     """
 
     variance: np.ndarray
@@ -36,6 +37,7 @@ class Latent:
     centres: np.ndarray = field(default_factory=lambda: np.zeros((1, 1, 1)))
     weights: np.ndarray = field(default_factory=lambda: np.ones((1, 1, 1)))
     absorbed: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    df: np.ndarray | float = np.inf
 
 
 @dataclass(frozen=True)

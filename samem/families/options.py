@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from samem.design.blueprint import Blueprint
-from samem.design.response import ResponseSpec
+from samem.design.response import TRANSFORMS, ResponseSpec
 from samem.exceptions import OptionError, SAMEMWarning
 from samem.families.base import Family
 from samem.families.table import FAMILIES
@@ -23,7 +23,7 @@ _NAMED = [name for name in FAMILIES if all(name != k.with_limits for k in FAMILI
 
 
 def check_family(
-    family: Any, offset: Any, exposure: Any, limits: Any
+    family: Any, offset: Any, exposure: Any, limits: Any, transform: Any
 ) -> tuple[dict[str, Any], ResponseSpec | None, dict[str, Any]]:
     """Return the family's settings, how to read the response, and the columns that go with it."""
     kind, link = _kind_and_link(family)
@@ -47,7 +47,23 @@ def check_family(
         if not numbers[0] < numbers[1]:
             raise OptionError(f"limits={limits!r} must have its lower end under its upper one.")
     companions = {role: column for role, column in given.items() if column is not None}
-    if has_limits := np.isfinite(numbers).any() or companions.keys() & {"lower", "upper"}:
+    ends = numbers[0], numbers[1]
+    has_limits = np.isfinite(numbers).any() or companions.keys() & {"lower", "upper"}
+    if transform is not None:
+        one_of("transform", transform, TRANSFORMS)
+        if not kind.is_linear:
+            raise OptionError(
+                f"transform= bends a Gaussian response, and a {kind.name} one has its link. Leave "
+                "one of them out."
+            )
+        if companions:
+            raise OptionError(
+                "One transform serves every row, so it takes no offset or exposure, and limits= "
+                "must be numbers. Leave those out, or transform=."
+            )
+        settings = {"transform": transform, "limits": ends if has_limits else None}
+        return settings, ResponseSpec(transform, limits=ends), {}
+    if has_limits:
         kind = FAMILIES[kind.with_limits]
     if exposure is not None and link != "log":
         raise OptionError(
@@ -60,7 +76,6 @@ def check_family(
                 "..."
             )
         return {}, None, {}
-    ends = numbers[0], numbers[1]
     settings = {"family": kind.name, "link": link, "limits": ends if has_limits else None}
     return settings, replace(kind.spec, limits=ends), companions
 

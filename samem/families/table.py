@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
+from samem.design.response import ResponseSpec
 from samem.families.base import Event, Family
 from samem.families.cohort import Cohort
 from samem.families.errors import State
 from samem.families.event.hazard import Hazard, hazard_of
 from samem.families.gaussian.family import Gaussian
+from samem.families.gaussian.transformed import Transformed
 from samem.families.glmm import beta, binomial, counts, latent
+from samem.families.transform import Transform
 
 _KINDS: tuple[type[Family], ...] = (
     Gaussian,
@@ -27,7 +31,12 @@ FAMILIES = {kind.name: kind for kind in _KINDS}
 
 def family_from_state(state: State) -> Family:
     """Invert `Family.to_state`."""
-    return FAMILIES[state["name"]].from_state(state)
+    return (Transformed if "transform" in state else FAMILIES[state["name"]]).from_state(state)
+
+
+def with_transform(family: Family, spec: ResponseSpec, design: Design) -> Family:
+    """Return a Gaussian family with the transform that ``spec`` asks for."""
+    return Transformed(errors=family.errors, transform=Transform.of(spec, design))
 
 
 def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:

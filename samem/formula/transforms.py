@@ -11,6 +11,7 @@ import numpy as np
 from samem.formula.parser import syntax_tree
 
 _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "": np.asarray,
     "log": np.exp,
     "log2": np.exp2,
     "log10": lambda values: 10.0**values,
@@ -21,7 +22,7 @@ _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 @dataclass(frozen=True)
 class Inverse:
-    """Undoes ``function(name + shift)``."""
+    """Undoes ``function(name + shift)``; without a function, it changes nothing."""
 
     function: str
     name: str

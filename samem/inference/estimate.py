@@ -128,6 +128,24 @@ class Estimate:
         errors = self.columns.family.errors
         return errors.nugget(self.fit.parameters.variance.dependence) if errors.has_nugget else None
 
+    def transformed(self, y: np.ndarray) -> np.ndarray:
+        """Return values of the response on the scale of any transform."""
+        transform = self.columns.family.transform
+        return y if transform is None else transform(y, self.fit.parameters.variance.shape)[0]
+
+    def untransformed(self, z: np.ndarray) -> np.ndarray:
+        """Invert `transformed`."""
+        transform = self.columns.family.transform
+        return z if transform is None else transform.inverse(z, self.fit.parameters.variance.shape)
+
+    def transform_gradient(self, y: np.ndarray) -> np.ndarray:
+        """Return the slopes of `transformed` in ``Parameters.flat``, (F, N)."""
+        parameters = self.fit.parameters
+        gradient = np.zeros((len(parameters.flat), len(y)))
+        if (transform := self.columns.family.transform) is not None:
+            gradient[parameters.shape_places] = transform.slopes(y, parameters.variance.shape)[0]
+        return gradient
+
     def candidate_curves(self, candidate: Fit, term: int) -> np.ndarray:
         """Return another fit's (m, d) coefficients for a term, centred, largest subgroup first."""
         block = self.columns.blocks[term]

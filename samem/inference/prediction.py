@@ -6,7 +6,7 @@ its `Posterior` says what a subject's visits add. There are N rows, M slots and 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import prod
 
@@ -57,6 +57,12 @@ def delta_variance(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Return the variances that (F, N) slopes in the first parameters give."""
     width = len(gradient)
     return np.einsum("an,an->n", covariance[:width, :width] @ gradient, gradient).clip(0)
+
+
+def _nudged(parameters: Parameters, place: int) -> Parameters:
+    flat = parameters.flat
+    flat[place] += _NUDGE
+    return parameters.with_flat(flat)
 
 
 def prior_shares(
@@ -167,8 +173,14 @@ class Predictor:
         """
         design, seen = self.design, history.design.reaches()
         likelihood = likelihood_of(history, structure, self.parameters)
-        posteriors = likelihood.posteriors(self.parameters, design, targets)
-        for batch, posterior in zip(history.batches, posteriors, strict=True):
+        # An error in a transform moves the earlier visits too, and so it partly cancels.
+        is_bent = self.errors and not self.is_linear and history.columns.family.transform
+        bent = {k: _nudged(self.parameters, k) for k in self.parameters.shape_places if is_bent}
+        posteriors = [
+            likelihood_of(history, structure, at, likelihood).posteriors(at, design, targets)
+            for at in (self.parameters, *bent.values())
+        ]
+        for batch, posterior, *others in zip(history.batches, *posteriors, strict=True):
             wanted = targets[batch.subjects]
             every = design.rows_of(wanted)
             owners = np.repeat(np.arange(len(wanted)), design.visits[wanted])
@@ -180,8 +192,11 @@ class Predictor:
                 ranges = [ends[:, batch.subjects[owner]] for ends in seen]
                 piece = _Piece(self, rows, ranges, labels.marginals(weights), np.ones((1, 1)))
                 if with_effects:
-                    latent = posterior.latent(rows, owner, piece.matrix, piece.effects)
-                    yield piece.average(labels, weights, latent)
+                    latent, *moved = (
+                        each.latent(rows, owner, piece.matrix, piece.effects)
+                        for each in (posterior, *others)
+                    )
+                    yield piece.average(labels, weights, latent, zip(bent, moved, strict=True))
                 else:
                     yield piece.before_visits(labels, weights)
 
@@ -245,20 +260,25 @@ class _Piece:
             scales = prior_scales(self.slots, structure, parameters, labels.occupancy)
             roots = np.array(parameters.roots(structure.separate))
             variances = scales * ((self.effects @ roots) ** 2).sum(axis=2)
-            return Latent(variances.sum(axis=1, keepdims=True), scales.sum(axis=1, keepdims=True))
+            totals = variances.sum(axis=1, keepdims=True), scales.sum(axis=1, keepdims=True)
+            return Latent(*totals, df=parameters.variance.tail)
 
-        return self.average(labels, weights, prior(self.parameters), prior)
+        parameters = self.parameters
+        first = self.slots.n_coefficients + sum(odds.size for odds in parameters.logits)
+        places = first + np.flatnonzero(parameters.flat[first:])
+        moved = ((k, prior(_nudged(parameters, k))) for k in places)
+        return self.average(labels, weights, prior(parameters), moved)
 
     def average(
         self,
         labels: Labels | _AverageLabel,
         weights: np.ndarray,
         latent: Latent,
-        latent_at: Callable[[Parameters], Latent] | None = None,
+        moved: Iterable[tuple[int, Latent]],
     ) -> Predicted:
         """Average over labels with (L, N) ``weights``, and over what the subjects add to them.
 
-        ``latent_at`` says how that moves with the variance components, if their error counts.
+        ``moved`` holds that after a nudge to each further entry of ``flat`` whose error counts.
         """
         slots, parameters, observations = self.slots, self.parameters, self.observations
         eta = labels.total(self.values)[:, None] + latent.centres
@@ -279,10 +299,9 @@ class _Piece:
                 ) / _NUDGE
 
             slopes, gradient = slope(eta + _NUDGE, latent, parameters), np.zeros((len(flat), size))
-            if latent_at is not None:
-                for k in first + np.flatnonzero(flat[first:]):
-                    moved = parameters.with_flat(flat + _NUDGE * (np.arange(len(flat)) == k))
-                    gradient[k] = slope(eta, latent_at(moved), moved).sum(axis=0)
+            for k, other in moved:
+                shifted = eta + (other.centres - latent.centres)
+                gradient[k] = slope(shifted, other, _nudged(parameters, k)).sum(axis=0)
         by_slot = labels.marginals(slopes)[slots.slot]
         of_coefficients = gradient[: slots.n_coefficients]
         of_coefficients[:] = by_slot * self.matrix.T[slots.column]

@@ -13,7 +13,6 @@ import pandas as pd
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, FormulaError, OptionError
-from samem.families.base import Family
 from samem.families.options import family_in
 from samem.frames.frame import Frame
 from samem.frames.subjects import match_ids
@@ -176,10 +175,11 @@ def allowed_sizes(
     return tuple((fixed[j],) if j in fixed else searched for j in range(len(names)))
 
 
-def check_backfit(blueprint: Blueprint, criterion: str, family: type[Family]) -> None:
+def check_backfit(blueprint: Blueprint, criterion: str, options: dict[str, Any]) -> None:
     """Refuse what needs posterior probabilities, which the backfit does not fit with."""
     asked = ["membership="] * any(blueprint.membership_formulas)
-    asked += [f"a {family.name} response"] * (not family.is_linear)
+    asked += [f"a {family_in(options).name} response"] * (not family_in(options).is_linear)
+    asked += ["transform="] * bool(options.get("transform"))
     asked += ["variances="] * any(term.variances != "shared" for term in blueprint.smooths)
     asked += ["event="] * bool(blueprint.event) + ["several responses"] * blueprint.is_stacked
     asked += ["criterion='strict'"] * (criterion == "strict")
@@ -228,6 +228,11 @@ def check_formulas(formula: Any, options: dict[str, Any], cov_struct: str) -> li
             f"A list of formulas must be Gaussian, not {family.name}: the random effects of "
             "several responses are too many to integrate numerically. Fit each alone, and compare "
             "their memberships."
+        )
+    if len(formula) > 1 and options.get("transform"):
+        raise OptionError(
+            "transform= takes one response, since each would need a transform of its own. Fit each "
+            "alone to find its scale, and write that in the formulas, as in log(y)."
         )
     if len(formula) > 1 and cov_struct != "independence":
         raise OptionError(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from samem.exceptions import DataError, OptionError
@@ -13,6 +14,7 @@ from samem.results import predictions as new_data
 from samem.results import tables
 from samem.results.fitted import FittedModel
 from samem.results.margins import MarginalEffects, marginal_effects
+from samem.results.transformation import transformation
 from samem.support import options
 from samem.support.messages import listing
 
@@ -157,6 +159,30 @@ class Predictions:
         ['age']
         """
         return marginal_effects(self._fitted, bool(dummy))
+
+    def transformation(self, at: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the transform that ``transform=`` estimated, with a pointwise confidence band.
+
+        It leaves the response's two quartiles as they are, so the band closes at those.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            Values of the formula's left side; by default, 100 across those that were fitted.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``y, fit, lower, upper``.
+
+        Examples
+        --------
+        >>> bent = samem.from_formula("y ~ s(time) + (1|id)", data, transform="spline")
+        >>> bent.fit(n_subgroups=2).transformation().columns.tolist()
+        ['y', 'fit', 'lower', 'upper']
+        """
+        return transformation(self._fitted, at, options.probability("alpha", alpha))
 
     def _named(self, subgroups: Named | None) -> dict[int, int]:
         """Return the position of each named subgroup, by partition."""

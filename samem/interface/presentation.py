@@ -257,6 +257,27 @@ class Presentation(Subgroups, Displayed):
 
         return plot_spread(recommended(self._fitted), self._fitted.names.to_draw(term), ax, fig)
 
+    def plot_transformation(self, *, ax: Panels | None = None, fig: Figure | None = None) -> Figure:
+        """Plot `transformation` with its band.
+
+        Parameters
+        ----------
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> bent = samem.from_formula("y ~ s(time) + (1|id)", data, transform="spline")
+        >>> fig = bent.fit(n_subgroups=2).plot_transformation()
+        """
+        from samem.reporting.transform_plot import plot_transformation
+
+        return plot_transformation(self._fitted, ax, fig)
+
     def plot_comparison(
         self,
         variables: str | Sequence[str],

@@ -153,7 +153,7 @@ class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
         """Residuals that are standard normal under the model; randomised if it is discrete."""
         fitted = self._fitted
         residuals = new_data.diagnostic_residuals(fitted)
-        return residuals / residuals.std(ddof=0) if fitted.family.is_linear else residuals
+        return residuals / residuals.std(ddof=0) if fitted.family.has_scale else residuals
 
     @property
     def thresholds(self) -> pd.Series | None:

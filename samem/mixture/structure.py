@@ -145,6 +145,12 @@ class Parameters:
         """Every parameter: the coefficients, the logits, and then the rest."""
         return np.concatenate([array.ravel() for array in self._arrays()])
 
+    @property
+    def shape_places(self) -> np.ndarray:
+        """The positions of ``variance.shape`` in ``flat``."""
+        before = sum(array.size for array in self._arrays()[: 2 + len(self.logits)])
+        return np.arange(before - len(self.variance.shape), before)
+
     def with_flat(self, flat: np.ndarray) -> Parameters:
         """Invert ``flat``."""
         like = self._arrays()

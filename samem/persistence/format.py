@@ -44,7 +44,8 @@ VERSION = 3
 
 _KEYS: dict[type, str] = {
     Settings: "cov_struct fixed_correlation method criterion allowed fixed_labels max_subgroups "
-    "min_size n_starts seed versions nugget tails family link limits path variable_labels",
+    "min_size n_starts seed versions nugget tails family link limits path variable_labels "
+    "transform",
     Tally: "n_rows n_subjects visits rows_dropped subjects_dropped rows_excluded missing_by_column "
     "n_events last_exit n_clusters n_independent error_df",
     ResponseScaling: "centres units of_linear of_terms",

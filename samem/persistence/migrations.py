@@ -110,7 +110,8 @@ def _from_2(old: State) -> State:
             {},
         )
         answer["notes"] = _notes_as_data(answer["notes"])
-        answer["settings"]["path"], answer["selection"]["examined"] = "auto", []
+        answer["settings"] |= {"path": "auto", "transform": None}
+        answer["selection"]["examined"] = []
         rows = [row for path in answer["selection"]["paths"] for row in path.values()]
         for fit in (answer["estimate"]["fit"], *rows):
             fit["ranges"], variance = (), fit["parameters"]["variance"]

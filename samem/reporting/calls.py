@@ -61,6 +61,7 @@ def _model_options(fitted: FittedModel) -> dict[str, Any]:
             column.get(end, x if np.isfinite(x) else None)
             for end, x in zip(("lower", "upper"), settings.limits, strict=True)
         ),
+        "transform": settings.transform,
         "event": blueprint.event and blueprint.event.formula,
         "hazard": "weibull" if blueprint.event and blueprint.event.hazard == "weibull" else None,
         "membership": {name: formula for name, formula in predictors if formula} or None,

@@ -105,7 +105,7 @@ def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None)
         found.to_numpy().reshape(len(found), -1).T
         for found in (fitted_values(fitted), diagnostic_residuals(fitted))
     )
-    kind = "Residual" if fitted.family.is_linear else "Quantile residual"
+    kind = "Residual" if fitted.family.has_scale else "Quantile residual"
     terms = zip(fitted.estimate.fit.sizes, fitted.settings.fixed_labels, strict=True)
     estimated = [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
     figure, axes = panels(2 * len(means) + len(fitted.names.effects) + len(estimated), ax, fig)

@@ -12,13 +12,12 @@ from scipy.special import ndtri, stdtrit
 from samem.design.baselines import time_variables_of
 from samem.design.terms import SmoothTerm
 from samem.exceptions import OptionError
-from samem.formula.transforms import inverse_of
 from samem.frames.scales import Scale
 from samem.inference.standardisation import axis_of
 from samem.results.curves import curves
 from samem.results.fitted import FittedModel
-from samem.results.predictions import by_row, fitted_values
-from samem.results.trajectories import trajectories
+from samem.results.predictions import transformed_residuals
+from samem.results.trajectories import Paths, trajectories
 
 _FIGURES = ["mean", "std", "min", "median", "max"]
 _BINS, _FEWEST_ROWS = 10, 2.5  # of the observed means; one or two rows are no mean
@@ -127,8 +126,8 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
     """Set the data beside a term's paths, or with ``scale="partial"`` beside its centred curves."""
     design, partition = fitted.data.design, fitted.blueprint.partition_of[term]
     smooth, x = axis_of(fitted.blueprint, fitted.data, term)
-    name, y, inverse = fitted.names.response_of(term), design.endog, None
-    if scale != "response" and not fitted.family.is_linear:
+    name, y, inverse = fitted.linked(term), fitted.estimate.transformed(design.endog), None
+    if scale != "response" and not fitted.family.has_scale:
         raise OptionError(
             f"A {fitted.family.name} response is seen only on its own scale. Use plot_curves() "
             "for the link's."
@@ -137,17 +136,18 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
         raise OptionError(f"{smooth.name} has no curve of its own. Use scale='response'.")
     if scale == "partial":
         paths, y = curves(fitted, term), _partial_residuals(fitted, term)
-        name, seen = (
-            f"Partial residual of {fitted.names.label(name)}",
-            design.responses == smooth.response,
-        )
+        name, seen = f"Partial residual of {name}", design.responses == smooth.response
     else:
         paths, seen = trajectories(fitted, term, None, None, scale, 0.05), np.ones(len(y), bool)
-        inverse = inverse_of(name) if paths.attrs["quantity"].startswith("median") else None
+        shown = Paths(fitted, term, scale)
+        inverse, name = shown.inverse, shown.response if scale == "response" else name
         if design.by[term] is not None and not smooth.across:
             seen = design.term(term)[1].any(axis=1)  # the rows that the term acts on
-    expected = (by_row(fitted, fitted_values(fitted)) + y - design.endog)[seen]
-    x, y, owner, undo = x[seen], y[seen], design.subject_of_row[seen], inverse or np.asarray
+    expected = (y - transformed_residuals(fitted))[seen]
+    x, y, owner = x[seen], y[seen], design.subject_of_row[seen]
+
+    def undo(z: np.ndarray) -> np.ndarray:
+        return inverse(fitted.estimate.untransformed(z)) if inverse else z
 
     weights = 1.0 if design.weights is None else design.weights / design.weights.mean()
     posterior, assigned = fitted.subjects.posteriors[partition], fitted.subjects.assigned[partition]
@@ -155,8 +155,8 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
     visits = pd.DataFrame({"subgroup": assigned[owner], "subject": owner, "x": x, "y": undo(y)})
     return ObservedPaths(
         smooth,
-        fitted.names.label(inverse.name if inverse else name),
-        bool(inverse and inverse.function != "sqrt" and (visits["y"] > 0).all()),
+        name,
+        bool(inverse and inverse.function.startswith("log") and (visits["y"] > 0).all()),
         paths,
         visits.sort_values(["subject", "x"]),
         [(where, undo(mean), undo(fit)) for where, mean, fit in means],
@@ -166,7 +166,8 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
 def _partial_residuals(fitted: FittedModel, term: int) -> np.ndarray:
     """Take the linear part and the other terms' posterior-mean curves off the response."""
     estimate, design, blueprint = fitted.estimate, fitted.data.design, fitted.blueprint
-    residuals = design.endog - design.linear @ estimate.params[: design.linear.shape[1]]
+    residuals = estimate.transformed(design.endog)
+    residuals = residuals - design.linear @ estimate.params[: design.linear.shape[1]]
     for j, smooth in enumerate(blueprint.smooths):
         if j != term:
             others = estimate.params[estimate.span(j)].reshape(-1, smooth.expansion.width)

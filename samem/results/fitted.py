@@ -240,6 +240,8 @@ class FittedModel:
     def linked(self, term: int) -> str:
         """Return the response on the scale on which the terms add up."""
         link, response = self.settings.link, self.names.label(self.names.response_of(term))
+        if self.family.transform:
+            return f"transformed {response}"
         return response if link == "identity" else f"{link} of {response}"
 
     @property

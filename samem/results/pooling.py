@@ -99,6 +99,7 @@ def _meaning(fitted: FittedModel) -> dict[str, object]:
     return {
         "response": blueprint.response,
         "family": (fitted.settings.family, fitted.settings.link),
+        "transform": fitted.settings.transform,
         "offset, exposure, trials or limits": blueprint.spec.codes,
         "categories of the response": blueprint.spec.values,
         "linear terms": fitted.linear_names,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +28,7 @@ from samem.support.options import probability
 from samem.support.parallel import one_blas_thread
 
 LEVELS = ("subject", "subgroup", "population")
+_NUDGE = 1e-4  # standard errors, for the slope of a transform
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class PredictionResults(Displayed):
     se_obs : ndarray
         Standard error of the prediction as a forecast of one new observation.
     row_labels : Index
+
+    Under a transform the predictions are still means, and the intervals are symmetric on the
+    transformed scale.
     """
 
     predicted_mean: np.ndarray
@@ -50,13 +54,18 @@ class PredictionResults(Displayed):
     row_labels: pd.Index
     _support: tuple[ArrayLike, ArrayLike] = field(default=(-np.inf, np.inf), repr=False)
     _df: float = field(default=np.inf, repr=False)
+    #: Under a transform: its inverse, and on its scale the two intervals' centres and errors.
+    _bent: tuple[Callable[[np.ndarray], np.ndarray], np.ndarray] | None = field(
+        default=None, repr=False
+    )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
         """Return confidence intervals, (N, 2), or with ``obs=True`` prediction intervals."""
-        half = critical_value(probability("alpha", alpha), self._df) * (
-            self.se_obs if obs else self.se_mean
-        )
-        return np.clip(self.predicted_mean + np.outer([-1, 1], half), *self._support).T
+        plain = [(self.predicted_mean, self.se_mean), (self.predicted_mean, self.se_obs)]
+        inverse, intervals = self._bent or (np.asarray, plain)
+        centre, se = intervals[1 if obs else 0]
+        half = critical_value(probability("alpha", alpha), self._df) * se
+        return np.clip(inverse(centre + np.outer([-1, 1], half)), *self._support).T
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with both kinds of interval, under the rows' labels."""
@@ -81,6 +90,31 @@ def predict(
     """Predict the rows of ``exog``, or the fitted rows; standard errors only if ``errors``.
 
     ``named`` holds, by partition, a subgroup that every subject is taken to be in.
+    """
+    asked, estimate, bent = (fitted, exog, level, history, errors, named), fitted.estimate, None
+    (mean, se_mean, se_obs, se_fit, lower, upper), labels = _tabulate(*asked, quantity)
+    if errors and fitted.family.transform and quantity == "mean":
+        with quietly():
+            centre, *spreads, without_transform = _tabulate(*asked, "linear")[0][:4]
+        # The error of the mean stands for that of the parameters, as it includes the transform's.
+        at, nudged = estimate.transformed(mean), estimate.transformed(mean + _NUDGE * se_fit)
+        variances = np.square(spreads) - without_transform**2 + ((nudged - at) / _NUDGE) ** 2
+        bent = estimate.untransformed, np.stack([[at, centre], np.sqrt(variances.clip(0))], axis=1)
+    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper), fitted.error_df, bent)
+
+
+def _tabulate(
+    fitted: FittedModel,
+    exog: Any,
+    level: str,
+    history: Any,
+    errors: bool,
+    named: dict[int, int] | None,
+    quantity: Quantity,
+) -> tuple[np.ndarray, pd.Index]:
+    """Return the predictions, their errors and their two limits, (6, N), and the rows' labels.
+
+    The errors are those of the mean, of an observation, and from the parameters alone.
     """
     if named and exog is not None and history is None and not fitted.blueprint.has_subjects(exog):
         level = "population"  # the rows are those of any member
@@ -114,16 +148,18 @@ def predict(
             yield from predictor.population(unknown, shares)
 
     covariance = fitted.uncertainty.engine if errors else None
-    table, responses = np.full((5, len(names), len(labels)), np.nan), design.responses
+    table, responses = np.full((6, len(names), len(labels)), np.nan), design.responses
     unsupported = np.zeros(len(fitted.names.terms), dtype=int)
     with one_blas_thread():
         for part in pieces():
-            se = np.full((2, len(part.rows)), np.nan)
+            se = np.full((3, len(part.rows)), np.nan)
             if covariance is not None:
                 error = delta_variance(part.gradient, covariance) + (part.drift**2).sum(axis=0)
                 # Each level's mean leaves the later of the variances to the observation.
                 known = part.variances[: 2 - LEVELS.index(level)].sum(axis=0)
-                se = np.sqrt((error + np.array([known, part.variances.sum(axis=0)])).clip(0))
+                se = np.sqrt(
+                    np.clip([error + known, error + part.variances.sum(axis=0), error], 0, None)
+                )
             table[:, responses[part.rows], design.rows[part.rows]] = part.mean, *se, *part.limits
             unsupported += (part.unsupported > 0.5).sum(axis=1)
 
@@ -134,8 +170,7 @@ def predict(
         _warn_of_thin_support(fitted, unsupported)
     if len(names) > 1:
         labels = pd.concat(dict.fromkeys(names, pd.Series(0, labels)), names=["response"]).index
-    mean, se_mean, se_obs, lower, upper = table.reshape(5, -1)
-    return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper), fitted.error_df)
+    return table.reshape(6, -1), labels
 
 
 def probabilities(
@@ -189,11 +224,21 @@ def residuals(fitted: FittedModel) -> Labelled:
     return like_fitted(fitted, fitted.data.design.endog) - fitted_values(fitted)
 
 
+def transformed_residuals(fitted: FittedModel) -> np.ndarray:
+    """Return the residuals of the design's rows, on the scale of any transform."""
+    if not fitted.family.transform:
+        return by_row(fitted, residuals(fitted))
+    linear = predict(fitted, None, "subject", None, False, quantity="linear").predicted_mean
+    return fitted.estimate.transformed(fitted.data.design.endog) - by_row(fitted, pd.Series(linear))
+
+
 def diagnostic_residuals(fitted: FittedModel) -> Labelled:
     """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
     fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
     likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
     found = likelihood.quantile_residuals(fit.parameters, rng)
+    if fitted.family.transform:
+        found = transformed_residuals(fitted)
     return residuals(fitted) if found is None else like_fitted(fitted, found)
 
 

@@ -55,7 +55,8 @@ class Spread(Displayed):
         """Return the mean paths of subjects at some quantiles of one axis, and average on the rest.
 
         The columns are ``subgroup, quantile, x, fit``, on the scale on which the terms add up.
-        ``scale="response"`` undoes a logarithm or a square root.
+        ``scale="response"`` undoes a logarithm or a square root. Either scale undoes
+        ``transform=``, and the paths are then medians.
         """
         fitted, smooth = self._fitted, axis_of(self._fitted, self._term)
         if self.explained.empty:
@@ -85,8 +86,11 @@ class Spread(Displayed):
         ]
         table = pd.concat(paths, ignore_index=True)[["subgroup", "quantile", "x", "fit"]]
         shown = Paths(fitted, self._term, options.one_of("scale", scale, ("linear", "response")))
-        table["fit"] = (shown.inverse or np.asarray)(table["fit"])
-        table.attrs["quantity"] = shown.response if shown.inverse else fitted.linked(self._term)
+        table["fit"] = (shown.inverse or np.asarray)(
+            fitted.estimate.untransformed(table["fit"].values)
+        )
+        is_undone = shown.inverse or fitted.family.transform
+        table.attrs["quantity"] = shown.response if is_undone else fitted.linked(self._term)
         return table
 
     def _at_round_values(self, levels: tuple[float, ...]) -> pd.DataFrame:

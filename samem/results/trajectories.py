@@ -53,6 +53,8 @@ class Paths:
         )
         # A median passes through a transform and through limits; a mean must be integrated.
         self.inverse = inverse_of(response) if scale == "response" and family.is_measured else None
+        if scale == "response" and family.transform:
+            self.inverse = self.inverse or Inverse("", response)
         is_linear = scale == "linear" or family.is_linear or self.inverse is not None
         self.quantities: list[Quantity] = ["linear" if is_linear else "mean"]
         self.kind = "linear predictor" if scale == "linear" and not family.is_linear else "mean"
@@ -79,8 +81,14 @@ class Paths:
         """Return a subgroup's averages of one of the ``quantities``, a row for each x."""
         with one_blas_thread():
             if self.rows is None:
-                return _additive(self.fitted, self.term, x, subgroup)
-            return self.rows.at(x, subgroup, self.quantities[k])
+                found = _additive(self.fitted, self.term, x, subgroup)
+            else:
+                found = self.rows.at(x, subgroup, self.quantities[k])
+        if self.inverse and self.fitted.family.transform:  # whose own error moves a median too
+            estimate, width = self.fitted.estimate, found[:, GRADIENT].shape[1]
+            own = estimate.transform_gradient(estimate.untransformed(found[:, MEAN]))
+            found = np.hstack([found, -own[width:].T])
+        return found
 
     def band(self, found: np.ndarray, alpha: float | None) -> dict[str, np.ndarray]:
         """Return fit, se, lower and upper from some `averages`."""
@@ -208,6 +216,7 @@ def _band(
     lower, upper = (fit - half, fit + half) if is_linear else _interval(fit, half, *limits)
     if inverse:
         points = np.array([fit, lower, upper, fit + _NUDGE * se, fit - _NUDGE * se])
+        points = fitted.estimate.untransformed(points)
         fit, lower, upper, above, below = inverse(points.clip(*limits))
         se = (above - below) / (2 * _NUDGE)
     return {"fit": fit, "se": se, "lower": lower, "upper": upper}

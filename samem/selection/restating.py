@@ -138,7 +138,7 @@ def _restated_settings(
         nugget=errors.has_nugget,
         tails="t" if structure.heavy_tails else "normal",
         family=family.name,
-        limits=family.censored_at,
+        limits=written.limits if written.transform else family.censored_at,
     )
     changes = {settings.family: "family", "nugget": "nugget", "tails": "tails"}
     return settings, [

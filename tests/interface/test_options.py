@@ -38,7 +38,8 @@ OPTIONS = {
     "event": {"model": {"event": joint.EVENT + " + arm"}},
     "several responses": {"second": ["other ~ s(time, df=2, subgroups=1) + (1|id)"]},
     "backfit": {"fit": {"method": "backfit"}},
-    "family or limits": {"response": "count", "model": {"family": "poisson"}},
+    "transform": {"model": {"transform": "spline"}},
+    "family or censoring": {"response": "count", "model": {"family": "poisson"}},
 }
 # How a refusal names each option.
 NAMED = {
@@ -53,7 +54,8 @@ NAMED = {
     "event": "event=",
     "several responses": "(?i)several responses|one response",
     "backfit": "method='backfit'",
-    "family or limits": "poisson",
+    "transform": "transform=",
+    "family or censoring": "poisson",
 }
 
 

@@ -33,7 +33,7 @@ def test_whole_weights_equal_repeats(name):
 def takes_limits(entry):
     """Limits are for one response with independent normal errors of one variance, fitted by EM."""
     return not (
-        {"family", "tails"} & set(entry.options)
+        {"family", "tails", "transform"} & set(entry.options)
         or entry.options.get("cov_struct") in ("ar1", "car1")
         or "variances=" in entry.text
         or isinstance(entry.formula, list)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from samem.results.predictions import predict
 from tests.catalogue import ENTRIES, cohort, fitted, terms_of
 from tests.laws.cases import entries
 
@@ -26,7 +27,8 @@ class Path:
         ).groups()
         left = self.response or entry.text.split("~")[0]
         # Predictions are of the formula's left side, whose transform scale="response" would undo.
-        self.scale = "linear" if "(" in left else "response"
+        self.is_bent = res._fitted.family.transform is not None
+        self.scale = "linear" if "(" in left or self.is_bent else "response"
         used = res.fittedvalues[self.response].dropna() if self.response else res.fittedvalues
         self.rows = cohort().loc[used.index]
         self.at = self.rows[self.column].quantile([0.15, 0.8]).tolist()
@@ -46,6 +48,9 @@ class Path:
     def predicted(self, rows, point):
         rows, named = rows.assign(**{self.column: point.x}), {self.term: point.subgroup}
         frame = self.res.get_prediction(rows, "population", subgroups=named).summary_frame()
+        if self.is_bent:  # its paths are medians, so the law holds on the transformed scale
+            asked = self.res._fitted, rows, "population", None, True, self.res._named(named)
+            frame = predict(*asked, "linear").summary_frame()
         frame = frame.loc[self.response] if self.response else frame
         weights = rows["w"] if "weights" in self.entry.options else None
         return np.average(frame[["mean", "mean_se"]], axis=0, weights=weights)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from samem.families.gaussian import variance
-from samem.families.gaussian.crossproducts import decorrelated_gram
+from samem.families.gaussian.crossproducts import decorrelated_gram, transformed_rows
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters
 from samem.support.steps import damped_step
@@ -43,9 +43,10 @@ class _Profile:
         kept = [0, *(slot for slot in range(slots.count) if slot not in everyone)]
         by_slot[0] = by_slot[everyone].sum(axis=0)
         self.count, width = len(kept), by_slot.shape[1]
+        shape, positions = state.parameters.variance.shape, range(len(cohort.batches))
         self.reduced = [
             np.column_stack([x[:, :width] @ by_slot[kept].T, x[:, width:]])
-            for x in map(cohort.matrix, range(len(cohort.batches)))
+            for x, _ in (transformed_rows(cohort, position, shape) for position in positions)
         ]
         self.moments = [
             [slots.square(moments)[np.ix_(kept, kept)] for moments in batch.by_root]

@@ -12,7 +12,7 @@ from scipy.special import logit
 from samem.design.arrays import Design
 from samem.families.base import Family
 from samem.families.errors import ByTime, State, errors_from_state
-from samem.families.gaussian import algebra, scores, variance
+from samem.families.gaussian import algebra, scores, shape, variance
 from samem.families.gaussian.crossproducts import CrossProducts, cross_products, sets_kept
 from samem.families.gaussian.density import Density, Grams, expect, label_density
 from samem.families.gaussian.dependence import improve_dependence, serial_promise
@@ -43,7 +43,7 @@ class GaussianLikelihood(Likelihood):
     @property
     def products(self) -> list[CrossProducts]:
         """Each batch's cross-products."""
-        return cross_products(self.cohort, self.variance.dependence)
+        return cross_products(self.cohort, self.variance)
 
     def grams(self) -> Iterator[Grams]:
         """Yield each batch's W'V^-1 W and log|V|; a very large cohort does not keep them."""
@@ -55,7 +55,11 @@ class GaussianLikelihood(Likelihood):
 
         if not (kept := sets_kept(cohort) // len(self.roots) or cohort.is_small):
             return compute()
-        key = self.variance.dependence, *(root.tobytes() for root in self.roots)
+        key = (
+            self.variance.dependence,
+            self.variance.shape,
+            *(root.tobytes() for root in self.roots),
+        )
         return iter(cohort.remembered("grams", key, lambda: list(compute()), kept))
 
     def _densities(self, parameters: Parameters) -> Iterator[tuple[int, Grams, Density]]:
@@ -121,7 +125,7 @@ class GaussianLikelihood(Likelihood):
     def n_parameters(self) -> int:
         columns, structure = self.cohort.columns, self.structure
         scales = 1 + sum(structure.sizes[j] - 1 for j in structure.scaled)
-        errors = len(self.variance.dependence) + structure.heavy_tails
+        errors = len(self.variance.dependence + self.variance.shape) + structure.heavy_tails
         return scales + len(self.roots) * columns.n_covariances + errors
 
     def working_grams(self, state: Evaluation, within: bool = True) -> Iterator[np.ndarray]:
@@ -180,6 +184,8 @@ class GaussianLikelihood(Likelihood):
     ) -> Parameters | None:
         return improve_dependence(self, state, tolerance, on_ridge)
 
+    improve_shape = shape.improve_shape
+
     def effects(self, state: Evaluation) -> np.ndarray:
         by_slot, effects = self.slots.by_slot(state.parameters.coefficients), []
         by_root: Iterable[list[np.ndarray]] = ([batch.marginals] for batch in state.batches)
@@ -228,8 +234,9 @@ class GaussianLikelihood(Likelihood):
     def posteriors(
         self, parameters: Parameters, design: Design, targets: np.ndarray
     ) -> Iterator[Posterior]:
-        serial = SerialProcess(self.cohort, design, targets, parameters.variance.dependence)
-        shared = self.roots, self.slots.by_slot(parameters.coefficients), parameters.variance
+        variance = parameters.variance
+        serial = SerialProcess(self.cohort, design, targets, variance.dependence, variance.shape)
+        shared = self.roots, self.slots.by_slot(parameters.coefficients), variance
         for k, _, density, shares in self.by_label(parameters):
             own = self.labels[k], shares, density, self.products[k]
             yield GaussianPosterior(*own, *shared, serial, k)

@@ -11,7 +11,7 @@ from samem.design.arrays import Design
 from samem.families.cohort import Cohort
 from samem.families.errors import ByTime
 from samem.families.gaussian import algebra
-from samem.families.gaussian.crossproducts import CrossProducts, decorrelated_gram
+from samem.families.gaussian.crossproducts import CrossProducts, decorrelated_gram, transformed_rows
 from samem.families.gaussian.density import Density
 from samem.families.observations import Latent, Observations, Posterior
 from samem.mixture.labels import Labels
@@ -40,6 +40,7 @@ class SerialProcess:
     design: Design
     targets: np.ndarray
     dependence: tuple[float, ...]
+    shape: tuple[float, ...]
 
     @cached_property
     def carried(self) -> np.ndarray:
@@ -73,7 +74,7 @@ class SerialProcess:
         )
         last = np.maximum.reduceat(instants, batch.starts)[batch.owner]
         with_last = process * errors.apart(last - instants, self.dependence)
-        rows = np.column_stack([with_last, history.matrix(position)])
+        rows = np.column_stack([with_last, transformed_rows(history, position, self.shape)[0]])
         gram, _ = decorrelated_gram(history, batch, rows, self.dependence)
         return gram[0, 1:].T, process - gram[0, 0], process
 
@@ -133,4 +134,5 @@ class GaussianPosterior(Posterior):
             (noise * fresh)[:, None],
             centres[:, None],
             absorbed=absorbed,
+            df=self.variance.tail + self.serial.history.batches[self.position].visits[owner],
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from samem.families.columns import Columns
 from samem.families.gaussian import algebra
+from samem.families.gaussian.shape import shape_scores
 from samem.families.gaussian.variance import TAIL_RANGE, residual_moments
 from samem.families.likelihood import Evaluation, LabelScores, Likelihood, ParameterGroup, join
 from samem.families.roots import root_directions
@@ -42,6 +43,7 @@ def variance_groups(
 
     size = len(directions) * columns.n_covariances
     groups.append(ParameterGroup("root", size, move_roots, partial(_root_scores, directions)))
+    groups.append(ParameterGroup("transform", len(variance.shape), _move_shape, shape_scores))
     for k, (name, (lowest, highest)) in enumerate(columns.family.errors.bounds.items()):
         if lowest + _AT_BOUND < variance.dependence[k] < highest - _AT_BOUND:
             groups.append(ParameterGroup(name, 1, partial(move_dependence, k)))
@@ -63,6 +65,10 @@ def move_dependence(position: int, old: Parameters, step: np.ndarray) -> Paramet
     dependence = list(old.variance.dependence)
     dependence[position] += float(step[0])
     return old.with_variance(dependence=tuple(dependence))
+
+
+def _move_shape(old: Parameters, step: np.ndarray) -> Parameters:
+    return old.with_variance(shape=tuple((old.variance.shape + step).tolist()))
 
 
 def _move_tail(old: Parameters, step: np.ndarray) -> Parameters:

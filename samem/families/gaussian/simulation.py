@@ -34,4 +34,5 @@ def simulate_response(
         rows = design.rows_of(batch.subjects)
         offset, unit = columns.units(design, rows)
         endog[rows] = offset + unit * response
-    return endog
+    transform = columns.family.transform
+    return endog if transform is None else transform.recorded(endog, variance.shape)

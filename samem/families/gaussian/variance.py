@@ -16,6 +16,7 @@ from samem.families.likelihood import (
     Likelihood,
     join,
 )
+from samem.families.transform import is_too_steep
 from samem.mixture.structure import Parameters, Variance
 from samem.support.stacks import times
 from samem.support.steps import damped_step
@@ -57,6 +58,7 @@ def is_in_range(likelihood: Likelihood, parameters: Parameters) -> bool:
     return (
         variance.scale >= SMALLEST_SCALE
         and np.abs(variance.root).max(initial=0.0) <= _LARGEST_ROOT
+        and not is_too_steep(variance.shape)
         and all(
             low <= x <= high for x, (low, high) in zip(variance.dependence, bounds, strict=True)
         )
@@ -77,7 +79,7 @@ def residual_moments(likelihood: Likelihood, state: Evaluation) -> list[Residual
     """Collect the residual moments at the current correlation, from cross-products alone."""
     slots, separate = likelihood.slots, likelihood.structure.separate
     by_slot = slots.by_slot(state.parameters.coefficients)
-    products = cross_products(likelihood.cohort, state.parameters.variance.dependence)
+    products = cross_products(likelihood.cohort, state.parameters.variance)
     zz, log_det = join([part.zz for part in products]), join([part.log_det for part in products])
     if separate is None:
         marginal = state.joined("squares")[None]

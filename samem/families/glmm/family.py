@@ -49,7 +49,7 @@ class Glmm(Response):
     refusal = "its variance follows from its mean, so it has no errors to correlate or scale"
 
     def to_state(self) -> State:
-        own = {name: x for name, x in vars(self).items() if name not in ("errors", "nodes")}
+        own = {k: x for k, x in vars(self).items() if k not in ("errors", "transform", "nodes")}
         return {"name": self.name, "response": own, "nodes": self.nodes}
 
     @classmethod
