@@ -325,6 +325,8 @@ class SAMEM(Model, Displayed):
         blueprint, dataset = self._blueprint, self._data
         n_subjects = dataset.design.n_subjects
         options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
+        if isinstance(method, int):
+            raise OptionError(f"fit() takes a method first. Write fit(n_subgroups={method}).")
         if options.one_of("method", method, ("em", "backfit")) == "backfit":
             model_options.check_backfit(blueprint, criterion, self._options)
         model_options.check_select(blueprint, select)

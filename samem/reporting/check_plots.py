@@ -106,6 +106,8 @@ def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None)
         for found in (fitted_values(fitted), diagnostic_residuals(fitted))
     )
     kind = "Residual" if fitted.family.has_scale else "Quantile residual"
+    if fitted.family.errors.is_serial or fitted.estimate.fit.structure.heavy_tails:
+        kind = "Normalised residual"
     terms = zip(fitted.estimate.fit.sizes, fitted.settings.fixed_labels, strict=True)
     estimated = [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
     figure, axes = panels(2 * len(means) + len(fitted.names.effects) + len(estimated), ax, fig)

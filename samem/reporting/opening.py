@@ -16,6 +16,8 @@ from samem.results.recommended import is_as_written, verdicts
 from samem.results.remarks import warnings_of
 from samem.results.spread import main_axes
 
+_GRADES = 3  # where BIC has no number to offer
+
 
 def differing(fitted: FittedModel) -> FittedModel | None:
     """Return the recommended model, if that is another than this one."""
@@ -80,11 +82,12 @@ def _model(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
 
 
 def _grades(fitted: FittedModel, strict: FittedModel) -> dict[int, int]:
-    """Return BIC's numbers of subgroups, where it finds some and none are distinct."""
+    """Return a number of grades for each partition whose subgroups only slice a continuum."""
     return {
-        j: verdict.n_found
-        for j, verdict in enumerate(verdicts(fitted) if fitted.labels else ())
-        if verdict.n_found > 1 == strict.estimate.fit.sizes[j]
+        j: v.n_found if v.n_found > 1 else min(v.n_chosen, _GRADES)
+        for j, v in enumerate(verdicts(fitted) if fitted.labels else ())
+        if max(v.n_found, v.n_chosen) > 1 == strict.estimate.fit.sizes[j]
+        and v.verdict != "outliers"
     }
 
 

@@ -135,12 +135,12 @@ def _differences(model: FittedModel) -> Iterator[str]:
         return
     term, name, (low, high) = found
     (share, shape), (covariate, places) = main_axes(model)[term][0], along(model, term)
-    step = min(*(high - low), *(low if min(low) > 0 else ()))
+    step = max(min(*(high - low), *(low if min(low) > 0 else ())), max(high - low) / 100)
     first, last = (interval(low[k], high[k], step) for k in (0, -1))
     way = f"mainly in {shape} ({share:.0%} of the variation)" if share < 0.995 else f"in {shape}"
     yield (
-        f"Subjects differed {way}: the middle half had {name} of {first} when {covariate} was "
-        f"{places[0]}, and {last} when it was {places[-1]}."
+        f"Subjects differed {way}: for the middle half, {name} was {first} when {covariate} "
+        f"was {places[0]}, and {last} when it was {places[-1]}."
     )
 
 

@@ -189,7 +189,7 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
         for row, is_best in zip(path.itertuples(), best, strict=True):
             marks = {
                 "chosen" if is_agreed else "reported": row.selected,
-                "BIC's choice": is_best and not is_agreed,
+                "by BIC": is_best and not is_agreed,
                 "bound": row.bound,
             }
             behind = getattr(row, used) - path.loc[best, used].item()
@@ -209,9 +209,9 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
         if len(rows) > 1 or every_criterion:
             align = "r" * (len(headers) - 2) + "ll"
             title = f"{used.upper()} path of {name}"
-            yield Table(
-                title, headers, rows, align, (note + _path_remarks(fitted, j, path)).strip()
-            )
+            note += _path_remarks(fitted, j, path)
+            yield Table(title, headers, rows, align, note.strip())
+            note = ""
 
 
 def _path_remarks(fitted: FittedModel, partition: int, path: pd.DataFrame) -> str:

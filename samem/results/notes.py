@@ -50,9 +50,9 @@ _WARNINGS: dict[type[Warning], dict[str, str]] = {
         "sizes and tests mean little. Drop the predictor or merge its levels.",
     },
     SubgroupWarning: {
-        "largest": "{size} subgroups on {name} is the largest number tried. A criterion that keeps "
-        "falling often means a continuum: read res.evidence, and report res.recommended. "
-        "{change} {option} only if all {size} are distinct.",
+        "largest": "{size} subgroups on {name} is the largest number tried, which often means "
+        "that subjects differ by degrees. summary() tests that. {change} {option} only if all "
+        "{size} are distinct.",
         "empty": "{empty} of the {size} subgroups on {name} is no subject's most probable one. Ask "
         "for fewer subgroups.",
         "by cluster": "The subgroups of {name} mostly follow {cluster}, which explains {share:.0%} "

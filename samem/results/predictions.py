@@ -237,9 +237,11 @@ def diagnostic_residuals(fitted: FittedModel) -> Labelled:
     fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
     likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
     found = likelihood.quantile_residuals(fit.parameters, rng)
-    if fitted.family.transform:
-        found = transformed_residuals(fitted)
-    return residuals(fitted) if found is None else like_fitted(fitted, found)
+    if found is None:
+        is_bent = fitted.family.transform is not None
+        plain = transformed_residuals(fitted) if is_bent else by_row(fitted, residuals(fitted))
+        found = likelihood.whitened(fit.parameters, plain)
+    return like_fitted(fitted, found)
 
 
 def _rows_to_predict(

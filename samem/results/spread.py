@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from samem.evidence.power import Detection
 from samem.exceptions import OptionError
+from samem.families.observations import Latent
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
@@ -55,7 +56,7 @@ class Spread(Displayed):
         """Return the mean paths of subjects at some quantiles of one axis, and average on the rest.
 
         The columns are ``subgroup, quantile, x, fit``, on the scale on which the terms add up.
-        ``scale="response"`` undoes a logarithm or a square root. Either scale undoes
+        ``scale="response"`` undoes a link, a logarithm or a square root. Either scale undoes
         ``transform=``, and the paths are then medians.
         """
         fitted, smooth = self._fitted, axis_of(self._fitted, self._term)
@@ -91,6 +92,8 @@ class Spread(Displayed):
         )
         is_undone = shown.inverse or fitted.family.transform
         table.attrs["quantity"] = shown.response if is_undone else fitted.linked(self._term)
+        if scale == "response" and not fitted.family.is_measured:
+            table["fit"], table.attrs["quantity"] = _own_means(fitted, table["fit"]), shown.words
         return table
 
     def _at_round_values(self, levels: tuple[float, ...]) -> pd.DataFrame:
@@ -112,6 +115,14 @@ class Spread(Displayed):
             keys = ["subgroup"] * (paths["subgroup"].nunique() > 1) + ["quantile"]
             wide = paths.set_index([*keys, "x"])["fit"].unstack()
             yield wide.rename_axis(columns=fitted.names.label(smooth.covariate))
+
+
+def _own_means(fitted: FittedModel, linear: pd.Series) -> np.ndarray:
+    """Return the means of subjects whose linear predictors, offset included, are known."""
+    parameters, rows = fitted.estimate.fit.parameters, np.zeros(len(linear), dtype=int)
+    seen = fitted.family.observations(fitted.data.design, rows, (0.0, 1.0), parameters, None)
+    eta = linear.to_numpy() + fitted.estimate.params[: fitted.shown.start].sum()
+    return seen.mean(eta, Latent(np.zeros(1), np.ones(1)), parameters)
 
 
 def _described(fitted: FittedModel, term: int, axes: Axes) -> list[tuple[float, str]]:

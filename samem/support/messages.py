@@ -31,8 +31,8 @@ def suggest(word: object, choices: Iterable[object]) -> str:
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside samem."""
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and str(frame.f_globals.get("__name__")).split(".")[0] == "samem":
+    level, libraries = 1, ("samem", "statsmodels")  # the second wraps the results' methods
+    while frame is not None and str(frame.f_globals.get("__name__")).split(".")[0] in libraries:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

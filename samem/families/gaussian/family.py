@@ -226,6 +226,23 @@ class GaussianLikelihood(Likelihood):
     def label_scores(self, state: Evaluation) -> Iterator[LabelScores]:
         return scores.label_scores(self, state)
 
+    def whitened(self, parameters: Parameters, residuals: np.ndarray) -> np.ndarray:
+        """Take out any serial correlation, and under heavy tails each subject's own noise."""
+        design, errors = self.cohort.design, self.cohort.columns.family.errors
+        white = residuals.copy()
+        for position, _, density, shares in self.by_label(parameters):
+            batch = self.cohort.batches[position]
+            rows = design.rows_of(batch.subjects)
+            if errors.is_serial:  # the filter gives its rows in order of time
+                order = np.lexsort((errors.time_variable.values(design, rows), batch.owner))
+                found, _ = errors.whiten(
+                    design, batch, residuals[rows, None], self.variance.dependence
+                )
+                white[rows[order]] = found[:, 0]
+            if self.structure.heavy_tails:
+                white[rows] *= np.sqrt(density.weighted(shares).sum(axis=0))[batch.owner]
+        return white
+
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         return simulate_response(self.cohort, self.structure, parameters, rng)
 
