@@ -164,7 +164,11 @@ SEARCH = {"n_subgroups": None, "max_subgroups": 3}
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 
 ENTRIES = {
-    "everyday": entry("log(positive) ~ arm + age + s(time) + (1|id)", SEARCH | {"path": "full"}),
+    "everyday": entry(
+        "log(positive) ~ arm + age + s(time) + (1|id)",
+        SEARCH | {"path": "full"},
+        variable_labels={"positive": "size (mm)", "time": "years", "arm": "treatment"},
+    ),
     "strict-weights": entry(
         "sloped ~ arm + s(time, df=3) + (1|id)", SEARCH | {"criterion": "strict"}, weights="w"
     ),
@@ -266,6 +270,7 @@ ENTRIES = {
         "responding ~ arm + s(time, by=arm, df=3) + (1|id)",
         event="Surv(exit, cause) ~ arm",
         weights="w",
+        variable_labels={"responding": "score", "exit": "years"},
     ),
     "floor-search": entry("floored ~ arm + s(time, df=2) + (1|id)", SEARCH, limits=(4.3, None)),
     "limits-columns-weights": entry(

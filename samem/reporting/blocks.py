@@ -50,6 +50,12 @@ class Table(SimpleTable):
         self.align, self.note = align, visible(note)
         super().__init__(self.body, self.head[0] if headers else None, title=visible(title))
 
+    @property
+    def fits(self) -> bool:
+        """Whether it prints without wrapping any cell."""
+        columns = zip(*self.head, *self.body, strict=True)
+        return sum(max(map(width, column)) + _GAP for column in columns) <= WIDTH + _GAP
+
     def _layout(self) -> tuple[list[int], int]:
         """Return the columns' widths, and the gap between them. Text wraps between its words."""
         columns = list(zip(*self.head, *self.body, strict=True))

@@ -125,8 +125,7 @@ def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None)
         name = kind + f" of {response}" * (len(means) > 1)
         _quantiles(next(remaining), y[~np.isnan(y)], name, "Residuals against a normal")
     for name, values in zip(fitted.names.effects, fitted.subjects.effects.T, strict=True):
-        tail = fitted.estimate.fit.parameters.variance.tail
-        _quantiles(next(remaining), values, "Predicted effect", f"Random {name}", tail)
+        _quantiles(next(remaining), values, "Predicted effect", f"Random {name}")
     for term, panel in zip(estimated, remaining, strict=True):
         _posteriors(panel, fitted, term)
     return figure
@@ -136,17 +135,17 @@ def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, alpha: float | None = None) 
     axes.plot(x, y, ".", alpha=alpha, color=NEUTRAL, markersize=5, markeredgewidth=0)
 
 
-def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str, df: float = np.inf) -> None:
-    """Draw a Q-Q plot; of many values, evenly spaced ones that include both extremes."""
+def _quantiles(axes: Axes, values: np.ndarray, name: str, title: str) -> None:
+    """Draw a normal Q-Q plot; of many values, evenly spaced ones that include both extremes."""
     size, ranks = len(values), np.arange(len(values))
     if size > _MOST_POINTS:
         tail = _MOST_POINTS // 5
         middle = np.linspace(tail, size - tail - 1, _MOST_POINTS - 2 * tail).astype(int)
         ranks = np.concatenate([ranks[:tail], middle, ranks[-tail:]])
-    normal, value, line = normal_quantiles(values, df).to_numpy()[ranks].T
+    normal, value, line = normal_quantiles(values).to_numpy()[ranks].T
     _dots(axes, normal, value)
     axes.plot(normal[[0, -1]], line[[0, -1]], color="black", linewidth=0.8)
-    label(axes, "Normal quantile" if np.isinf(df) else f"Quantile of t on {df:.1f} df", name, title)
+    label(axes, "Normal quantile", name, title)
 
 
 def _posteriors(axes: Axes, fitted: FittedModel, term: int) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,12 @@ _MOST_LEVELS = 12
 
 def _figures(table: pd.DataFrame) -> list[list[str]]:
     """Format each row's mean, standard deviation, least, median and greatest."""
-    return [
-        [on_scale(r.scale, r.mean), number(r.std)]
-        + [on_scale(r.scale, value) for value in (r.min, r.median, r.max)]
-        for r in table.itertuples()
-    ]
+    rows = []
+    for r in table.itertuples():
+        text = partial(number, step=r.std / 10)
+        mean, *others = (on_scale(r.scale, x, text) for x in (r.mean, r.min, r.median, r.max))
+        rows.append([mean, number(r.std), *others])
+    return rows
 
 
 _FIGURES = ["mean", "std dev", "min", "median", "max"]

@@ -78,7 +78,7 @@ def plot_curves(
             for name, part in levels:
                 _draw_curves(panel := next(remaining), fitted, j, part, sizes)
                 title = smooth.name if name == smooth.name else f"s({smooth.covariate}):{name}"
-                whose = "; n is over all levels" * (name != smooth.name)
+                whose = "; n of all levels" * (name != smooth.name)
                 label(
                     panel, CovariateAxis(smooth, fitted.names).name, effect, title, detail + whose
                 )

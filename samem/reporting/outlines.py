@@ -12,10 +12,8 @@ from samem.reporting.blocks import Table
 from samem.reporting.markup import fixed, interval, number, on_scale, percent
 from samem.results import tables
 from samem.results.fitted import FittedModel
-from samem.results.outlines import outline, outlines
+from samem.results.outlines import Outline, outline, outlines
 from samem.results.trajectories import Paths
-
-_Outline = list[tuple[list[str], pd.DataFrame]]
 
 
 def along(fitted: FittedModel, term: int) -> tuple[str, list[str]]:
@@ -29,9 +27,9 @@ def along(fitted: FittedModel, term: int) -> tuple[str, list[str]]:
     return name + " (days)" * (smooth.scale.kind == "durations"), places
 
 
-def resolution(paths: _Outline) -> float:
+def resolution(paths: list[Outline]) -> float:
     """Return the size whose first two digits are worth printing, in all of a term's paths."""
-    table = pd.concat([path for _, path in paths])
+    table = pd.concat([path.table for path in paths])
     return min(2 * (table["upper"] - table["lower"]).median(), table["fit"].abs().median())
 
 
@@ -60,32 +58,35 @@ def subgroups(fitted: FittedModel, j: int, alpha: float, is_brief: bool) -> Iter
         if any(fitted.blueprint.smooths[term].penalty for term in terms):
             columns["edf"] = [fixed(edf, 1) for edf in listed["edf"]]
         headers, rows = list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
-        if is_brief and paths and len(paths[0].body) == len(rows):
-            first = paths.pop(0)
-            title, note = f"{title}: {first.title[0].lower()}{first.title[1:]}", first.note
-            headers += first.head[0][1:]
+        table = _table(title, headers, rows, note)
+        if is_brief and paths and len((first := paths[0]).body) == len(rows):
+            title = f"{title}: {first.title[0].lower()}{first.title[1:]}"
             rows = [row + cells[1:] for row, cells in zip(rows, first.body, strict=True)]
-        yield Table(title, headers, rows, "l" + "r" * (len(headers) - 1), note)
+            if (both := _table(title, headers + first.head[0][1:], rows, first.note)).fits:
+                table, paths = both, paths[1:]
+        yield table
     yield from paths
 
 
+def _table(title: str, headers: list[str], rows: list[list[str]], note: str) -> Table:
+    return Table(title, headers, rows, "l" + "r" * (len(headers) - 1), note)
+
+
 def _paths(fitted: FittedModel, term: int, alpha: float, is_brief: bool) -> Table:
-    paths, (covariate, places) = outline(fitted, term, alpha), along(fitted, term)
-    smooth, step, rows = fitted.blueprint.smooths[term], resolution(paths), []
-    is_single = len(fitted.names.labels_of(term)) == 1
-    for keys, path in paths:
-        fit, lower, upper = path.reindex(range(len(places)))[["fit", "lower", "upper"]].to_numpy().T
-        rows.append([", ".join(keys[is_single:]) or "estimate", *(number(y, step) for y in fit)])
+    paths, (covariate, places) = list(outline(fitted, term, alpha)), along(fitted, term)
+    step, is_divided = resolution(paths), len(fitted.names.labels_of(term)) > 1
+    rows = [["subgroup" * is_divided, *places]]
+    for path in paths:
+        values = path.table.reindex(range(len(places)))[["fit", "lower", "upper"]].to_numpy()
+        name = ", ".join(filter(None, [path.subgroup * is_divided, path.level])) or "estimate"
+        rows.append([name, *(number(fit, step) for fit, _, _ in values)])
         if not is_brief:
-            limits = (interval(*ends, step) for ends in zip(lower, upper, strict=True))
-            rows.append([f"{percent(1 - alpha)} CI", *limits])
-    what = Paths(fitted, term).words
-    if smooth.kind == "by":
-        what = f"effect of {fitted.names.label(smooth.by)} on {fitted.linked(term)}"
-    note = "A dash marks a value at which hardly any member was seen." * any(
-        len(path) < len(places) for _, path in paths
-    )
+            rows.append([f"{percent(1 - alpha)} CI", *(interval(a, b, step) for _, a, b in values)])
+    is_effect = outlines(fitted)[term][1] is None
+    what = f"effect on {fitted.linked(term)}" if is_effect else Paths(fitted, term).words
     title = f"{what[0].upper()}{what[1:]} by {covariate}"
-    return Table(
-        title, ["subgroup" * (not is_single), *places], rows, "l" + "r" * len(places), note
-    )
+    is_short = any(len(path.table) < len(places) for path in paths)
+    note = "A dash marks a value at which hardly any member was seen." * is_short
+    if not _table(title, rows[0], rows[1:], note).fits and len(places) > 3:
+        rows = [[row[k] for k in (0, 1, len(row) // 2, -1)] for row in rows]
+    return _table(title, rows[0], rows[1:], note)

@@ -14,7 +14,7 @@ from samem.reporting.outlines import along, resolution
 from samem.results import tables
 from samem.results.fitted import FittedModel
 from samem.results.hypotheses import smooth_terms
-from samem.results.outlines import legs, outline, outlines
+from samem.results.outlines import outline, outlines
 from samem.results.recommended import is_as_written, recommended, verdicts
 from samem.results.spread import main_axes, quartiles
 from samem.results.trajectories import Paths, additive_terms
@@ -50,6 +50,7 @@ def _cohort(model: FittedModel) -> str:
     rows = count(tally.n_rows, "measurement" if model.blueprint.is_stacked else "visit")
     text = f"We analysed {rows} of {count(tally.n_subjects, 'subject')}"
     text += f" (median {tally.visits[1]:,.10g} visits)"
+    text += f" in {tally.n_clusters:,} clusters" * bool(tally.n_clusters)
     leave = " Curves are estimated as if no one had left."
     leave *= bool(outlines(model)) and tally.visits[1] < 0.8 * tally.visits[2]
     if event is None:
@@ -62,7 +63,7 @@ def _cohort(model: FittedModel) -> str:
 def _topic(model: FittedModel, term: int) -> str:
     smooth, label = model.blueprint.smooths[term], model.names.label
     if smooth.kind == "by":
-        return f"{along(model, term)[0]} in the effect of {label(smooth.by)}"
+        return f"{along(model, term)[0]} by {label(smooth.by)}"
     if smooth.kind == "curve":
         return along(model, term)[0]
     return " and ".join(map(label, smooth.quantities)) or label(smooth.by)
@@ -71,8 +72,11 @@ def _topic(model: FittedModel, term: int) -> str:
 def _division(fitted: FittedModel, model: FittedModel, j: int) -> str:
     verdict, size = verdicts(fitted)[j], model.estimate.fit.sizes[j]
     topic = joined([_topic(model, term) for term in model.estimate.columns.terms_of(j)])
-    whom = "Subjects" + " that it applies to" * int(
-        model.estimate.fit.counts[j].sum() < model.tally.n_subjects
+    counts, is_weighted = model.estimate.fit.counts[j], model.blueprint.weights is not None
+    whom = (
+        f"the {counts.sum():,} subjects concerned"
+        if counts.sum() < model.tally.n_subjects
+        else "subjects"
     )
     if model.settings.fixed_labels[j]:
         found = f"were taken in {size} given groups"
@@ -83,9 +87,10 @@ def _division(fitted: FittedModel, model: FittedModel, j: int) -> str:
     else:
         shown = verdict.n_distinct if verdict.n_distinct > 1 else "none"
         found = f"were divided into {size} subgroups, of which {shown} were shown to be distinct"
-    counts = model.estimate.fit.counts[j]
-    sizes = joined([f"{n:,} ({n / counts.sum():.0%})" for n in counts], once=False)
-    return f"Along {topic}, {whom.lower()} {found}, with {sizes} members."
+    shares = model.sharpness[j].shares if is_weighted else counts / counts.sum()
+    sizes = joined([*map("{:,} ({:.0%})".format, counts, shares)], once=False)
+    note = "; the percentages are weighted" * is_weighted
+    return f"Along {topic}, {whom} {found}, with {sizes} members{note}."
 
 
 def _course(model: FittedModel, term: int, p: float, alpha: float) -> Iterator[str]:
@@ -97,36 +102,44 @@ def _course(model: FittedModel, term: int, p: float, alpha: float) -> Iterator[s
             response = names.label(names.response_of(term))
             yield f"The test that {response} does not depend on {_topic(model, term)} gave {test}."
         return
-    paths, (covariate, places) = outline(model, term, alpha), along(model, term)
+    paths, (covariate, places) = list(outline(model, term, alpha)), along(model, term)
     step, level = resolution(paths), f"{percent(1 - alpha)} CI"
-    is_single = len(names.labels_of(term)) == 1
-    for g, ((label, *of), path) in enumerate(paths):
-        whose = "" if is_single else f"in subgroup {label}, "
-        if len(path) < 2:
-            continue
-        if smooth.kind == "by":
-            values = (
-                f"{number(row.fit, step)} ({level} {interval(row.lower, row.upper, step)}) when "
-                f"{covariate} was {places[row.Index]}"
-                for row in path.iloc[[0, -1]].itertuples()
-            )
-            effect = f"the effect of {of[0] if of else names.label(smooth.by)}"
-            text = f"{whose}{effect} on {model.linked(term)} was {' and '.join(values)}"
-            text += f" ({test} for the whole curve)" * bool(test and len(paths) == 1)
+    is_tested = test and len(paths) == 1 and (smooth.by or term in additive_terms(model))
+    test = f"; {test} for the curve" if is_tested else ""
+    for path in (path for path in paths if len(path.table) > 1):
+        whose = f"in subgroup {path.subgroup}, " * (len(names.labels_of(term)) > 1)
+        parts: list[str] = []
+        for leg in path.legs:
+            start, end = (number(path.table.at[k, "fit"], step) for k in (leg.start, leg.end))
+            verb = ("went", "rose", "fell")[leg.direction] + f" from {start}" * (not parts)
+            where = f" by {covariate} {places[leg.end]}" * (leg is not path.legs[-1])
+            change = "change " if leg.direction else "no clear change: "
+            change += f"{number(leg.change, step)}, {level} {interval(*leg[3:], step)}"
+            parts.append(f"{verb} to {end}{where} ({change}{'' if where else test})")
+        first, last = path.table.iloc[[0, -1]].itertuples()
+        text = f"{whose}as {covariate} went from {places[first.Index]} to {places[last.Index]}, "
+        if parts:
+            text += f"the {Paths(model, term).words}{f' for {path.level}' * bool(path.level)} "
+            text += ", then ".join(parts)
         else:
-            found, parts = legs(model, term, g, path), list[str]()
-            for leg in found:
-                start, end = (number(path.at[k, "fit"], step) for k in (leg.start, leg.end))
-                verb = ("went", "rose", "fell")[leg.direction] + f" from {start}" * (not parts)
-                where = f" by {covariate} {places[leg.end]}" * (leg is not found[-1])
-                change = "change " if leg.direction else "no clear change: "
-                figures = f"{number(leg.change, step)}, {level} {interval(*leg[3:], step)}"
-                if test and is_single and leg is found[-1] and term in additive_terms(model):
-                    figures += f"; {test} for the curve"
-                parts.append(f"{verb} to {end}{where} ({change}{figures})")
-            span = f"as {covariate} went from {places[found[0].start]} to {places[found[-1].end]}"
-            text = f"{whose}{span}, the {Paths(model, term).words} {', then '.join(parts)}"
+            start, end = (
+                f"{number(row.fit, step)} ({level} {interval(row.lower, row.upper, step)}"
+                for row in (first, last)
+            )
+            text += f"the difference in {model.linked(term)} for {_contrast(model, path.level)} "
+            text += f"went from {start}) to {end}{test})"
         yield f"{text[0].upper()}{text[1:]}."
+
+
+def _contrast(model: FittedModel, column: str) -> str:
+    """Say what the coefficient of one of patsy's columns compares."""
+    factor, label = re.fullmatch(r"(.*?)\[T\.(.*)\]", column, re.DOTALL), model.names.label
+    if not factor or factor[1] not in model.blueprint.variables:
+        return f"each unit of {label(column)}"
+    coded = {*model.linear_names, *(name for t in model.blueprint.smooths for name in t.by_names)}
+    levels = model.blueprint.variables[factor[1]].levels or ()
+    base = [str(k) for k in levels if f"{factor[1]}[T.{k}]" not in coded]
+    return f"{label(factor[1])} {factor[2]} against {joined(base)}"
 
 
 def _differences(model: FittedModel) -> Iterator[str]:
@@ -158,11 +171,7 @@ def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
         ratio = f"The median {label(inverse.name)} was"
     table, parts = tables.ratios(model, table, alpha) if ratio else table, list[str]()
     for row in table.itertuples():
-        what = f"each unit of {label(row.Index)}"
-        if factor := re.fullmatch(r"(.*?)\[T\.(.*)\]", row.Index, re.DOTALL):
-            levels = blueprint.variables[factor[1]].levels or ()
-            base = [str(k) for k in levels if f"{factor[1]}[T.{k}]" not in table.index]
-            what = f"{label(factor[1])} {factor[2]} against {joined(base)}"
+        what = _contrast(model, row.Index)
         step = min(row.upper - row.lower, row.lower if ratio else math.inf)
         limits = f"{percent(1 - alpha)} CI " * (not parts) + interval(row.lower, row.upper, step)
         parts.append(f"by {number(row.ratio if ratio else row.coef, step)} ({limits}) for {what}")

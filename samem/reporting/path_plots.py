@@ -92,6 +92,11 @@ def plot_trajectories(
         above = 0.06 * ((3 + len(labels)) // 2 if is_overlaid else 3) + 0.03
         for panel in own:
             _room(panel, np.concatenate(heights), found.is_log, min(below, 0.35), min(above, 0.35))
+            if fitted.family.support[1] < np.inf:  # the room for words holds no possible value
+                lowest, highest = np.clip(panel.get_ylim(), *fitted.family.support)
+                panel.set_yticks(
+                    [y for y in panel.get_yticks() if lowest <= round(y, 9) <= highest]
+                )
     return figure
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
 from samem.design.baselines import time_variables_of
 from samem.design.terms import SmoothTerm
@@ -185,10 +184,9 @@ def _binned_means(weights: np.ndarray, x: np.ndarray, *others: np.ndarray) -> np
     return np.array(sums)[:, mass >= _FEWEST_ROWS] / mass[mass >= _FEWEST_ROWS]
 
 
-def normal_quantiles(values: np.ndarray, df: float = np.inf) -> pd.DataFrame:
-    """Tabulate a Q-Q plot: ``normal`` (or t), ``value``, and the ``line`` through the quartiles."""
-    quantile = ndtri if np.isinf(df) else partial(stdtrit, df)
-    normal = quantile((np.arange(len(values)) + 0.5) / len(values))
+def normal_quantiles(values: np.ndarray) -> pd.DataFrame:
+    """Tabulate a Q-Q plot: ``normal, value``, and the ``line`` through the quartiles."""
+    normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
     lower, upper = np.quantile(values, [0.25, 0.75])
-    line = (lower + upper) / 2 + normal * (upper - lower) / (2 * quantile(0.75))
+    line = (lower + upper) / 2 + normal * (upper - lower) / (2 * ndtri(0.75))
     return pd.DataFrame({"normal": normal, "value": np.sort(values), "line": line})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -67,51 +68,67 @@ def round_values(fitted: FittedModel, term: int) -> np.ndarray:
     return np.unique(found) + 0.0
 
 
-def outlines(fitted: FittedModel) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
-    """Return by term its round values, and but for ``by`` each subgroup's averages there.
+def _levels(fitted: FittedModel, term: int) -> list[dict[str, Hashable] | None]:
+    """Return what is given on each of a subgroup's paths: nothing, or a level with its own curve."""
+    blueprint, smooth = fitted.blueprint, fitted.blueprint.smooths[term]
+    if not smooth.is_split:
+        return [None] * (smooth.kind == "curve")
+    code = smooth.codes[0]
+    return [{blueprint.columns_of(code)[0]: k} for k in blueprint.variables[code].levels or ()]
 
-    They outlast the data. A term that cannot be moved along its covariate alone has none.
+
+def outlines(fitted: FittedModel) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
+    """Return by term its round values, and there the averages by subgroup and level.
+
+    They outlast the data. A term that is an effect of ``by`` needs no averages, and one that cannot
+    be moved along its covariate is left out.
     """
     known = fitted.found.outlines
     for j, smooth in enumerate(fitted.blueprint.smooths):
         if j not in known and fitted.dataset is not None and smooth.kind in ("curve", "by"):
-            x, labels = round_values(fitted, j), fitted.names.labels_of(j)
+            x, size = round_values(fitted, j), len(fitted.names.labels_of(j))
+            paths = [Paths(fitted, j, "response", given) for given in _levels(fitted, j)]
             with suppress(SAMEMError):
-                paths = Paths(fitted, j, "response")
-                each = (paths.averages(x, g) for g in range(len(labels)))
-                known[j] = x, np.array(list(each)) if smooth.kind == "curve" else None
+                averages = [[each.averages(x, g) for each in paths] for g in range(size)]
+                known[j] = x, np.array(averages) if paths else None
     return known
 
 
-def outline(fitted: FittedModel, term: int, alpha: float) -> list[tuple[list[str], pd.DataFrame]]:
-    """List a term's paths, or with ``by`` its effects, each under its subgroup and any level.
+class Outline(NamedTuple):
+    """One path, or one effect of ``by``, in a subgroup and perhaps at a level.
 
-    A frame has ``x, fit, lower, upper``, under the positions of the values within its follow-up.
+    ``table`` has ``fit, lower, upper`` at the positions of the round values within its follow-up.
+    An effect has no ``legs``.
     """
-    (x, averages), labels = outlines(fitted)[term], fitted.names.labels_of(term)
-    parts: list[tuple[list[str], pd.DataFrame]]
-    found, paths = [], Paths(fitted, term, "response")
+
+    subgroup: str
+    level: str
+    table: pd.DataFrame
+    legs: list[Leg]
+
+
+def outline(fitted: FittedModel, term: int, alpha: float) -> Iterator[Outline]:
+    """Yield a term's paths or effects."""
+    (x, averages), paths = outlines(fitted)[term], Paths(fitted, term)
     if averages is None:
         with quietly():  # values past a follow-up are left out below
             effects = curves(fitted, term, paths.smooth.from_numbers(x), alpha)
-    for g, label in enumerate(labels):
-        if averages is not None:
-            parts = [([], pd.DataFrame(paths.band(averages[g], alpha)))]
-        elif "level" in (own := effects[effects["subgroup"] == label]):
-            parts = [([str(level)], part) for level, part in own.groupby("level", sort=False)]
-        else:
-            parts = [([], own)]
+    for g, label in enumerate(fitted.names.labels_of(term)):
         is_seen = ~continuation(fitted.estimate, term, g, x).is_thin
-        found += [
-            ([str(label), *level], part.reset_index(drop=True).assign(x=x)[is_seen])
-            for level, part in parts
-        ]
-    return found
+        if averages is None:
+            own = effects[effects["subgroup"] == label]
+            for k, name in enumerate(paths.smooth.by_names):
+                table = own.iloc[k * len(x) :][: len(x)].reset_index(drop=True)
+                yield Outline(str(label), name, table[is_seen], [])
+            continue
+        for given, found in zip(_levels(fitted, term), averages[g], strict=True):
+            level = "".join(f"{fitted.names.label(c)} {k}" for c, k in (given or {}).items())
+            table = pd.DataFrame(paths.band(found, alpha))[is_seen]
+            yield Outline(str(label), level, table, _legs(fitted, found[:, GRADIENT], table))
 
 
-def legs(fitted: FittedModel, term: int, subgroup: int, path: pd.DataFrame) -> list[Leg]:
-    """Divide a path from `outline` at its highest and its lowest point, where it clearly turns."""
-    gradient = np.asarray(outlines(fitted)[term][1])[subgroup][:, GRADIENT]
+def _legs(fitted: FittedModel, gradient: np.ndarray, path: pd.DataFrame) -> list[Leg]:
+    """Divide a path at its highest and its lowest point, where it clearly turns."""
     width = gradient.shape[1]
     covariance = gradient @ fitted.uncertainty.engine[:width, :width] @ gradient.T
 

@@ -164,13 +164,14 @@ def main_axes(fitted: FittedModel) -> list[list[tuple[float, str]]]:
 
 
 def quartiles(fitted: FittedModel) -> tuple[int, str, np.ndarray] | None:
-    """Return the first undivided curve, what varies on it, and its quartiles at the round values.
+    """Return the first curve, what varies on it, and its quartiles at the round values.
 
-    They outlast the data, and are found only for a model whose `main_axes` are known.
+    They outlast the data. Subgroups would add to the differences, so a model with any has none.
     """
-    if fitted.found.quartiles is None and fitted.dataset is not None and fitted.found.axes:
-        for j, (_, averages) in outlines(fitted).items():
-            if averages is not None and len(averages) == 1 and fitted.found.axes[j]:
+    is_one = max(fitted.estimate.fit.sizes, default=1) == 1
+    if fitted.found.quartiles is None and fitted.dataset and fitted.found.axes and is_one:
+        for j in outlines(fitted):
+            if fitted.blueprint.smooths[j].kind == "curve" and fitted.found.axes[j]:
                 table = spread(fitted, j)._at_round_values((0.25, 0.75))
                 values = np.sort(table["fit"].to_numpy().reshape(2, -1), axis=0)
                 fitted.found.quartiles = j, table.attrs["quantity"], values

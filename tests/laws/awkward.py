@@ -46,6 +46,8 @@ def _column(value):
 def awkward_entry(entry):
     options = {k: _code(x) for k, x in entry.options.items() if k in _CODE}
     options |= {k: _column(x) for k, x in entry.options.items() if k in _COLUMNS}
+    if labels := entry.options.get("variable_labels"):
+        options["variable_labels"] = {NAMES[k]: f"={x} {MARKUP}" for k, x in labels.items()}
     if "event" in options:  # with its name and the rows' order gone, nothing marks the visits' time
         options["time"] = NAMES["time"]
     fitting = dict(entry.fitting)

@@ -151,3 +151,55 @@ def test_a_displayed_figure_is_closed_only_under_the_inline_backend(fitted, monk
     monkeypatch.setattr(matplotlib, "get_backend", lambda: "inline")
     figure._repr_mimebundle_()
     assert not pyplot.get_fignums()
+
+
+def test_an_overlay_holds_every_subgroup_and_no_subject(fitted):
+    (axes,) = fitted.plot_trajectories(overlay=True).axes
+    paths = [line for line in axes.lines if "(n = " in line.get_label()]
+    for line, (_, path) in zip(paths, fitted.trajectories().groupby("subgroup"), strict=True):
+        np.testing.assert_allclose(line.get_xydata(), path[["x", "fit"]])
+    assert len(axes.collections) == 2  # the bands
+
+
+def test_every_term_is_drawn_where_none_stands_out(fitted):
+    res = fitted.model.fit(n_subgroups=1)
+    titles = [axes.get_title() for axes in res.plot_trajectories().axes]
+    assert [title.splitlines()[0] for title in titles] == [r"s(Q('\$cost\$'))", "s(other)"]
+
+
+def test_under_dropout_the_dots_follow_the_dashes_and_not_the_path():
+    rng, who, time = np.random.default_rng(0), np.arange(1800) // 6, np.arange(1800.0) % 6
+    y = rng.normal(size=300)[who] + 0.3 * time + rng.normal(0, 0.3, 1800)
+    data = pd.DataFrame({"id": who, "time": time, "y": y})
+    data = data[data.groupby("id")["y"].cummax().groupby(who).shift().fillna(0) < 1]
+    res = samem.from_formula("y ~ s(time, df=3) + (1|id)", data).fit(n_subgroups=1)
+    (axes,) = res.plot_trajectories().axes
+    _, dots, dashes, _, path = (line.get_ydata() for line in axes.lines)
+    np.testing.assert_allclose(dots, data.groupby("time")["y"].mean())
+    assert np.abs(dots - dashes).max() < 0.1 < (path[-1] - dots[-1]) / 5
+    counts = {t.get_position()[0]: int(t.get_text()) for t in axes.texts if t.get_text().isdigit()}
+    assert counts == data["time"].value_counts().to_dict()
+    assert set(counts) <= set(axes.get_xticks())
+
+
+def test_a_lone_visit_does_not_stretch_the_axis_and_the_rug_marks_the_rest(cohort):
+    data = cohort.dropna().assign(other=lambda d: d["other"].mask(d.index == 0, -1.37))
+    res = samem.from_formula("y ~ s(other) + (1|id)", data).fit(n_subgroups=1)
+    for figure in (res.plot_curves(), res.plot_trajectories()):
+        (axes,) = figure.axes
+        assert -0.2 < axes.get_xlim()[0] < 0
+        assert np.isin(axes.patches[0].get_path().vertices[:, 0], data["other"]).all()
+        assert "still followed" not in [text.get_text() for text in axes.texts]
+
+
+def test_residuals_are_normalised_under_serial_errors_and_heavy_tails():
+    rng, who, time = np.random.default_rng(0), np.arange(1200) // 8, np.arange(1200.0) % 8
+    errors = rng.multivariate_normal(np.zeros(8), 0.8 ** abs(time[:8, None] - time[:8]), 150)
+    y = (errors / np.sqrt(rng.chisquare(4, (150, 1)) / 4)).ravel()
+    data = pd.DataFrame({"id": who, "time": time, "y": y}).sample(frac=1, random_state=0)
+    options = {"groups": "id", "time": "time", "cov_struct": "ar1", "tails": "t"}
+    res = samem.from_formula("y ~ time", data, **options).fit()
+    raw, white = res.resid.sort_index(), res.resid_quantile.sort_index()
+    assert raw.kurt() > 2 and raw.corr(raw.groupby(who).shift()) > 0.7
+    assert abs(white.kurt()) < 0.6 and abs(white.corr(white.groupby(who).shift())) < 0.08
+    assert res.plot_diagnostics().axes[0].get_ylabel() == "Normalised residual"

@@ -66,12 +66,12 @@ def test_visit_times_and_distributions_match_pandas(fitted, cohort):
     used = cohort.dropna()
     (visits,) = checklist.visit_times(fitted._fitted)
     last = used.groupby("id")["$cost$"].agg(["max", "size"]).query("size == 8")["max"]
-    assert visits.data[-1][:4] == ["8", "58", f"{last.mean():.3f}", f"{last.std():#.3g}"]
+    assert visits.data[-1][:4] == ["8", "58", f"{last.mean():.4f}", f"{last.std():#.3g}"]
     numeric, categorical = checklist.distributions(fitted._fitted)
     assert numeric.data[1][:4] == [
         "y",
         "rows",
-        f"{used['y'].mean():#.3g}",
+        f"{used['y'].mean():.2f}",
         f"{used['y'].std():.3g}",
     ]
     counts = {row[1]: int(row[2]) for row in categorical.data[1:]}
