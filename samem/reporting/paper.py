@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 
@@ -148,7 +147,7 @@ def _differences(model: FittedModel) -> Iterator[str]:
         return
     term, name, (low, high) = found
     (share, shape), (covariate, places) = main_axes(model)[term][0], along(model, term)
-    step = max(min(*(high - low), *(low if min(low) > 0 else ())), max(high - low) / 100)
+    step = max(min(*(high - low), *(low if min(low) > 0 else ())), max(high - low) / 30)
     first, last = (interval(low[k], high[k], step) for k in (0, -1))
     way = f"mainly in {shape} ({share:.0%} of the variation)" if share < 0.995 else f"in {shape}"
     yield (
@@ -171,10 +170,13 @@ def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
         ratio = f"The median {label(inverse.name)} was"
     table, parts = tables.ratios(model, table, alpha) if ratio else table, list[str]()
     for row in table.itertuples():
-        what = _contrast(model, row.Index)
-        step = min(row.upper - row.lower, row.lower if ratio else math.inf)
-        limits = f"{percent(1 - alpha)} CI " * (not parts) + interval(row.lower, row.upper, step)
-        parts.append(f"by {number(row.ratio if ratio else row.coef, step)} ({limits}) for {what}")
+        ends, reach = (
+            (row.ratio if ratio else row.coef, row.lower, row.upper),
+            row.upper - row.lower,
+        )
+        value, lower, upper = (number(x, min(x, reach) if ratio else reach) for x in ends)
+        limits = f"{percent(1 - alpha)} CI " * (not parts) + f"{lower} to {upper}"
+        parts.append(f"by {value} ({limits}) for {_contrast(model, row.Index)}")
     link = f"The {model.settings.link} of" if model.settings.link != "identity" else "On average,"
     start = f"{ratio} multiplied" if ratio else f"{link} {label(blueprint.response)} differed"
     yield f"{start} {joined(parts)}."

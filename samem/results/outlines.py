@@ -69,7 +69,7 @@ def round_values(fitted: FittedModel, term: int) -> np.ndarray:
 
 
 def _levels(fitted: FittedModel, term: int) -> list[dict[str, Hashable] | None]:
-    """Return what is given on each of a subgroup's paths: nothing, or a level with its own curve."""
+    """Return what is given on each of a subgroup's paths: nothing, or a level of ``by``."""
     blueprint, smooth = fitted.blueprint, fitted.blueprint.smooths[term]
     if not smooth.is_split:
         return [None] * (smooth.kind == "curve")
