@@ -112,6 +112,10 @@ class Family(ABC):
         """The families that may be recommended in its place, by name."""
         return {}
 
+    def remedies(self, is_heaped: bool) -> list[str]:
+        """Return what to try if the data have another spread or shape, or a heap at one end."""
+        return []
+
     @property
     def for_search(self) -> Family:
         """The family with the quick integrals that are enough to compare models."""

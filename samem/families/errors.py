@@ -82,6 +82,10 @@ class Independent:
         """Return the diagonal of R in some rows."""
         return np.ones(len(rows))
 
+    def order(self, design: Design, batch: Batch) -> np.ndarray | slice:
+        """Return the order in which `whiten` gives the batch's rows."""
+        return slice(None)
+
     def whiten(
         self, design: Design, batch: Batch, matrix: np.ndarray, dependence: Dependence
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -194,6 +198,9 @@ class ByVisit(Independent):
             batch.cache[key] = order, gaps
         return batch.cache[key]
 
+    def order(self, design: Design, batch: Batch) -> np.ndarray | slice:
+        return self._timeline(design, batch)[0]
+
     def _filter(
         self, design: Design, batch: Batch, dependence: Dependence
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -211,7 +218,7 @@ class ByVisit(Independent):
         self, design: Design, batch: Batch, matrix: np.ndarray, dependence: Dependence
     ) -> tuple[np.ndarray, np.ndarray]:
         carried, variances, gains = self._filter(design, batch, dependence)
-        matrix = matrix[self._timeline(design, batch)[0]]
+        matrix = matrix[self.order(design, batch)]
         white = np.empty_like(matrix)
         white[0] = matrix[0]
         np.multiply(matrix[:-1], -carried[1:, None], out=white[1:])
@@ -228,8 +235,7 @@ class ByVisit(Independent):
         moves, errors = np.sqrt(variances) * noise, np.empty_like(noise)
         if gains is not None:
             moves[1:] += gains * moves[:-1]
-        order = self._timeline(design, batch)[0]
-        errors[order] = _solve_bidiagonal(-carried[1:], moves[:, None])[:, 0]
+        errors[self.order(design, batch)] = _solve_bidiagonal(-carried[1:], moves[:, None])[:, 0]
         return errors
 
 

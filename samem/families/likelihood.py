@@ -247,10 +247,6 @@ class Likelihood(ABC):
         """Return residuals that are normal under the model, or None if the plain ones are."""
         return None
 
-    def whitened(self, parameters: Parameters, residuals: np.ndarray) -> np.ndarray:
-        """Return plain residuals, in the design's order, as independent normal ones."""
-        return residuals
-
     def serial_promise(self, state: Evaluation) -> float:
         """Return what its serial errors might gain on ``state``, that of a fit without them."""
         return 0.0

@@ -66,6 +66,16 @@ class Observations:
         """Return the variance of the mean over those normals, and of an observation about it."""
         return self.unit**2 * latent.variance, self.unit**2 * latent.dispersion
 
+    def draw(
+        self, eta: np.ndarray, latent: Latent, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw an observation from each normal, centred on ``eta``, in the caller's units."""
+        between, residual = self.variances(eta, latent, parameters)
+        noise = rng.standard_normal(eta.shape)
+        if np.isfinite(latent.df).all():
+            noise *= np.sqrt((latent.df - 2) / rng.chisquare(latent.df, eta.shape))
+        return self.origin + self.unit * eta + np.sqrt(between + residual) * noise
+
     def linear(self) -> Observations:
         """Return the same rows on the scale of the linear predictor."""
         return Observations(self.origin, self.unit, self.offset, self.limits)

@@ -6,8 +6,9 @@ its `Posterior` says what a subject's visits add. There are N rows, M slots and 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -42,6 +43,7 @@ class Predicted:
     gradient : (F, N) the mean's slopes in the first F of ``Parameters.flat``.
     drift : (D, N) its slopes in independent errors of variance 1, from extrapolating each curve.
     variances : (3, N) between the labels, between the random effects, and of an observation.
+    draw : for rows predicted from their subjects' visits, draws R new observations, (R, N).
     """
 
     rows: np.ndarray
@@ -51,6 +53,7 @@ class Predicted:
     gradient: np.ndarray
     drift: np.ndarray
     variances: np.ndarray
+    draw: Callable[[int, np.random.Generator], np.ndarray] | None = None
 
 
 def delta_variance(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -196,7 +199,8 @@ class Predictor:
                         each.latent(rows, owner, piece.matrix, piece.effects)
                         for each in (posterior, *others)
                     )
-                    yield piece.average(labels, weights, latent, zip(bent, moved, strict=True))
+                    found = piece.average(labels, weights, latent, zip(bent, moved, strict=True))
+                    yield replace(found, draw=partial(piece.draw, labels, weights, latent))
                 else:
                     yield piece.before_visits(labels, weights)
 
@@ -268,6 +272,30 @@ class _Piece:
         places = first + np.flatnonzero(parameters.flat[first:])
         moved = ((k, prior(_nudged(parameters, k))) for k in places)
         return self.average(labels, weights, prior(parameters), moved)
+
+    def draw(
+        self,
+        labels: Labels,
+        weights: np.ndarray,
+        latent: Latent,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Draw ``count`` new observations of each row, from the mixture that `average` averages."""
+        eta, each = labels.total(self.values)[:, None] + latent.centres, np.arange(len(self.rows))
+        joint = np.broadcast_to(weights[:, None] * latent.weights, eta.shape).reshape(-1, len(each))
+        # Each row's probabilities add up to 1, so one search serves them all.
+        chosen = np.zeros((1, len(each)), dtype=int)
+        if len(joint) > 1:
+            places = np.cumsum(joint.T).searchsorted(each[:, None] + rng.random((len(each), count)))
+            chosen = (places.T - len(joint) * each).clip(0, len(joint) - 1)
+        centres, variance, dispersion = (
+            np.broadcast_to(x, eta.shape).reshape(joint.shape)[chosen, each]
+            for x in (eta, latent.variance, latent.dispersion)
+        )
+        centres = np.broadcast_to(centres, (count, len(each)))
+        picked = Latent(variance, dispersion, df=latent.df)
+        return self.observations.draw(centres, picked, self.parameters, rng)
 
     def average(
         self,

@@ -15,6 +15,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import Model, Results
 
 from samem.formula.environment import Namespace
+from samem.interface.checks import ModelChecks
 from samem.interface.events import Events
 from samem.interface.evidence import Evidence
 from samem.interface.hypotheses import Hypotheses
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 _Reduced = tuple[Callable[..., "SAMEMResultsWrapper"], tuple[object, ...]]
 
 
-class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
+class SAMEMResults(Presentation, Evidence, ModelChecks, Events, Predictions, Hypotheses):
     """A fitted model: subgroups, curves, coefficients and the evidence for them.
 
     Wherever a term is asked for, ``"s(time)"`` and ``"time"`` both work, and it may be left out
@@ -150,10 +151,9 @@ class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
 
     @property
     def resid_quantile(self) -> pd.Series:
-        """Residuals that are standard normal under the model; randomised if it is discrete."""
-        fitted = self._fitted
-        residuals = new_data.diagnostic_residuals(fitted)
-        return residuals / residuals.std(ddof=0) if fitted.family.has_scale else residuals
+        """Residuals that are standard normal under the model; see :doc:`checking`."""
+        residuals, is_plain = new_data.diagnostic_residuals(self._fitted)
+        return residuals / residuals.std(ddof=0) if is_plain else residuals
 
     @property
     def thresholds(self) -> pd.Series | None:

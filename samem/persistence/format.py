@@ -26,6 +26,7 @@ from samem.families.gee import InitialProblem
 from samem.families.scaling import ResponseScaling
 from samem.families.table import event_from_state, family_from_state
 from samem.frames.state import decode, encode
+from samem.inference.checking import Check, Checks
 from samem.inference.covariance import Uncertainty
 from samem.inference.estimate import Estimate, Subjects
 from samem.mixture.assignment import ASSIGNMENTS
@@ -185,6 +186,7 @@ def _dump_answer(fitted: FittedModel) -> State:
         "outlines": found.outlines,
         "quartiles": found.quartiles,
         "independence": found.independence,
+        "checks": _plain(found.checks),
     }
 
 
@@ -242,7 +244,7 @@ def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
         )
         for name in ("paths", "examined")
     }
-    verdicts = answer["verdicts"]
+    verdicts, checks = answer["verdicts"], answer.get("checks")
     found = Findings(
         uncertainty=_build(Uncertainty, answer["uncertainty"]),
         verdicts=None if verdicts is None else tuple(_build(Verdict, v) for v in verdicts),
@@ -252,6 +254,7 @@ def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
         outlines=dict(answer["outlines"]),
         quartiles=answer["quartiles"],
         independence=answer["independence"],
+        checks=checks and Checks(checks[0], tuple(Check(*row) for row in checks[1]), checks[2]),
     )
     return FittedModel(
         blueprint=blueprint,

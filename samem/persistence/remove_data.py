@@ -10,6 +10,7 @@ import pandas as pd
 from samem.exceptions import DataWarning
 from samem.inference.estimate import CELLS
 from samem.persistence.deidentify import without_subjects
+from samem.results.checks import checks
 from samem.results.events import independence
 from samem.results.fitted import Cache, FittedModel
 from samem.results.outlines import outlines
@@ -43,7 +44,7 @@ def complete(fitted: FittedModel) -> None:
     """Compute all that needs the data and that a reader of the results will want."""
     _ = fitted.uncertainty, to_report(fitted), independence(fitted)
     for each in filter(None, (fitted, fitted.found.recommended)):
-        _ = outlines(each), quartiles(each)
+        _ = outlines(each), quartiles(each), each.dataset and checks(each)
 
 
 def without_data(fitted: FittedModel) -> FittedModel:

@@ -1,4 +1,4 @@
-"""Plots that check a fit: its diagnostics, and its subgroups against other variables."""
+"""Plots that check a fit: against its data, by its residuals, and against other variables."""
 
 from __future__ import annotations
 
@@ -10,9 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from samem.reporting.canvas import LEGEND, NEUTRAL, Panels, fill_style, label, literal, panels
+from samem.reporting.canvas import (
+    COLOURS,
+    LEGEND,
+    NEUTRAL,
+    Panels,
+    fill_style,
+    label,
+    literal,
+    panels,
+)
 from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import pvalue
+from samem.results.checks import check_panels, checks
 from samem.results.comparison import Comparison
 from samem.results.descriptives import normal_quantiles
 from samem.results.fitted import FittedModel
@@ -99,15 +109,43 @@ def _boxes(axes: Axes, values: pd.Series, means: np.ndarray, labels: list[Hashab
 
 
 @with_fonts
+def plot_check(fitted: FittedModel, ax: Panels | None, fig: Figure | None) -> Figure:
+    """Draw each statistic of the data on a bar of the range that the model expects."""
+    found = check_panels(fitted)
+    figure, axes = panels(len(found), ax, fig)
+    for panel, (title, response, table) in zip(axes, found, strict=True):
+        x, time = table["at"], checks(fitted).time or "Visit"
+        if x.isna().all():
+            x, time = pd.Series(range(len(table)), table.index), "All visits"
+            names = table["statistic"].str.removeprefix("change ")
+            panel.set_xticks(x, [literal(name, 15) for name in names])
+            panel.set_xlim(-0.6, len(table) - 0.4)
+        elif x.dtype.kind == "m":
+            x, time = x / pd.Timedelta(days=1), f"{time} (days)"
+        elif x.dtype.kind == "M":
+            panel.tick_params("x", labelrotation=30)
+        for k, (name, rows) in enumerate(table.groupby("statistic", sort=False)):
+            at, colour = x[rows.index], COLOURS[(0, 2, 5)[k]]
+            panel.vlines(at, rows["lower"], rows["upper"], colour, linewidth=9, alpha=0.35)
+            panel.plot(at, rows["observed"], "o-", c=colour, ms=4, lw=0.8, label=name.split()[0])
+        failed = table[~table["ok"]]
+        panel.plot(x[failed.index], failed["observed"], "o", c=COLOURS[1], ms=11, mfc="none", mew=2)
+        if table["at"].notna().all() and table["statistic"].nunique() > 1:
+            bottom, top = panel.get_ylim()
+            panel.set_ylim(bottom, top + (top - bottom) / 6)  # room for the legend
+            panel.legend(loc="upper center", ncols=3, handlelength=1, **LEGEND)
+        label(panel, time, response, title)
+    if ax is None:
+        figure.suptitle("Dots: the data. Bars: what the model expects. Rings: a misfit.")
+    return figure
+
+
+@with_fonts
 def plot_diagnostics(fitted: FittedModel, ax: Panels | None, fig: Figure | None) -> Figure:
     """Draw the residuals, each random effect, and each term's posterior probabilities."""
-    means, residuals = (
-        found.to_numpy().reshape(len(found), -1).T
-        for found in (fitted_values(fitted), diagnostic_residuals(fitted))
-    )
-    kind = "Residual" if fitted.family.has_scale else "Quantile residual"
-    if fitted.family.errors.is_serial or fitted.estimate.fit.structure.heavy_tails:
-        kind = "Normalised residual"
+    errors, is_plain = diagnostic_residuals(fitted)
+    means, residuals = (x.to_numpy().reshape(len(x), -1).T for x in (fitted_values(fitted), errors))
+    kind = "Residual" if is_plain else "Quantile residual"
     terms = zip(fitted.estimate.fit.sizes, fitted.settings.fixed_labels, strict=True)
     estimated = [j for j, (size, given) in enumerate(terms) if size > 1 and not given]
     figure, axes = panels(2 * len(means) + len(fitted.names.effects) + len(estimated), ax, fig)

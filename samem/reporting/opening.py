@@ -11,6 +11,7 @@ from samem.reporting.calls import grading_call, repeating_call
 from samem.reporting.markup import joined
 from samem.reporting.paper import paragraph
 from samem.reporting.verdicts import additions, finding, first_release
+from samem.results import checks
 from samem.results.fitted import FittedModel
 from samem.results.recommended import is_as_written, verdicts
 from samem.results.remarks import warnings_of
@@ -47,6 +48,8 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
         items += [*(item[:1] for item in others), last]
     if found:
         items.append(("The model", " ".join(_model(fitted, strict))))
+    if fits := " ".join(checks.findings(model, "res" if model is fitted else "res.recommended")):
+        items.append(("The fit", fits))
     grades = _grades(fitted, strict)
     if steps := " ".join(_steps(fitted, strict, bool(grades))):
         items.append(("Next", steps))

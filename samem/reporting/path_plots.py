@@ -31,6 +31,7 @@ from samem.results.descriptives import ObservedPaths, is_time, observed_paths, r
 from samem.results.fitted import FittedModel
 from samem.results.spread import LEAST_SHARE, Spread, spread
 from samem.results.trajectories import Paths, axis_of
+from samem.support.messages import quietly
 
 _MOST_AXES = 3  # that plot_spread draws
 _ROW = 0.045  # of a panel's height, for a line of counts
@@ -178,7 +179,8 @@ def plot_spread(
 
 
 def _draw_percentiles(axes: Axes, fitted: FittedModel, term: int, found: Spread, axis: int) -> None:
-    paths, curves = Paths(fitted, term), found.curves(list(_QUANTILES), axis, scale="response")
+    with quietly():  # the title warns of what is drawn
+        paths, curves = Paths(fitted, term), found.curves(list(_QUANTILES), axis, scale="response")
     place = CovariateAxis(smooth := paths.smooth, fitted.names)
     if smooth.kind != "varying":
         x, (low, high) = smooth.to_numbers(curves["x"]), well_seen(fitted, term)
@@ -192,7 +194,9 @@ def _draw_percentiles(axes: Axes, fitted: FittedModel, term: int, found: Spread,
     if paths.inverse and paths.inverse.function != "sqrt" and (curves["fit"] > 0).all():
         _logarithmic(axes)
     title = f"Axis {axis}: {found.shapes[axis]}", f"{found.explained[axis]:.0%} of the variation"
-    label(axes, place.name, curves.attrs["quantity"], *title)
+    is_beyond = fitted.family.has_scale and paths.is_beyond(curves["fit"])
+    warning = ["Goes beyond the observed values"] * is_beyond
+    label(axes, place.name, curves.attrs["quantity"], *title, *warning)
     place.mark(axes)
 
 

@@ -17,7 +17,7 @@ from samem.reporting import checklist, estimates, summary
 from samem.reporting.blocks import Code, Section, Table
 from samem.reporting.calls import repeating_call
 from samem.reporting.canvas import OffscreenFigure
-from samem.reporting.check_plots import plot_diagnostics
+from samem.reporting.check_plots import plot_check, plot_diagnostics
 from samem.reporting.curve_plots import plot_bic, plot_candidates, plot_curves
 from samem.reporting.markup import to_html, visible
 from samem.reporting.opening import differing, leading, opening
@@ -221,6 +221,12 @@ def _candidates(fitted: FittedModel, alpha: float, with_curves: bool) -> Iterato
 
 
 def _diagnostics(fitted: FittedModel) -> Iterator[_Part]:
+    if fitted.dataset is not None or fitted.found.checks is not None:
+        yield (
+            plot_check(fitted, None, OffscreenFigure()),
+            "The data beside what the model expects of each visit, given the subject's earlier "
+            "ones. That allows for dropout at random.",
+        )
     if fitted.dataset is None:
         yield _removed("Residuals, random effects and posterior probabilities")
         return

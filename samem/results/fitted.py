@@ -22,6 +22,7 @@ from samem.families.base import Family
 from samem.families.cohort import Cohort
 from samem.families.gee import InitialProblem
 from samem.frames.subjects import match_ids
+from samem.inference.checking import Checks
 from samem.inference.covariance import Sensitivity, Uncertainty, sensitivity, uncertainty
 from samem.inference.estimate import Estimate, Subjects, classify, with_ranges
 from samem.results.names import Names, Selected
@@ -69,6 +70,7 @@ class Findings:
     outlines : by term, a few round values of its covariate, and each subgroup's averages there.
     quartiles : one term, what varies between subjects along it, and its quartiles there.
     independence : the statistic, df and p-value of the event's test of conditional independence.
+    checks : statistics of the data, beside what the fit expects of them.
     """
 
     uncertainty: Uncertainty | None = None
@@ -80,6 +82,7 @@ class Findings:
     outlines: dict[int, tuple[np.ndarray, np.ndarray | None]] = field(default_factory=dict)
     quartiles: tuple[int, str, np.ndarray] | None = None
     independence: tuple[float, int, float] | None = None
+    checks: Checks | None = None
 
 
 @dataclass(eq=False)

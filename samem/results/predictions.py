@@ -232,16 +232,12 @@ def transformed_residuals(fitted: FittedModel) -> np.ndarray:
     return fitted.estimate.transformed(fitted.data.design.endog) - by_row(fitted, pd.Series(linear))
 
 
-def diagnostic_residuals(fitted: FittedModel) -> Labelled:
-    """Return residuals that the model takes to be normal, laid out as `fitted_values` are."""
+def diagnostic_residuals(fitted: FittedModel) -> tuple[Labelled, bool]:
+    """Return residuals that the model takes to be normal, and whether they are the plain ones."""
     fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
     likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
     found = likelihood.quantile_residuals(fit.parameters, rng)
-    if found is None:
-        is_bent = fitted.family.transform is not None
-        plain = transformed_residuals(fitted) if is_bent else by_row(fitted, residuals(fitted))
-        found = likelihood.whitened(fit.parameters, plain)
-    return like_fitted(fitted, found)
+    return residuals(fitted) if found is None else like_fitted(fitted, found), found is None
 
 
 def _rows_to_predict(

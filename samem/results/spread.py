@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from samem.evidence.power import Detection
-from samem.exceptions import OptionError
+from samem.exceptions import ExtrapolationWarning, OptionError
 from samem.families.observations import Latent
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
-from samem.results.trajectories import Paths, axis_of, standardised, trajectories
+from samem.results.trajectories import BEYOND, Paths, axis_of, standardised, trajectories
 from samem.support import options
 from samem.support.display import Displayed, Parts
-from samem.support.messages import quietly
+from samem.support.messages import quietly, warn
 from samem.support.parallel import one_blas_thread, progress_bar
 
 LEAST_SHARE = 0.01  # of the variation: a smaller axis is not shown
@@ -94,6 +94,8 @@ class Spread(Displayed):
         table.attrs["quantity"] = shown.response if is_undone else fitted.linked(self._term)
         if scale == "response" and not fitted.family.is_measured:
             table["fit"], table.attrs["quantity"] = _own_means(fitted, table["fit"]), shown.words
+        if fitted.family.has_scale and shown.is_beyond(table["fit"]):
+            warn(f"A quantile's path along {smooth.name} {BEYOND}", ExtrapolationWarning)
         return table
 
     def _at_round_values(self, levels: tuple[float, ...]) -> pd.DataFrame:

@@ -25,6 +25,11 @@ from samem.support.parallel import one_blas_thread
 
 _WIDEST = 5.0  # of a band, in log odds: a subgroup that is always at an end has no bound at all
 _NUDGE = 1e-4  # standard errors, for the slope of a back-transform
+_PROBES = 9  # places along a path at which the summary looks whether it leaves the data
+BEYOND = (
+    "leaves the range of the observed values. There it rests on the model alone, such as on what "
+    "it assumes of subjects who had left, so do not report that part."
+)
 
 
 def axis_of(fitted: FittedModel, term: int) -> SmoothTerm:
@@ -94,6 +99,28 @@ class Paths:
         """Return fit, se, lower and upper from some `averages`."""
         return _band(self.fitted, found, self.quantities == ["linear"], self.inverse, alpha)
 
+    def is_beyond(self, values: ArrayLike) -> bool:
+        """Say whether some values of these paths lie outside the range of the fitted data."""
+        fitted = self.fitted
+        if fitted.dataset is None:
+            return False
+        y = fitted.data.design.endog[fitted.data.design.responses == self.smooth.response]
+        slack = 1e-9 * np.ptp(y)
+        low, high = np.sort(
+            (self.inverse or np.asarray)(np.array([y.min() - slack, y.max() + slack]))
+        )
+        return bool(((np.asarray(values) < low) | (np.asarray(values) > high)).any())
+
+
+def leaves_data(fitted: FittedModel, term: int) -> bool:
+    """Say whether any subgroup's path leaves the range of the data while it is followed."""
+    paths, ranges = Paths(fitted, term), fitted.estimate.ranges[term]
+    found = (
+        paths.averages(x, g)
+        for g, x in enumerate(np.linspace(ranges[:, 0], ranges[:, 1], _PROBES).T)
+    )
+    return any(paths.is_beyond(paths.band(averages, None)["fit"]) for averages in found)
+
 
 def trajectories(
     fitted: FittedModel,
@@ -123,6 +150,11 @@ def trajectories(
         pieces.append(pd.DataFrame({**where, "x": smooth.from_numbers(x), **band}))
     table = pd.concat(pieces, ignore_index=True)
     table.attrs["quantity"] = f"{paths.kind} of {paths.response}"
+    # Values past the covariate's range, or at given ones, have warnings of their own.
+    if alpha is not None and given is None and paths.kind in ("mean", "median"):
+        inside = ~smooth.basis.is_outside(smooth.to_numbers(table["x"]))
+        if paths.is_beyond(table["fit"][inside]):
+            warn(f"The {paths.words} along {smooth.name} {BEYOND}", ExtrapolationWarning)
     return table
 
 

@@ -69,6 +69,7 @@ def test_the_report_keeps_labels_as_text(name, tmp_path):
 def plots(name, res):
     """Yield each plot that a fit has: its method, its arguments, and the labels that it names."""
     yield res.plot_diagnostics, (), []
+    yield res.plot_check, (), []
     if terms_of(res):
         yield res.plot_bic, (), []
         yield res.plot_curves, (), labels_of(res)

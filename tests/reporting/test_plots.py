@@ -20,6 +20,7 @@ PLOTS = {
     "plot_trajectories": (),
     "plot_comparison": (["arm", "$cost$"],),
     "plot_diagnostics": (),
+    "plot_check": (),
 }
 
 
@@ -36,7 +37,9 @@ def test_each_plot_is_labelled_in_plain_text(fitted, name):
 
 @pytest.mark.parametrize("name", PLOTS)
 def test_without_data(stripped, name):
-    if name in ("plot_curves", "plot_bic"):
+    if name == "plot_check":
+        assert stripped.plot_check().axes[0].get_title() == "Mean"
+    elif name in ("plot_curves", "plot_bic"):
         assert len(getattr(stripped, name)().axes) == 2
     else:
         with pytest.raises(DataError, match="remove_data"):
@@ -202,4 +205,4 @@ def test_residuals_are_normalised_under_serial_errors_and_heavy_tails():
     raw, white = res.resid.sort_index(), res.resid_quantile.sort_index()
     assert raw.kurt() > 2 and raw.corr(raw.groupby(who).shift()) > 0.7
     assert abs(white.kurt()) < 0.6 and abs(white.corr(white.groupby(who).shift())) < 0.08
-    assert res.plot_diagnostics().axes[0].get_ylabel() == "Normalised residual"
+    assert res.plot_diagnostics().axes[0].get_ylabel() == "Quantile residual"

@@ -38,7 +38,7 @@ def written(results, folder):
 def test_the_report_is_self_contained_and_names_no_subject(fitted, tmp_path):
     page = written(fitted, tmp_path)
     pictures = [link for link in page.links if not link.startswith("#")]
-    assert len(pictures) == 3
+    assert len(pictures) == 4
     for link in pictures:
         assert base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     assert not {"b", "script", "link"} & set(page.tags)
@@ -48,12 +48,12 @@ def test_the_report_is_self_contained_and_names_no_subject(fitted, tmp_path):
 
 def test_the_report_says_what_removed_data_cost(stripped, tmp_path):
     page = written(stripped, tmp_path)
-    assert page.tags.count("img") == 1
+    assert page.tags.count("img") == 2
     assert page.text.count("the data were removed") == 3
 
 
 def test_a_model_with_no_smooth_terms(plain, tmp_path):
-    assert written(plain, tmp_path).tags.count("img") == 1
+    assert written(plain, tmp_path).tags.count("img") == 2
 
 
 def test_the_call_repeats_the_fit(fitted, cohort):

@@ -21,7 +21,7 @@ from samem.families.gaussian.prediction import (
     GaussianPosterior,
     SerialProcess,
 )
-from samem.families.gaussian.simulation import simulate_response
+from samem.families.gaussian.simulation import drawn_errors, simulate_response
 from samem.families.likelihood import (
     RULED_OUT,
     SMALLEST_SCALE,
@@ -226,25 +226,16 @@ class GaussianLikelihood(Likelihood):
     def label_scores(self, state: Evaluation) -> Iterator[LabelScores]:
         return scores.label_scores(self, state)
 
-    def whitened(self, parameters: Parameters, residuals: np.ndarray) -> np.ndarray:
-        """Take out any serial correlation, and under heavy tails each subject's own noise."""
-        design, errors = self.cohort.design, self.cohort.columns.family.errors
-        white = residuals.copy()
-        for position, _, density, shares in self.by_label(parameters):
-            batch = self.cohort.batches[position]
-            rows = design.rows_of(batch.subjects)
-            if errors.is_serial:  # the filter gives its rows in order of time
-                order = np.lexsort((errors.time_variable.values(design, rows), batch.owner))
-                found, _ = errors.whiten(
-                    design, batch, residuals[rows, None], self.variance.dependence
-                )
-                white[rows[order]] = found[:, 0]
-            if self.structure.heavy_tails:
-                white[rows] *= np.sqrt(density.weighted(shares).sum(axis=0))[batch.owner]
-        return white
-
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         return simulate_response(self.cohort, self.structure, parameters, rng)
+
+    def quantile_residuals(
+        self, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        structure, errors = self.structure, self.cohort.columns.family.errors
+        if structure.heavy_tails or structure.scaled or errors.is_serial or self.variance.shape:
+            return drawn_errors(self, parameters, self.by_label(parameters), rng)
+        return None
 
     groups = staticmethod(scores.variance_groups)
 
@@ -288,6 +279,11 @@ class Gaussian(Family):
         relative = self.errors.variances(design, rows, parameters.variance.dependence)
         limits = np.outer([-np.inf, np.inf], np.ones(len(rows)))
         return GaussianObservations(*units, np.zeros(len(rows)), limits, relative)
+
+    def remedies(self, is_heaped: bool) -> list[str]:
+        if self.transform:
+            return ["transform='spline'"] * (self.transform.kind != "spline")
+        return ["limits= where the response piles up"] * is_heaped + ["transform='spline'"]
 
     def working(self, has_effects: bool) -> tuple[str, float | None]:
         errors = self.errors

@@ -52,6 +52,12 @@ class TransformedObservations(GaussianObservations):
         ratio = self._moments(eta, latent, parameters)[1] / (between + residual)
         return between * ratio, residual * ratio
 
+    def draw(
+        self, eta: np.ndarray, latent: Latent, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray:
+        drawn = self.linear().draw(eta, latent, parameters, rng)
+        return self.transform.recorded(drawn, parameters.variance.shape)
+
     def linear(self) -> Observations:
         return GaussianObservations(self.origin, self.unit, self.offset, self.limits, self.relative)
 

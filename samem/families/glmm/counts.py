@@ -33,6 +33,10 @@ class Poisson(Glmm):
         kinds = () if self.shapes else (NegativeBinomial, ZeroInflatedPoisson)
         return {kind.name: kind() for kind in kinds}
 
+    def remedies(self, is_heaped: bool) -> list[str]:
+        kinds = (kind for kind in (NegativeBinomial, ZeroInflatedPoisson) if kind.name != self.name)
+        return [f"family={kind.name!r} for {kind.allows_for}" for kind in kinds]
+
     def remarks(self, parameters: Parameters) -> Iterator[str]:
         for entry, value in zip(self.shapes, parameters.variance.shape, strict=True):
             if value < entry.lowest / 2:
@@ -98,7 +102,7 @@ class NegativeBinomial(Poisson):
         return special.betainc(np.exp(-shape[0]), y + 1, 1 / (1 + np.exp(shape[0]) * rate))
 
     def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
-        frailty = rng.gamma(np.exp(-shape[0]), np.exp(shape[0]), len(eta))
+        frailty = rng.gamma(np.exp(-shape[0]), np.exp(shape[0]), eta.shape)
         return super().draw(rows, eta + np.log(frailty + 1e-300), shape, rng)
 
 
@@ -138,4 +142,4 @@ class ZeroInflatedPoisson(Poisson):
 
     def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
         counts = super().draw(rows, eta, shape, rng)
-        return counts * (rng.random(len(eta)) > special.expit(shape[0]))
+        return counts * (rng.random(eta.shape) > special.expit(shape[0]))

@@ -113,7 +113,7 @@ class Ordinal(Glmm):
         return 1 - more, less
 
     def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
-        latent = eta + rng.logistic(size=len(eta))
+        latent = eta + rng.logistic(size=eta.shape)
         return np.array(self.values)[np.searchsorted(self.cuts(shape), latent)]
 
 
@@ -215,7 +215,7 @@ class Censored(Glmm):
 
     def draw(self, rows: Rows, eta: np.ndarray, shape: Shape, rng: Generator) -> np.ndarray:
         """Draw the latent response; its caller cuts it at the limits, in their own units."""
-        return eta + np.exp(shape[0]) * rng.standard_normal(len(eta))
+        return eta + np.exp(shape[0]) * rng.standard_normal(eta.shape)
 
     def extremes(self, rows: Rows) -> Pair:
         return rows["side"] > 0, rows["side"] < 0

@@ -62,6 +62,14 @@ class GlmmObservations(Observations):
         _, between, residual = self._moments(eta, latent.variance, parameters.variance.shape)
         return self.unit**2 * between, self.unit**2 * residual
 
+    def draw(
+        self, eta: np.ndarray, latent: Latent, parameters: Parameters, rng: np.random.Generator
+    ) -> np.ndarray:
+        if latent.variance.any():
+            eta = eta + np.sqrt(latent.variance) * rng.standard_normal(eta.shape)
+        drawn = self.response.draw(self.rows, clipped(eta.copy()), parameters.variance.shape, rng)
+        return np.clip(self.origin + self.unit * drawn, *self.limits)
+
 
 class GlmmPosterior(Posterior):
     """Under each label, a subject's random effects lie at the nodes of its quadrature."""
