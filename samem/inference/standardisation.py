@@ -24,6 +24,7 @@ from samem.support.messages import listing, quietly, suggest
 
 #: The most rows that are averaged in full, on a linear scale and through a link.
 _ROWS = {True: 100, False: 1000}
+_BINS = 2000  # of a covariate: a curve's average is then right to about seven digits
 _AT_ONCE = 25_000  # rows, which bounds the memory
 #: Places in the range at which a sample of more rows than that must match the cohort.
 _ANCHORS = np.array([0.35, 0.05, 0.65, 0.95])
@@ -45,6 +46,33 @@ def averages(predicted: Iterator[Predicted], weights: np.ndarray) -> np.ndarray:
             totals[k] = totals.get(k, 0.0) + total
     known, drift, gradient = np.hsplit(np.array(list(totals.values())), [3, 3 + len(part.drift)])
     return np.column_stack([known, (drift**2).sum(axis=1), gradient])
+
+
+def margins_of(design: Design) -> tuple[Design, np.ndarray] | None:
+    """Return a few weighted rows over which a sum of curves averages what it does in the cohort.
+
+    Such an average needs only each covariate's own distribution. So each is binned finely, in rows
+    that hold the others at their means, and a last row takes off what those others then repeat.
+    It is None if the cohort is small, or if anything joins two columns.
+    """
+    joins = any(x is not None for x in (*design.by, *design.membership)) or design.extras
+    if joins or len(design.endog) < _BINS * (len(design.smooth) + 1) ** 2:
+        return None
+    weights = np.ones(len(design.endog)) if design.row_weights is None else design.row_weights
+    weights, blocks, shares = weights / weights.sum(), [], []
+    means = np.array([weights @ x for x in design.smooth])
+    for j, x in enumerate(design.smooth):
+        bins = ((x - x.min()) * (_BINS / np.ptp(x))).astype(int)
+        mass, total = np.bincount(bins, weights), np.bincount(bins, weights * x)
+        shares.append(mass[mass > 0])
+        blocks.append(np.tile(means, (len(shares[-1]), 1)))
+        blocks[-1][:, j] = total[mass > 0] / shares[-1]
+    values, first = np.vstack([*blocks, means]), design.take(np.zeros(1, dtype=int))
+    singly = replace(first, starts=np.arange(len(first.endog) + 1), weights=None, events=None)
+    rows = replace(singly, clusters=None).take(np.zeros(len(values), dtype=int))
+    linear = np.tile(weights @ design.linear, (len(values), 1))
+    shares.append(np.array([1.0 - len(blocks)]))
+    return replace(rows, linear=linear, smooth=tuple(values.T)), np.concatenate(shares)
 
 
 def axis_of(blueprint: Blueprint, dataset: Dataset, term: int) -> tuple[SmoothTerm, np.ndarray]:
@@ -113,6 +141,12 @@ class Standardisation:
 
     def at(self, x: np.ndarray, subgroup: int, quantity: Quantity) -> np.ndarray:
         """Return the `averages` of a subgroup's predictions at each x."""
+        is_fixed = quantity == "linear" and not (self.given or self.is_shared or self.is_varying)
+        if is_fixed and len(x) == 1 and self._margins:
+            (design, weights), size = self._margins, self.estimate.fit.sizes[self.partition]
+            predictor = Predictor(self.estimate, self._along(x, design), True, quantity)
+            member = {self.partition: np.eye(size)[subgroup]}
+            return averages(predictor.population(np.arange(len(weights)), member), weights)
         if quantity not in self._samples:
             self._samples[quantity] = self._sample(quantity)
         (rows, weights), size = self._samples[quantity], self.estimate.fit.sizes[self.partition]
@@ -152,6 +186,10 @@ class Standardisation:
             events=None,
             clusters=None,
         )
+
+    @cached_property
+    def _margins(self) -> tuple[Design, np.ndarray] | None:
+        return margins_of(self.dataset.design)
 
     def distinct_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return one of each kind of row that the term acts on, and each kind's share."""

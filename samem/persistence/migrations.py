@@ -104,13 +104,9 @@ def _from_2(old: State) -> State:
     content["tally"] |= {"n_clusters": 0, "n_independent": np.inf, "error_df": np.inf}
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
-        answer["outlines"], answer["quartiles"], answer["settings"]["variable_labels"] = (
-            {},
-            None,
-            {},
-        )
+        answer |= {"outlines": {}, "quartiles": None}
         answer["notes"] = _notes_as_data(answer["notes"])
-        answer["settings"] |= {"path": "auto", "transform": None}
+        answer["settings"] |= {"path": "auto", "transform": None, "variable_labels": {}}
         answer["selection"]["examined"] = []
         rows = [row for path in answer["selection"]["paths"] for row in path.values()]
         for fit in (answer["estimate"]["fit"], *rows):

@@ -20,7 +20,7 @@ from samem.results.fitted import FittedModel
 from samem.results.trajectories import Paths
 from samem.support.messages import quietly
 
-_POINTS = 5
+_POINTS, _ROWS = 5, 100_000  # round values, and the most rows that they are chosen from
 _STEPS = np.outer(10.0 ** -np.arange(17), [1, 0.5]).ravel()  # the roundest first
 _CENTRAL = 0.05  # of the rows at each end, which are too few to quote a value from
 _SLACK, _OVERHANG = 0.1, 0.01  # of the range: how far a point may move, and pass the data
@@ -49,6 +49,8 @@ def round_values(fitted: FittedModel, term: int) -> np.ndarray:
         x = x[design.term(term)[1].any(axis=1)]
     elif smooth.is_stacked:
         x = x[design.responses == smooth.response]
+    if len(x) > _ROWS:
+        x = np.r_[x.min(), np.random.default_rng(0).choice(x, _ROWS), x.max()]
     if len(distinct := np.unique(x)) <= _POINTS:
         return distinct
     low, high = np.quantile(x, [_CENTRAL, 1 - _CENTRAL])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import OptionError
+from samem.inference import standardisation
 from tests.trial import trial
 
 DATA = trial(n=90, faster=1.0).assign(size=lambda frame: np.exp(frame["y"] / 4))
@@ -94,3 +95,16 @@ def test_a_table_asked_for_by_partition_names_its_term():
     res = samem.from_formula(formula, DATA).fit(n_subgroups=1)
     assert set(res.curves("p")["term"]) == set(res.trajectories("p")["term"]) == {"s(time)"}
     assert "term" not in res.curves("time")
+
+
+@pytest.mark.slow
+def test_a_large_cohorts_margins_give_the_average_of_its_rows(monkeypatch):
+    data, _ = samem.datasets.simulate("III", n_subjects=1300)
+    data["w"] = 1.0 + data["id"] % 3
+    model = samem.from_formula("y ~ u + s(x1) + s(x2) + (1|id)", data, weights="w")
+    res = model.fit(n_subgroups={"x1": 1, "x2": 2}, n_starts=1)
+    assert standardisation.margins_of(res._fitted.data.design) is not None
+    quick = res.trajectories("x1", at=[0.2, 0.9])
+    monkeypatch.setattr(standardisation, "margins_of", lambda design: None)
+    res._fitted.found.midpoints.clear()
+    assert_allclose(quick, res.trajectories("x1", at=[0.2, 0.9]), rtol=1e-5, atol=1e-6)
