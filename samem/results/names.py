@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
 
 from samem.design.blueprint import Blueprint
-from samem.exceptions import OptionError
+from samem.exceptions import FormulaError, OptionError
 from samem.families.effects import Power
 from samem.formula.transforms import inverse_of
 from samem.inference.estimate import Estimate
@@ -66,9 +67,10 @@ class Names:
         for column, words in self.variable_labels.items():
             if code in (column, f"Q({column!r})", f'Q("{column}")', f"C({column})"):
                 return words
-        inverse = inverse_of(code) if self.variable_labels else None
-        if inverse and not inverse.shift and self.label(inverse.name) != inverse.name:
-            return f"{inverse.function} of {self.label(inverse.name)}"
+        with suppress(FormulaError):  # a column's bare name need not be code
+            inverse = inverse_of(code) if self.variable_labels else None
+            if inverse and not inverse.shift and self.label(inverse.name) != inverse.name:
+                return f"{inverse.function} of {self.label(inverse.name)}"
         return code
 
     def response_of(self, term: int) -> str:
