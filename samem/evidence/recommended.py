@@ -17,6 +17,7 @@ from samem.evidence.verdicts import Examination, Verdict, examine
 from samem.families.cohort import Cohort
 from samem.families.likelihood import likelihood_of
 from samem.selection.covariance import Moves, pooled, select_covariance
+from samem.selection.passing import prefer_passing
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
 from samem.support.messages import Note, note
 
@@ -45,6 +46,7 @@ def recommend(
                 note("rival skipped", rival=name, cause=why)
                 for name, why in refitter.skipped.items()
             )
+            notes += (note("failed check", lead=refitter.passed_over),) * bool(refitter.passed_over)
             return examination, *reported, notes
     verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
     model = Model(Variation(), cohort, written.fit)
@@ -81,6 +83,7 @@ def keep_distinct(
     # The variation was settled for the examined subgroups, and was never cut back after them.
     adding = [] if model is first else [Moves.add]
     model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)
+    model = prefer_passing(refitter, model)
     fit = resume(model.cohort, model.fit, Effort().polished())
     written = examination.written
     if model.variation == Variation() and fit.sizes == written.fit.sizes:

@@ -94,12 +94,14 @@ def weigh(
     written: SearchResult,
     describe: Describe,
     tick: Tick,
+    grade: Callable[[Cohort, Fit], tuple[bool, float]] | None = None,
 ) -> Evidence:
     """Examine the search of the model that `to_examine` gave, under the settings that it gave.
 
     ``blueprint`` is the caller's. Its event joins the model once the subgroups are settled.
     """
     offered = candidate_structures(replace(blueprint, event=None), cohort.design)
+    offered = replace(offered, grade=grade)
     # The evidence has its own generator, so that it is the same whenever it is computed.
     rng = np.random.default_rng([settings.seed, 1])
     plan = plan_of(settings, cohort, written.fit.structure, rng, tick)

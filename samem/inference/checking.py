@@ -228,8 +228,8 @@ def _statistics(
         at, means = np.quantile(times[rows], 0.5, method="lower"), (part * shares).sum(axis=1)
         spreads = np.sqrt(((part - means[:, None]) ** 2 * shares).sum(axis=1))
         # A mean such as exp(variance / 2) can rest on values so rare that no draw holds one. What
-        # nine in ten of the model's own cohorts lack of it is still expected of the data.
-        means[1:] += max(np.quantile(shortfalls[:, rows] @ shares, 0.1), 0.0)
+        # three in four of the model's own cohorts lack of it is still expected of the data.
+        means[1:] += max(np.quantile(shortfalls[:, rows] @ shares, 0.25), 0.0)
         yield MEAN, at, means, _TRIVIAL[MEAN] * spreads[0]
         if not is_binary:
             yield SPREAD, at, spreads, max(_TRIVIAL[SPREAD] * spreads[0], rounding / 2)

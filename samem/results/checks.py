@@ -10,13 +10,14 @@ import pandas as pd
 from samem.design.arrays import Design
 from samem.design.baselines import time_variables_of
 from samem.design.blueprint import Blueprint
+from samem.estimation.fit import Fit
 from samem.families.cohort import Cohort
 from samem.families.effects import TIME, Covariate
 from samem.families.likelihood import likelihood_of
 from samem.frames.scales import Scale
 from samem.inference import checking
 from samem.inference.checking import Check, Checks
-from samem.inference.estimate import Estimate
+from samem.inference.estimate import Estimate, finish
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
 from samem.results.trajectories import BEYOND, leaves_data
@@ -70,6 +71,13 @@ def run_checks(blueprint: Blueprint, cohort: Cohort, estimate: Estimate, seed: i
     with one_blas_thread():
         drawn = checking.replicates(cohort, estimate, _covariates(blueprint, time), rng)
         return Checks(time, checking.checks(drawn))
+
+
+def grade_of(blueprint: Blueprint, seed: int, cohort: Cohort, fit: Fit) -> tuple[bool, float]:
+    """Say whether a candidate passes, and the most by which a mean misses, in its range's width."""
+    rows = run_checks(blueprint, cohort, finish(cohort, fit, blueprint.constant)[0], seed).rows
+    gaps = (check.gravity for check in rows if check.statistic == checking.MEAN)
+    return all(check.ok for check in rows), max(0.0, *gaps)
 
 
 def checks(fitted: FittedModel) -> Checks:

@@ -94,6 +94,8 @@ _WORDS = {kind: text for texts in _WARNINGS.values() for kind, text in texts.ite
     "understates the correlation. 'car1' goes by the time between them.",
     "rival skipped": "A rival model with {rival} could not be fitted ({cause}), and was skipped. "
     "The verdict and the model to report rest on the others.",
+    "failed check": "A model with other tails, another family or larger random curves has a BIC "
+    "lower by {lead:.0f} than the model to report. It was passed over because it fails check().",
     "untested": "The subgroups were not tested, because the models to compare them with could not "
     "be fitted ({cause}). The model to report is only the one that you wrote. Try a simpler model.",
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from samem.estimation.running import Run
 from samem.estimation.starts import SAME_FIT
@@ -11,6 +12,7 @@ from samem.evidence.weighing import Evidence, Pair, to_examine, weigh
 from samem.exceptions import DataError
 from samem.families.cohort import Cohort
 from samem.inference.estimate import with_ranges
+from samem.results.checks import grade_of
 from samem.results.fitted import Findings, FittedModel
 from samem.results.fitting import Request, fit_as_written, labelled
 from samem.results.relabelling import named_like
@@ -28,8 +30,10 @@ def fit_strictly(
     else:
         plain = replace(request, blueprint=blueprint, settings=settings)
         written = fit_as_written(plain, n_jobs, tick)
-    asking = asking or written
-    evidence = weigh(request.blueprint, settings, written.cohort, written.search, with_ranges, tick)
+    asking, grade = asking or written, partial(grade_of, blueprint, settings.seed)
+    evidence = weigh(
+        request.blueprint, settings, written.cohort, written.search, with_ranges, tick, grade
+    )
     strict = _reported(request, written, evidence)
     is_same = strict.estimate is asking.estimate
     strict = strict if is_same else named_like(strict, asking)

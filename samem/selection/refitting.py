@@ -92,11 +92,13 @@ class Structures:
     sizes : by covariate, the sizes of random curve to choose from, ascending.
     effect : returns the random effect of a size on a covariate.
     time_variables : the covariates that behave as time, and whether each is tied within a subject.
+    grade : whether a fit passes its checks, and the most by which a mean misses its range.
     """
 
     sizes: dict[Covariate, tuple[int, ...]]
     effect: Callable[[Covariate, int], Effect]
     time_variables: dict[Covariate, bool]
+    grade: Callable[[Cohort, Fit], tuple[bool, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,14 @@ class Refitter:
     skipped : the rivals that could not be fitted, in words, each with the cause.
     barred : the random effects, or the variations without any, not to be tried again.
     settled : the variation last chosen, which is to blame if the work under it breaks down.
+    passed_over : the BIC that was given up for a model that fits better.
     """
 
     def __init__(self, plain: Cohort, written: Structure, offered: Structures) -> None:
         self.plain, self.written, self.offered = plain, written, offered
         self.skipped: dict[str, str] = {}
         self.barred: set[Hashable] = set()
-        self.settled = Variation()
+        self.settled, self.passed_over = Variation(), 0.0
 
     def cohort(self, variation: Variation) -> Cohort:
         """Return the subjects in the columns of a variation."""
