@@ -186,3 +186,13 @@ def test_a_curve_for_each_arm_is_quoted_as_that_arms_path():
     for arm in "ab":
         shown = figures(f"size for arm {arm} rose from # to #", words(res))
         assert_allclose(shown, res.trajectories(at=[0, 5], given={"arm": arm})["fit"], atol=0.051)
+
+
+@pytest.mark.slow
+def test_the_main_calls_summary_is_short_and_says_that_bilirubin_rises():
+    formula = "log(bili) ~ gender + drug + s(time) + s(log(SGOT)) + (1|id)"
+    res = samem.from_formula(formula, samem.datasets.load_pbc()).fit()
+    lines = str(res.summary()).splitlines()
+    assert len(lines) <= 110 and max(map(len, lines)) <= 80
+    assert "As time went from 0 to 10, the median bili rose" in words(res)
+    assert any(line.startswith("drug[T.D-penicillamine] ") for line in lines)
