@@ -101,6 +101,5 @@ def _steps(fitted: FittedModel, strict: FittedModel, has_grades: bool) -> Iterat
         term = strict.estimate.columns.terms_of(j)[0]
         if size == 1 and verdicts(fitted)[j].n_chosen > 1 and main_axes(strict)[term]:
             name = strict.names.terms[term]
-            yield f"res.spread({name!r}) scores how subjects differ."
-            yield f"res.detectable({name!r}) says what this cohort could have found."
+            yield f"See also res.spread({name!r}) and res.detectable({name!r})."
             break

@@ -172,7 +172,7 @@ def _curves(fitted: FittedModel, alpha: float) -> Iterator[_Part]:
                 ),
                 f"The path on {name} (thick) is for the whole cohort. Dots are observed averages, "
                 "and should follow the dashes, which the model expects of the same visits. Both "
-                f"part from the path where {gap}.",
+                f"part from the path where {gap}, or where the model is wrong.",
             )
         if sizes[j] == 1 and fitted.found.axes and len(fitted.found.axes[j]) > 1:
             yield (
