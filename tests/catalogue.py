@@ -290,7 +290,7 @@ ENTRIES = {
         limits=(0, 30),
         weights="w",
     ),
-    # In these the model to report has other subgroups, errors, limits or family than those written.
+    # In these the model to report has other subgroups, errors, scale or family than those written.
     "continuum-dates": entry("continuum ~ arm + s(date, df=3) + (1|id)", {"n_subgroups": None}),
     "unwritten-serial": entry(
         "serial ~ center(age) + s(time, df=2) + (1|id)", {"criterion": "aic"}
@@ -298,6 +298,7 @@ ENTRIES = {
     "unwritten-floor": entry(
         "floored ~ s(time, df=2) + (1|id)", warns="The response .* at a floor"
     ),
+    "unwritten-scale": entry("I(1 / (1 + exp(5 - sloped))) ~ arm + s(time, df=2) + (1|id)"),
     "unwritten-zeros": entry("zeros ~ s(time, df=2) + (1|id)", family="poisson"),
 }
 

@@ -18,7 +18,7 @@ from samem.support.messages import Notes, count, listing
 
 MOST_CATEGORIES = 30  # a scale with more is a measurement
 TRANSFORMS = ("power", "spline")
-_FEWEST_VALUES = 6  # with fewer, a transform could put each value where it liked
+FEWEST_VALUES = 6  # with fewer, a transform could put each value where it liked
 _MOST_STEPS = 1000  # a response that is rounded more finely is as good as continuous
 _SMALL_COUNT = 20  # measurements such as blood pressure are whole too, but lie far from zero
 _HIGH = 0.6  # a count has its long tail above, so its median is not this far up its range
@@ -150,7 +150,7 @@ def learn_response(
             )
         spec = replace(spec, values=tuple(values.astype(float).tolist()))
     if spec.kind in TRANSFORMS:
-        if (size := len(np.unique(y))) < _FEWEST_VALUES:
+        if (size := len(np.unique(y))) < FEWEST_VALUES:
             raise DataError(
                 f"The response {name} has {count(size, 'different value')}, too few to estimate a "
                 "transform. Leave transform= out, and use family='binomial' or 'ordinal'."
@@ -237,7 +237,7 @@ def _suggest_family(y: np.ndarray, name: str, notes: Notes) -> None:
             if (y == highest).mean() < _AT_TOP:
                 return
             kind = "looks like a score that piles up near its maximum"
-            remedy = f"limits=(None, {highest:g}), or for a few grades family='ordinal'"
+            remedy = f"transform='spline' or limits=(None, {highest:g}), or family='ordinal'"
     elif limits := heaped_limits(y):
         ends = tuple(None if np.isinf(end) else end for end in limits)
         kind, remedy = (

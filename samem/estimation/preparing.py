@@ -21,6 +21,7 @@ from samem.families.columns import standardise
 from samem.families.errors import ByResponse, error_model
 from samem.families.scaling import ResponseScaling
 from samem.families.table import FAMILIES, with_event, with_transform
+from samem.families.transform import Transform
 from samem.mixture.assignment import ASSIGNMENTS
 from samem.mixture.structure import Structure
 from samem.support.parallel import Tick
@@ -68,7 +69,7 @@ def _family(blueprint: Blueprint, design: Design, settings: Settings) -> Family:
         errors = ByResponse(count=len(blueprint.parts))
     spec = replace(blueprint.spec, limits=settings.limits or blueprint.spec.limits)
     family = FAMILIES[settings.family].of(spec, settings.link, errors)
-    return with_transform(family, spec, design) if settings.transform else family
+    return with_transform(family, Transform.of(spec, design)) if settings.transform else family
 
 
 def plan_of(

@@ -13,10 +13,10 @@ from samem.estimation.sampling import extend_to_cohort
 from samem.estimation.search import Searcher, SearchResult, search
 from samem.estimation.starts import SAME_FIT, from_labels
 from samem.evidence.separation import kinds
-from samem.evidence.verdicts import Examination, Verdict, examine
+from samem.evidence.verdicts import Examination, Verdict, examine, on_scale
 from samem.families.cohort import Cohort
 from samem.families.likelihood import likelihood_of
-from samem.selection.covariance import Moves, pooled, select_covariance
+from samem.selection.covariance import Moves, pooled, select_covariance, select_scale
 from samem.selection.passing import prefer_passing
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
 from samem.support.messages import Note, note
@@ -47,7 +47,7 @@ def recommend(
                 for name, why in refitter.skipped.items()
             )
             notes += (note("failed check", lead=refitter.passed_over),) * bool(refitter.passed_over)
-            return examination, *reported, notes
+            return *reported, notes
     verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
     model = Model(Variation(), cohort, written.fit)
     examination = Examination(verdicts, refitter, model, written, written, {}, {})
@@ -56,10 +56,11 @@ def recommend(
 
 def keep_distinct(
     cohort: Cohort, examination: Examination, plan: Plan
-) -> tuple[Cohort, SearchResult]:
+) -> tuple[Examination, Cohort, SearchResult]:
     """Refit with the distinct subgroups; return the cohort in its new columns too.
 
-    A partition whose number the caller fixed keeps it, and none gets more than it was allowed.
+    A partition whose number the caller fixed keeps it, and none gets more than it was allowed. The
+    response's scale is chosen only now, so that it can neither flatten a peak nor make one.
     """
     refitter, examined = examination.refitter, examination.model
     sample = refitter.cohort(examined.variation)
@@ -80,6 +81,7 @@ def keep_distinct(
     held = plan.holding(tuple(sizes))
     if model.fit.sizes != tuple(sizes):
         model = replace(model, fit=search(model.cohort, model.fit, held).fit)
+    model = select_scale(refitter, model, plan.tick)
     # The variation was settled for the examined subgroups, and was never cut back after them.
     adding = [] if model is first else [Moves.add]
     model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)
@@ -89,19 +91,29 @@ def keep_distinct(
     if model.variation == Variation() and fit.sizes == written.fit.sizes:
         again = resume(model.cohort, written.fit, Effort())
         if abs(again.score() - fit.score()) < SAME_FIT:
-            return cohort, written
+            return examination, cohort, written
 
     # With other numbers than BIC's, the path to show is the one that was examined.
-    plan = replace(plan if fit.sizes == examined.fit.sizes else held, is_rough=True, is_held=True)
+    is_same = fit.sizes == examined.fit.sizes
+    # Unless it is on a new scale, which may explain those subgroups: one more is then tried.
+    if is_rescaled := model.variation.scale and (is_same or model.score < first.score):
+        pairs = zip(plan.allowed, sizes, strict=True)
+        plan = replace(plan, allowed=tuple(tuple(m for m in ms if m <= k + 1) for ms, k in pairs))
+    plan = replace(plan if is_same or is_rescaled else held, is_rough=True, is_held=True)
     if is_whole and model is first and not examined.variation.refined:
         paths = examination.search.paths
         paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
-        return model.cohort, replace(examination.search, fit=fit, paths=paths, start_scores=())
+        found = replace(examination.search, fit=fit, paths=paths, start_scores=())
+        return examination, model.cohort, found
     whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
     paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
     found = replace(examination.search, fit=fit, paths=paths, start_scores=(), pending=())
     found = extend_to_cohort(whole, model.cohort, found, plan)
-    return whole, finish_paths(whole, found, plan)
+    if not (is_rescaled and is_same):  # then no verdict rests on the rows, and bounds will do
+        found = finish_paths(whole, found, plan)
+    if is_rescaled:
+        examination = on_scale(examination, Model(model.variation, whole, found.fit), found)
+    return examination, whole, found
 
 
 def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:

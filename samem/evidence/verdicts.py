@@ -161,6 +161,31 @@ def examine(cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitte
     return Examination(tuple(verdicts), refitter, model, chosen, written, separations, links)
 
 
+def on_scale(examination: Examination, model: Model, search: SearchResult) -> Examination:
+    """Grade again, by BIC on an estimated scale, the partitions that have no distinct subgroups.
+
+    ``model`` has that scale, and ``search`` holds its paths. No peak is tested on it.
+    """
+    verdicts = list(examination.verdicts)
+    for j, (verdict, path) in enumerate(zip(verdicts, search.paths, strict=True)):
+        if model.fit.sizes[j] > 1 or np.isnan(verdict.pvalue) or verdict.verdict == "distinct":
+            continue
+        graded = _grade(verdict, path, [])
+        if 2 in path and path[2].score("guarded") < model.score:
+            if verdict.n_found == 1:
+                verdicts[j] = replace(graded, verdict="unresolved", n_found=2)
+        elif graded.verdict == "single" or (graded.verdict == "outliers" and model.variation.heavy):
+            verdicts[j] = graded
+        else:
+            verdicts[j] = replace(graded, verdict="continuum")
+    examination = replace(examination, verdicts=tuple(verdicts))
+    if any(verdict.n_found > m for verdict, m in zip(verdicts, model.fit.sizes, strict=True)):
+        return examination
+    links = {j: found for j, found in examination.links.items() if model.fit.sizes[j] > 1}
+    separations = {j: examination.separations[j] for j in links}
+    return replace(examination, model=model, search=search, separations=separations, links=links)
+
+
 def _rivals(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:
     """Fit the three plainest explanations of a partition's subgroups as they were written."""
     single, structure = pooled(refitter, model, partition), model.fit.structure

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
-from samem.design.response import ResponseSpec
 from samem.families.base import Event, Family
 from samem.families.cohort import Cohort
 from samem.families.errors import State
@@ -34,9 +32,9 @@ def family_from_state(state: State) -> Family:
     return (Transformed if "transform" in state else FAMILIES[state["name"]]).from_state(state)
 
 
-def with_transform(family: Family, spec: ResponseSpec, design: Design) -> Family:
-    """Return a Gaussian family with the transform that ``spec`` asks for."""
-    return Transformed(errors=family.errors, transform=Transform.of(spec, design))
+def with_transform(family: Family, transform: Transform) -> Family:
+    """Return a Gaussian family with a transform of its response."""
+    return Transformed(errors=family.errors, transform=transform)
 
 
 def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:

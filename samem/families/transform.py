@@ -23,8 +23,8 @@ from samem.design.response import ResponseSpec, rounding_of
 
 _KNOTS = (0.1, 0.35, 0.65, 0.9)  # quantiles; a scale bends most towards its ends
 _ANCHORS = (0.25, 0.75)
-_HEAPED, _FEWEST_HEAPED = 0.02, 5  # the share and the number of rows that make an extreme a limit
-_NO_BOUNDS = -np.inf, np.inf
+HEAPED, _FEWEST_HEAPED = 0.02, 5  # the share and the number of rows that make an extreme a limit
+NO_LIMITS = -np.inf, np.inf
 _STEEPEST = 25.0  # log slopes further apart leave no digits for the flat part of the scale
 _PROBE = 1e-4  # in a log slope, for differences
 
@@ -35,7 +35,7 @@ class Transform:
 
     Attributes
     ----------
-    kind : "power" or "spline".
+    kind, limits : "power" or "spline", and the limits that were given.
     knots : values of y from the least to the greatest. The log slope is 0 at the first.
     anchors : the two values that h leaves as they are, which keeps it near the response's units.
     domain : the open interval on which h is defined.
@@ -45,6 +45,7 @@ class Transform:
     """
 
     kind: str
+    limits: tuple[float, float]
     knots: tuple[float, ...]
     anchors: tuple[float, ...]
     domain: tuple[float, float]
@@ -66,7 +67,7 @@ class Transform:
 
         ends = float(values[0]), float(values[-1])
         anchors = inner(_ANCHORS)
-        is_heaped = (counts[[0, -1]] >= _HEAPED * counts.sum()) & (
+        is_heaped = (counts[[0, -1]] >= HEAPED * counts.sum()) & (
             np.bincount(places)[[0, -1]] >= _FEWEST_HEAPED
         )
         natural = np.where(is_heaped, ends, (0.0 if ends[0] >= 0 else -np.inf, np.inf))
@@ -76,6 +77,7 @@ class Transform:
         overflow = _overflow(counts[[0, -1]] / counts.sum()) * is_limit * bool(step)
         return cls(
             spec.kind,
+            spec.limits,
             (ends[0], *(inner(_KNOTS) if spec.kind == "spline" else ()), ends[1]),
             tuple(anchors) if len(anchors) > 1 else ends,
             spec.inside,
@@ -87,15 +89,15 @@ class Transform:
     @cached_property
     def poles(self) -> tuple[float, float]:
         """The bounds in x. Without any given, a spline has those that the data suggest."""
-        if self.domain != _NO_BOUNDS:
+        if self.domain != NO_LIMITS:
             return self.domain
         support, outwards = np.array(self.support), np.array([-1, 1])
         poles = support + outwards * self.step * (np.abs(support - self.ends) < 0.75 * self.step)
-        return tuple(np.where(poles == self.ends, _NO_BOUNDS, poles).tolist())
+        return tuple(np.where(poles == self.ends, NO_LIMITS, poles).tolist())
 
     def _opened(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x and its slope."""
-        x, slope = (y, 1.0 + 0 * y) if self.poles == _NO_BOUNDS else (0 * y, 0 * y)
+        x, slope = (y, 1.0 + 0 * y) if self.poles == NO_LIMITS else (0 * y, 0 * y)
         for pole, sign in zip(self.poles, (1, -1), strict=True):
             if np.isfinite(pole):
                 x, slope = x + sign * np.log(sign * (y - pole)), slope + sign / (y - pole)
@@ -152,7 +154,7 @@ class Transform:
 
     def _smooth(self, y: np.ndarray, shape: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return `_integral` as if the response were not rounded."""
-        near = y.clip(*np.where(self._is_open, _NO_BOUNDS, self.ends))
+        near = y.clip(*np.where(self._is_open, NO_LIMITS, self.ends))
         (x, opening), pieces = self._opened(near), self._pieces(shape)
         piece = np.searchsorted(pieces[0][1:], x)
         start, log, integral, rate = (each[piece] for each in pieces)
@@ -186,7 +188,7 @@ class Transform:
         (intercept, factor), pieces = self._line(shape), self._pieces(shape)
         edges, slopes = self._smooth(np.array(self.ends), shape)
         wanted = (z - intercept) / factor
-        near = wanted.clip(*np.where(self._is_open, _NO_BOUNDS, edges))
+        near = wanted.clip(*np.where(self._is_open, NO_LIMITS, edges))
         piece = np.searchsorted(pieces[2][1:], near)
         start, log, integral, rate = (each[piece] for each in pieces)
         straight = (near - integral) * np.exp(-log)

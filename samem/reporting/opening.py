@@ -76,7 +76,7 @@ def _model(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
     else:
         yield f"The findings are those of res.recommended, which {change}."
     ours, theirs = fitted.criterion("bic"), strict.criterion("bic")
-    if strict.settings.limits != fitted.settings.limits:
+    if strict.family.censored_at != fitted.family.censored_at:
         yield "Its response is censored, so the two BICs do not compare."
     else:
         why = ": subgroups that are not distinct also improve a fit" * (theirs > ours)
@@ -95,6 +95,11 @@ def _grades(fitted: FittedModel, strict: FittedModel) -> dict[int, int]:
 
 
 def _steps(fitted: FittedModel, strict: FittedModel, has_grades: bool) -> Iterator[str]:
+    if (model := leading(fitted)).family.transform:
+        whose = "res" if model is fitted else "res.recommended"
+        yield f"{whose}.plot_transformation() shows the scale."
+        if set(model.linear_names) - {"Intercept"}:
+            yield f"{whose}.get_margeff() gives average effects in the response's units."
     if has_grades:
         yield "Subgroups that are not distinct can still serve as grades of a continuum."
     for j, size in enumerate(strict.estimate.fit.sizes):

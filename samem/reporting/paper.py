@@ -26,6 +26,12 @@ _RATIOS = {"logit": "A subject's own odds were", "log": "A subject's own mean wa
 def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator[str]:
     """Yield sentences on ``model``, which is the fit itself or the one that it recommends."""
     yield _cohort(model)
+    if transform := model.family.transform:
+        yield (
+            f"We transformed {model.names.label(model.blueprint.response)} by an estimated "
+            f"{'power' if transform.kind == 'power' else 'monotone spline'} that keeps its "
+            "quartiles, so that coefficients are roughly the effects on a middling value."
+        )
     tests, undivided = smooth_terms(model)["pvalue"].tolist(), []
     for j, size in enumerate(model.estimate.fit.sizes):
         terms = model.estimate.columns.terms_of(j)
@@ -178,5 +184,6 @@ def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
         limits = f"{percent(1 - alpha)} CI " * (not parts) + f"{lower} to {upper}"
         parts.append(f"by {value} ({limits}) for {_contrast(model, row.Index)}")
     link = f"The {model.settings.link} of" if model.settings.link != "identity" else "On average,"
-    start = f"{ratio} multiplied" if ratio else f"{link} {label(blueprint.response)} differed"
+    response = "transformed " * bool(model.family.transform) + label(blueprint.response)
+    start = f"{ratio} multiplied" if ratio else f"{link} {response} differed"
     yield f"{start} {joined(parts)}."

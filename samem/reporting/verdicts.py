@@ -17,6 +17,7 @@ _ADDITIONS = {
     "serial": "errors that persist along {on}",
     "nugget": "measurement error",
     "tails": "more noise in some subjects than in others",
+    "transform": "an estimated scale for the response",
     "variances": "variances that differ by subgroup of {on}",
 }
 _NONE_FOUND = {
@@ -95,6 +96,8 @@ def _why_none(fitted: FittedModel, strict: FittedModel, j: int) -> str:
         allowed = f"the model allows for {strict.family.allows_for}"
         is_alone = len(strict.additions) == 1
         text = text.replace(_BY_DEGREES, allowed if is_alone else f"{allowed} and {_BY_DEGREES}")
+    if verdict.verdict == "continuum" and strict.settings.transform != fitted.settings.transform:
+        text = text.replace(_BY_DEGREES, f"the response's scale is estimated and {_BY_DEGREES}")
     if verdict.survivors > 0 and verdict.n_found == 1:
         text = text.replace(
             "at least as well as any subgroups", "as well as any subgroups, within chance"

@@ -114,7 +114,7 @@ def recommended_score(fitted: FittedModel, criterion: str) -> float | None:
     if fitted.search.examined:  # those paths leave out any event
         return None if fitted.blueprint.event else fitted.criterion(criterion)
     other = fitted.found.recommended
-    if other is None or other.settings.limits != fitted.settings.limits:
+    if other is None or other.family.censored_at != fitted.family.censored_at:
         return None
     score = other.criterion(criterion)
     return score if abs(score - fitted.criterion(criterion)) > SAME_FIT else None

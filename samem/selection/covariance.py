@@ -9,15 +9,18 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from samem.design.response import TRANSFORMS
 from samem.estimation.residuals import PartialResiduals
 from samem.estimation.starts import SAME_FIT, shares_of
 from samem.families.effects import INTERCEPT, Covariate
 from samem.families.likelihood import likelihood_of
+from samem.families.transform import NO_LIMITS
 from samem.selection.refitting import Model, Refitter, Variation
 from samem.selection.stepwise import stepwise
 from samem.support.parallel import Tick
 
 _WORTH_A_FIT = 0.5  # a move is fitted if the scores promise this share of its penalty
+_WORTH_A_SCALE = 10.0  # points of BIC, since a transform makes the coefficients harder to read
 _MOST_REFINEMENTS = 2  # each triples a curve's pieces
 _WINDOWS = 1.5  # subjects' mean covariates vary this many times more than chance would make them
 _SCREENED_ROWS = 2000  # enough to express one smooth basis in another
@@ -40,6 +43,22 @@ def select_covariance(
     return stepwise(
         model, moves, refit, margin=SAME_FIT, tried=[model.variation], most_steps=_MOST_STEPS
     )
+
+
+def select_scale(refitter: Refitter, model: Model, tick: Tick) -> Model:
+    """Return the model under the best transform of its response, if that is clearly better."""
+    family, best = model.cohort.columns.family, model
+    if refitter.offered.powers is None or not family.is_linear:
+        return model
+    for kind in TRANSFORMS:
+        # The spline is bounded only where the best of the powers is.
+        _, bounds = best.variation.scale or (kind, NO_LIMITS)
+        for limits in refitter.offered.powers if kind == "power" else [bounds]:
+            tick("variation")
+            to_beat = min(best.score, model.score - _WORTH_A_SCALE)
+            trial = refitter.attempt(best, replace(model.variation, scale=(kind, limits)), to_beat)
+            best = trial if trial is not None and trial.score < to_beat else best
+    return best
 
 
 def pooled(refitter: Refitter, model: Model, partition: int) -> Model:

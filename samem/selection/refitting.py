@@ -16,6 +16,8 @@ from samem.families.columns import Columns, blocks_of
 from samem.families.effects import INTERCEPT, Covariate, Effect
 from samem.families.errors import error_model
 from samem.families.roots import loosened
+from samem.families.table import with_transform
+from samem.families.transform import Transform
 from samem.mixture.structure import FIRST_TAIL, Parameters, Structure
 from samem.support.limits import MAX_DF
 
@@ -33,6 +35,7 @@ _TRIAL = Effort(
 _KEPT_COHORTS = 4
 #: What arithmetic that has broken down raises; LinAlgError is a ValueError.
 BREAKDOWN = (ValueError, ArithmeticError)
+Scale = tuple[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Variation:
     nugget, heavy : whether there is measurement error beside that, and t tails.
     variances : partitions, with "scaled" or "separate".
     response : "negbin" or "zip", in place of a Poisson count.
+    scale : the kind of a transform of the response, and its limits.
     refined : terms whose knots are tripled, once for each mention. This only serves the test.
     """
 
@@ -57,6 +61,7 @@ class Variation:
     heavy: bool = False
     variances: tuple[tuple[int, str], ...] = ()
     response: str | None = None
+    scale: Scale | None = None
     refined: tuple[int, ...] = ()
 
     @property
@@ -69,6 +74,7 @@ class Variation:
             "t tails": self.heavy,
             "variances by subgroup": self.variances,
             f"family={self.response!r}": self.response,
+            "a transform": self.scale,
             "more knots": self.refined,
         }
         return " and ".join(name for name, has in parts.items() if has) or "nothing added"
@@ -92,12 +98,16 @@ class Structures:
     sizes : by covariate, the sizes of random curve to choose from, ascending.
     effect : returns the random effect of a size on a covariate.
     time_variables : the covariates that behave as time, and whether each is tied within a subject.
+    powers : the limits under which a power of the response may be tried; None if no transform may.
+    transform : returns the transform of a kind, between some limits.
     grade : whether a fit passes its checks, and the most by which a mean misses its range.
     """
 
     sizes: dict[Covariate, tuple[int, ...]]
     effect: Callable[[Covariate, int], Effect]
     time_variables: dict[Covariate, bool]
+    powers: list[tuple[float, float]] | None
+    transform: Callable[[str, tuple[float, float]], Transform]
     grade: Callable[[Cohort, Fit], tuple[bool, float]] | None = None
 
 
@@ -150,6 +160,8 @@ class Refitter:
             )
         family = columns.family.for_search
         family = family.richer[variation.response] if variation.response else family
+        if variation.scale:
+            family = with_transform(family, self.offered.transform(*variation.scale))
         if variation.rank is not None:
             columns = replace(columns, ranks={0: variation.rank})
         if variation.time_variable is not None:
@@ -206,7 +218,10 @@ class Refitter:
             parameters = parameters.with_variance(
                 dependence=tuple(values[k] for k in errors.bounds)
             )
-        if variation.response != model.variation.response:
+        if (variation.response, variation.scale) != (
+            model.variation.response,
+            model.variation.scale,
+        ):
             parameters = parameters.with_variance(shape=new.family.start(1.0, 0.0, 0).shape)
         if variation.refined != model.variation.refined:
             curves: list[list[np.ndarray]] = [[] for _ in parameters.curves]
@@ -224,7 +239,7 @@ class Refitter:
         """Fit a model under another variation, giving up once it cannot get below ``to_beat``."""
         cohort = self.cohort(variation)
         effort = replace(_TRIAL, to_beat=to_beat)
-        if cohort.columns.family.errors != model.cohort.columns.family.errors:
+        if cohort.columns.family != model.cohort.columns.family:
             effort = replace(effort, errors_within=np.inf)  # they start far from their best
         fit = maximise(
             cohort, self.structure(model, variation), self.start(model, variation), effort

@@ -14,11 +14,13 @@ import numpy as np
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.design.random import RandomCurves
+from samem.design.response import transformed_spec
 from samem.design.stacking import with_parts
 from samem.design.terms import SmoothTerm
 from samem.estimation.settings import Settings
 from samem.families.columns import Columns
 from samem.families.effects import TIME, Covariate, Effect, RandomCurve
+from samem.families.transform import NO_LIMITS
 from samem.formula.coding import Coding
 from samem.formula.expressions import Expression
 from samem.formula.parser import parse, smooth_call
@@ -34,8 +36,8 @@ class Addition(NamedTuple):
     """One thing that the recommended model adds to the model as it was written.
 
     ``kind`` is a random "level", "slope", "curve" or "effect"; "serial", "nugget" or "tails" of the
-    errors; "variances" by subgroup; or a family's name. ``on`` is the covariate or the partition,
-    and ``response`` one of several.
+    errors; "variances" by subgroup; a "transform"; or a family's name.
+    ``on`` is the covariate or the partition, and ``response`` one of several.
     """
 
     kind: str
@@ -108,6 +110,9 @@ def restate(
         order += places[len(part.random.names) :] + [k for p in added if p.curve for k in p.places]
         first_effect, first_term = first_effect + len(places), first_term + len(part.smooths)
     restated = with_parts(blueprint, parts)
+    if dataset and (transform := columns.family.transform):
+        spec = transformed_spec(transform.kind, transform.limits, dataset.design.endog)
+        restated = replace(restated, spec=spec)
 
     if columns.added:
         if dataset is not None:
@@ -132,15 +137,22 @@ def _restated_settings(
     written: Settings, columns: Columns, structure: Structure
 ) -> tuple[Settings, list[Addition]]:
     family, errors = columns.family, columns.family.errors
+    bounds = family.transform.limits if family.transform else NO_LIMITS
     settings = replace(
         written,
         cov_struct=errors.name if errors.is_serial else written.cov_struct,
         nugget=errors.has_nugget,
         tails="t" if structure.heavy_tails else "normal",
         family=family.name,
-        limits=written.limits if written.transform else family.censored_at,
+        limits=bounds if np.isfinite(bounds).any() else family.censored_at,
+        transform=family.transform.kind if family.transform else None,
     )
-    changes = {settings.family: "family", "nugget": "nugget", "tails": "tails"}
+    changes = {
+        settings.family: "family",
+        "transform": "transform",
+        "nugget": "nugget",
+        "tails": "tails",
+    }
     return settings, [
         Addition(kind)
         for kind, name in changes.items()

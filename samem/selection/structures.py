@@ -9,8 +9,10 @@ import numpy as np
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.design.knots import frequencies, place_knots
+from samem.design.response import FEWEST_VALUES, transformed_spec
 from samem.design.terms import CONSTANT
 from samem.families.effects import INTERCEPT, TIME, Covariate, Effect, Power, RandomCurve
+from samem.families.transform import HEAPED, NO_LIMITS, Transform
 from samem.formula.smooths import SmoothOptions
 from samem.frames.scales import Scale
 from samem.frames.subjects import varies_within
@@ -23,6 +25,7 @@ _LARGEST_STACKED = 4  # with several responses, whose covariances grow with the 
 _LARGEST_FOR_LABELS = 2
 _MOST_TIES = 0.1  # a covariate that repeats in more of a subject's visits is not their time
 _ENOUGH_VISITS = 0.75  # a random curve leaves a visit over for the errors, from this quantile up
+_NEAR_TOP = 0.9  # a bound that the response comes no nearer to does not shape it
 _SURVEYED = 3000  # subjects
 
 
@@ -100,7 +103,28 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
 
     # Joining further effects to a term of reduced rank would undo what the caller wrote.
     time_variables = {} if is_stacked else _time_variables(blueprint, design, some, varying)
-    return Structures({} if blueprint.curves.ranks else sizes, effect, time_variables)
+    powers = None if is_stacked else _limits_of_powers(design.endog)
+
+    @cache
+    def transform(kind: str, limits: tuple[float, float]) -> Transform:
+        return Transform.of(transformed_spec(kind, limits, design.endog), design)
+
+    sizes = {} if blueprint.curves.ranks else sizes
+    return Structures(sizes, effect, time_variables, powers, transform)
+
+
+def _limits_of_powers(y: np.ndarray) -> list[tuple[float, float]] | None:
+    """Offer Box and Cox's bound at 0, and the two of what may be a score or a percentage."""
+    if len(np.unique(y)) < FEWEST_VALUES:
+        return None
+    found, least, most = [NO_LIMITS] * bool(y.min() > 0), y.min(), y.max()
+    if (y == np.rint(y)).all():
+        top = 5 * np.ceil(most / 5)  # a heap at any other value becomes the spline's own limit
+        is_inside = least >= 0 and (most == top or (y == most).mean() < HEAPED)
+    else:
+        top = 1 if most < 1 else 100
+        is_inside = least > 0 and most < top
+    return found + [(0.0, float(top))] * bool(is_inside and most > _NEAR_TOP * top)
 
 
 def _time_variables(
