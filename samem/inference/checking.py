@@ -109,7 +109,8 @@ def replicates(
     times = _earlier(series)[0] + 1.0
     for response, covariate in enumerate(time):
         times = np.where(design.responses[rows] == response, covariate.values(design, rows), times)
-    order = np.lexsort((design.responses[rows], times, owner))
+    ties = np.random.default_rng(0).random(len(rows))  # a design may sort them by the response
+    order = np.lexsort((ties, design.responses[rows], times, owner))
     rows, series, times, before = rows[order], series[order], times[order], _earlier(owner)[0]
     count, last, first = _earlier(series)
 
@@ -209,7 +210,9 @@ def _statistics(
         is_there = sign * values <= sign * end
         is_heap = counts[k] >= max(5, _HEAP * len(times))
         if not is_binary and (is_heap or (end is limit and is_there.mean() >= _HEAP)):
-            at_ends[CEILING if k else ZEROS if seen[0] == 0 else FLOOR] = is_there
+            at_ends[CEILING if k else ZEROS if seen[0] == 0 or not limit.any() else FLOOR] = (
+                is_there
+            )
 
     def quantiles(rows: slice | np.ndarray, levels: dict[str, float], at: float) -> Iterator:
         part, shares = values[:, rows], weights[rows] / weights[rows].sum()

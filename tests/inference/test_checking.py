@@ -158,3 +158,11 @@ def test_a_path_that_leaves_the_data_is_warned_of():
         res.spread().curves()
     assert res.trajectories(at=[0, 3])["fit"].max() < 4
     assert "A path of s(time) leaves the range" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore::samem.exceptions.DataWarning")
+def test_several_measurements_at_a_visit_are_taken_in_no_order_of_size():
+    data = cohort("level", 0, 300, leaving=False)
+    data["time"] = data["time"].round() // 3
+    res = one_curve("y ~ time + (1|id)", data.sort_values("y"), time="time")
+    assert failed(res) == set()
