@@ -153,7 +153,7 @@ def replicates(
             values[1:, part.rows] = part.draw(len(values) - 1, rng)
 
     family, shortfalls = estimate.columns.family, np.zeros((1, len(chosen)))
-    if not family.is_linear and np.isinf(family.support[1]):
+    if not family.is_measured and np.isinf(family.support[1]):
         means = [part.mean for part in predictor.population(np.arange(len(chosen)), {})]
         shortfalls = np.concatenate(means) - anew(chosen, _COHORTS)
     earlier = np.where(count > 0, design.endog[rows[[last, first]]], np.nan)[:, chosen]
