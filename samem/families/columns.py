@@ -176,6 +176,8 @@ def standardise(
     offset = float(np.average(design.endog, weights=weights)) if has_constant else 0.0
     unit = float(np.sqrt(np.average((design.endog - offset) ** 2, weights=weights)))
 
+    if family.transform:  # a long tail, which the transform will draw in, must not set the unit
+        offset, unit = family.transform.anchors[0] * has_constant, np.ptp(family.transform.anchors)
     if not family.is_measured or scaling.is_stacked:
         offset, unit = 0.0, 1.0
 

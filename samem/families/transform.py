@@ -26,7 +26,7 @@ _ANCHORS = (0.25, 0.75)
 HEAPED, _FEWEST_HEAPED = 0.02, 5  # the share and the number of rows that make an extreme a limit
 NO_LIMITS = -np.inf, np.inf
 _STEEPEST = 25.0  # log slopes further apart leave no digits for the flat part of the scale
-_PROBE = 1e-4  # in a log slope, for differences
+_PROBE = 1e-5  # in a log slope, for differences
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,13 @@ class Transform:
         values, places = np.unique(y, return_inverse=True)
         counts = np.bincount(places, weights)
 
-        def inner(levels: tuple[float, ...]) -> list[float]:
-            # A knot beside a heap at either end would let the slope there grow without bound.
-            shares = counts[1:-1].cumsum() / counts[1:-1].sum()
-            return np.unique(values[1 + np.searchsorted(shares, np.add(levels, 1e-9))]).tolist()
+        def quantiles(levels: tuple[float, ...], of: slice) -> list[float]:
+            shares = counts[of].cumsum() / counts[of].sum()
+            return np.unique(values[of][np.searchsorted(shares, np.add(levels, 1e-9))]).tolist()
 
-        ends = float(values[0]), float(values[-1])
-        anchors = inner(_ANCHORS)
+        ends, anchors = (float(values[0]), float(values[-1])), quantiles(_ANCHORS, slice(None))
+        # A knot beside a heap at either end would let the slope there grow without bound.
+        inner = quantiles(_KNOTS, slice(1, -1)) if spec.kind == "spline" else []
         is_heaped = (counts[[0, -1]] >= HEAPED * counts.sum()) & (
             np.bincount(places)[[0, -1]] >= _FEWEST_HEAPED
         )
@@ -78,7 +78,7 @@ class Transform:
         return cls(
             spec.kind,
             spec.limits,
-            (ends[0], *(inner(_KNOTS) if spec.kind == "spline" else ()), ends[1]),
+            (ends[0], *inner, ends[1]),
             tuple(anchors) if len(anchors) > 1 else ends,
             spec.inside,
             (lower, upper),
@@ -109,15 +109,6 @@ class Transform:
         if finite.all():
             return lower + (upper - lower) * expit(x)
         return lower + np.exp(x) if finite[0] else upper - np.exp(-x) if finite[1] else x
-
-    @cached_property
-    def _is_open(self) -> np.ndarray:
-        """Whether h runs out to infinity at the lower bound, and at the upper one.
-
-        On any other side it goes on straight past the data, which say nothing of the scale out
-        there. A mean then cannot grow exponentially.
-        """
-        return np.isfinite(self.domain)
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -153,8 +144,12 @@ class Transform:
         return integral, slope
 
     def _smooth(self, y: np.ndarray, shape: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return `_integral` as if the response were not rounded."""
-        near = y.clip(*np.where(self._is_open, NO_LIMITS, self.ends))
+        """Return `_integral` as if the response were not rounded.
+
+        It goes on straight past the data, so that a mean cannot grow exponentially, except towards
+        an end of its domain.
+        """
+        near = y.clip(*np.where(np.isfinite(self.domain), NO_LIMITS, self.ends))
         (x, opening), pieces = self._opened(near), self._pieces(shape)
         piece = np.searchsorted(pieces[0][1:], x)
         start, log, integral, rate = (each[piece] for each in pieces)
@@ -163,32 +158,31 @@ class Transform:
         return integral + np.exp(log) * (x - start) * exprel(rise) + slope * (y - near), slope
 
     def _line(self, shape: ArrayLike) -> tuple[float, float]:
-        """Return the intercept and the factor that take `_integral` through the anchors."""
-        (low, high), (first, second) = (
-            self._integral(np.array(self.anchors), shape)[0],
-            self.anchors,
-        )
-        factor = (second - first) / (high - low)
-        return first - factor * low, factor
+        """Return `_integral` at the first anchor, and the factor that fits it to the second."""
+        low, high = self._integral(np.array(self.anchors), shape)[0]
+        return low, np.ptp(self.anchors) / (high - low)
+
+    def _from_anchor(self, y: np.ndarray, shape: ArrayLike) -> np.ndarray:
+        """Return h(y) less the first anchor, which would cost differences their digits."""
+        (integral, slope), (low, factor) = self._integral(y, shape), self._line(shape)
+        return np.array([factor * (integral - low), np.log(factor * slope)])
 
     def __call__(self, y: np.ndarray, shape: ArrayLike) -> np.ndarray:
         """Return h(y) and the log of its slope, (2, N)."""
-        (integral, slope), (intercept, factor) = self._integral(y, shape), self._line(shape)
         overflow = (np.abs(y[:, None] - self.ends) < self.step / 2) @ self.overflow
-        return np.array([intercept + factor * integral, np.log(factor * slope) + overflow])
+        return self._from_anchor(y, shape) + np.array([self.anchors[0] + 0 * y, overflow])
 
     def slopes(self, y: np.ndarray, shape: ArrayLike) -> np.ndarray:
         """Return the slopes of both in the shape, (2, k, N)."""
-        probes = _PROBE * np.eye(len(self.start))
-        found = [self(y, shape + probe) - self(y, shape - probe) for probe in probes]
-        return np.stack(found, axis=1) / (2 * _PROBE)
+        here, probes = self._from_anchor(y, shape), _PROBE * np.eye(len(self.start))
+        return np.stack([self._from_anchor(y, shape + p) - here for p in probes], axis=1) / _PROBE
 
     def inverse(self, z: np.ndarray, shape: ArrayLike) -> np.ndarray:
         """Return the values of y, within the support, that h takes to z."""
-        (intercept, factor), pieces = self._line(shape), self._pieces(shape)
+        (low, factor), pieces = self._line(shape), self._pieces(shape)
         edges, slopes = self._smooth(np.array(self.ends), shape)
-        wanted = (z - intercept) / factor
-        near = wanted.clip(*np.where(self._is_open, NO_LIMITS, edges))
+        wanted = low + (z - self.anchors[0]) / factor
+        near = wanted.clip(*np.where(np.isfinite(self.domain), NO_LIMITS, edges))
         piece = np.searchsorted(pieces[2][1:], near)
         start, log, integral, rate = (each[piece] for each in pieces)
         straight = (near - integral) * np.exp(-log)
@@ -206,7 +200,7 @@ class Transform:
     def start(self) -> tuple[float, ...]:
         """The shape that is nearest to no transform; between two bounds, that of the logit."""
         logs = -np.log(self._opened(np.array(self.knots))[1]) * np.isinf(self.poles).any()
-        return tuple((logs[1:] - logs[0]).tolist())
+        return tuple((logs[1:] - logs[0]).clip(-_STEEPEST / 2, _STEEPEST / 2).tolist())
 
     def recorded(self, z: np.ndarray, shape: ArrayLike) -> np.ndarray:
         """Return `inverse`, rounded as the response is."""

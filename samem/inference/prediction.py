@@ -64,7 +64,8 @@ def delta_variance(gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _nudged(parameters: Parameters, place: int) -> Parameters:
     flat = parameters.flat
-    flat[place] += _NUDGE
+    # Under a strong transform the noise variance is far below 1.
+    flat[place] += _NUDGE * (flat[place] if flat[place] == parameters.variance.scale else 1.0)
     return parameters.with_flat(flat)
 
 
@@ -321,15 +322,14 @@ class _Piece:
         slopes, gradient = weights * observations.unit, np.zeros((first, size))
         if not self.predictor.is_linear:
 
-            def slope(eta: np.ndarray, latent: Latent, parameters: Parameters) -> np.ndarray:
-                return (joint * (observations.mean(eta, latent, parameters) - means)).sum(
-                    1
-                ) / _NUDGE
+            def rise(eta: np.ndarray, latent: Latent, parameters: Parameters) -> np.ndarray:
+                return (joint * (observations.mean(eta, latent, parameters) - means)).sum(axis=1)
 
-            slopes, gradient = slope(eta + _NUDGE, latent, parameters), np.zeros((len(flat), size))
+            step, gradient = _NUDGE * parameters.variance.scale**0.5, np.zeros((len(flat), size))
+            slopes = rise(eta + step, latent, parameters) / step
             for k, other in moved:
-                shifted = eta + (other.centres - latent.centres)
-                gradient[k] = slope(shifted, other, _nudged(parameters, k)).sum(axis=0)
+                shifted, at = eta + (other.centres - latent.centres), _nudged(parameters, k)
+                gradient[k] = rise(shifted, other, at).sum(axis=0) / (at.flat[k] - flat[k])
         by_slot = labels.marginals(slopes)[slots.slot]
         of_coefficients = gradient[: slots.n_coefficients]
         of_coefficients[:] = by_slot * self.matrix.T[slots.column]

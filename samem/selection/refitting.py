@@ -210,6 +210,8 @@ class Refitter:
             projection = np.linalg.lstsq(after.T @ after, after.T @ before, rcond=None)[0]
             parameters = loosened(new, parameters.with_roots(projection.__matmul__), _NEW_VARIANCE)
         if (errors := new.family.errors) != old.family.errors:
+            if not errors.is_serial:  # the effects must be free to take over what the process held
+                parameters = loosened(new, parameters, _NEW_VARIANCE)
             values = dict(zip(errors.bounds, errors.start(_FIRST_CORRELATION), strict=True))
             if errors.time_variable == old.family.errors.time_variable:
                 values |= zip(

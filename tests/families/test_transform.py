@@ -95,10 +95,11 @@ def test_a_scores_likelihood_stays_near_its_probability(shift):
 
 
 def test_a_normal_response_is_left_nearly_as_it_is():
-    data = seen_through(lambda z: 3 * z)
+    data = seen_through(lambda z: 1e4 + 3 * z)
     res, plain = fit(data, transform="spline"), fit(data)
     assert 0 <= res.llf - plain.llf < stats.chi2.ppf(0.999, 5) / 2
     assert_allclose(res.fe_params, plain.fe_params, atol=0.5 * plain.bse["u"])
+    assert res.bse["u"] == pytest.approx(plain.bse["u"], rel=0.1)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -168,6 +169,17 @@ def test_a_forecasts_error_includes_that_of_the_transform(lognormal):
     engine = fitted.uncertainty.engine[np.ix_(places, places)] / 1e-12
     found = _tabulate(fitted, rows, "subject", past, True, None, "mean")[0][3]
     assert_allclose(found**2, np.diag(slopes.T @ engine @ slopes), rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+def test_a_response_of_many_orders_of_magnitude_keeps_its_intervals():
+    data = seen_through(lambda z: np.exp(4 * z), 80)
+    expected = np.exp(
+        fit(data, LINES.replace("y", "log(y)", 1)).get_prediction().conf_int(obs=True)
+    )
+    given, chosen = fit(data, transform="power"), fit(data).recommended
+    for res in (given, chosen):
+        assert np.median(np.abs(np.log(res.get_prediction().conf_int(obs=True) / expected))) < 0.15
 
 
 def test_the_plot_shows_the_table(lognormal):
