@@ -26,6 +26,7 @@ _ANCHORS = (0.25, 0.75)
 HEAPED, _FEWEST_HEAPED = 0.02, 5  # the share and the number of rows that make an extreme a limit
 NO_LIMITS = -np.inf, np.inf
 _STEEPEST = 25.0  # log slopes further apart leave no digits for the flat part of the scale
+_MARGIN = 0.01  # of the range of x, so that h has no kink at a fitted value
 _PROBE = 1e-5  # in a log slope, for differences
 
 
@@ -144,18 +145,36 @@ class Transform:
         return integral, slope
 
     def _smooth(self, y: np.ndarray, shape: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return `_integral` as if the response were not rounded.
+        """Return `_integral` as if the response were not rounded."""
+        near = y.clip(*np.where(np.isfinite(self.domain), NO_LIMITS, self._reach))
+        integral, slope = self._curved(near, shape)
+        if (y != near).any():
+            slope = np.select([y < near, y > near], self._onwards(shape)[1].tolist(), slope)
+        return integral + slope * (y - near), slope
 
-        It goes on straight past the data, so that a mean cannot grow exponentially, except towards
-        an end of its domain.
-        """
-        near = y.clip(*np.where(np.isfinite(self.domain), NO_LIMITS, self.ends))
-        (x, opening), pieces = self._opened(near), self._pieces(shape)
+    def _curved(self, y: np.ndarray, shape: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        (x, opening), pieces = self._opened(y), self._pieces(shape)
         piece = np.searchsorted(pieces[0][1:], x)
         start, log, integral, rate = (each[piece] for each in pieces)
         rise = rate * (x - start)
-        slope = np.exp(log + rise) * opening
-        return integral + np.exp(log) * (x - start) * exprel(rise) + slope * (y - near), slope
+        return integral + np.exp(log) * (x - start) * exprel(rise), np.exp(log + rise) * opening
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """Just past the data. From there h is straight, except towards an end of its domain."""
+        x = self._opened(np.array(self.ends))[0]
+        return self._closed(x + np.ptp(x) * np.array([-_MARGIN, _MARGIN]))
+
+    def _onwards(self, shape: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the heights at `_reach`, and the slopes from there on.
+
+        A spline's are no flatter than the chords of its outer pieces. A few outliers can leave its
+        tangent so flat that they would rule every mean.
+        """
+        inner = self.knots[1], self.knots[-2]
+        heights, slopes = self._curved(np.append(self._reach, inner), shape)
+        chords = (heights[:2] - heights[2:]) / (self._reach - inner) * (self.kind == "spline")
+        return heights[:2], np.maximum(slopes[:2], chords)
 
     def _line(self, shape: ArrayLike) -> tuple[float, float]:
         """Return `_integral` at the first anchor, and the factor that fits it to the second."""
@@ -180,7 +199,7 @@ class Transform:
     def inverse(self, z: np.ndarray, shape: ArrayLike) -> np.ndarray:
         """Return the values of y, within the support, that h takes to z."""
         (low, factor), pieces = self._line(shape), self._pieces(shape)
-        edges, slopes = self._smooth(np.array(self.ends), shape)
+        edges, slopes = self._onwards(shape)
         wanted = low + (z - self.anchors[0]) / factor
         near = wanted.clip(*np.where(np.isfinite(self.domain), NO_LIMITS, edges))
         piece = np.searchsorted(pieces[2][1:], near)

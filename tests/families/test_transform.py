@@ -182,6 +182,14 @@ def test_a_response_of_many_orders_of_magnitude_keeps_its_intervals():
         assert np.median(np.abs(np.log(res.get_prediction().conf_int(obs=True) / expected))) < 0.15
 
 
+def test_past_the_data_a_few_outliers_do_not_stretch_the_scale():
+    data = seen_through(np.asarray)
+    data.loc[[3, 200, 411], "y"] = -20, -30, -40
+    res = fit(data, transform="spline")
+    beyond, last, knot = h(res, [-80, -40, data["y"].quantile(0.1)])
+    assert last - beyond > 0.9 * (knot - last)
+
+
 def test_the_plot_shows_the_table(lognormal):
     line = lognormal[1].plot_transformation().axes[0].lines[-2]
     assert_allclose(line.get_xydata(), lognormal[1].transformation()[["y", "fit"]])
