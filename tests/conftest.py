@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
 
@@ -17,6 +18,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep tests that share a cached fit on one worker: a law's entry, or else a file's tests."""
+    for item in items:
+        entry = item.path.parent.name == "laws" and getattr(item, "callspec", None)
+        item.add_marker(pytest.mark.xdist_group(entry.id if entry else item.path.stem))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Workers share the cores, so BLAS must not take them all."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")
