@@ -148,7 +148,7 @@ class SAMEM(Model, Displayed):
             Box-Cox power, or a monotone spline. Coefficients are then on the transformed scale, and
             predictions and ``llf`` on the response's own.
         event : str, optional
-            A time to event that depends on the subgroups: ``"Surv(time, status) ~ age"``, or
+            A time to event: ``"Surv(time, status) ~ age"``, or
             ``Surv(entry, exit, status)``. The status is 0, or its first category, for censoring.
             It may be text, such as "alive" and "dead"; the words then say which is censoring.
         hazard : {"spline", "weibull"}

@@ -241,6 +241,16 @@ ENTRIES = {
         membership="smoker",
         event="Surv(exit, died) ~ arm",
     ),
+    "value-causes-entry": entry(
+        "twofold ~ arm + time + s(z, df=2) + (1 + time|id)",
+        event="Surv(entry, exit, cause) ~ arm + value()",
+        weights="w",
+    ),
+    "responses-slope": entry(
+        ["y ~ s(time, df=2) + (1|id)", "second ~ age + time + (1 + time|id)"],
+        event="Surv(exit, died) ~ value(y) + slope(second)",
+        hazard="weibull",
+    ),
     "no-smooth": entry("sloped ~ arm * time + (1 + time|id)", {"n_subgroups": None}),
     "binary-membership": entry(
         "yes ~ arm + s(time, df=2) + (1|id)", family="binomial", membership="smoker"
@@ -373,7 +383,9 @@ def numbers(entry, res, data):
         if "event" in entry.options:
             found[f"survival {k}"] = res.survival(partition)[[*errors, "observed"]][::11]
     if "event" in entry.options:
-        found["errors of event"], found["event test"] = res.event_params["se"], res.event_test
+        found["errors of event"] = res.event_params["se"]
+        if res.event_test is not None:
+            found["event test"] = res.event_test
         found["risk"] = res.predict_survival(past, 2).reindex(past[entry.column("id")].unique())
     return estimates(entry, res, data) | _arrays(found)
 

@@ -45,3 +45,28 @@ def markers(n, seed, count=2, visits=8):
         y = np.where(g, 2, -2)[who] * data["time"] + 0.5 * data["u"] + level[who]
         data[f"y{k}"] = 30 ** (k - 1) * (5 + y + rng.normal(0, 0.2 * (k + 1), len(who)))
     return data, pd.DataFrame(truth)
+
+
+def following(n, seed, *, value=1.0, slope=0.0, gap=0.0, causes=1, spread=0.15):
+    """Yearly visits until an event whose hazard follows each subject's line, or censoring.
+
+    Slopes average 0.2, and ``gap`` more in the subgroup ``g``. The log hazard gains ``value`` for
+    a unit of the line and ``slope`` for a unit of its slope. A second cause takes -0.5 of that.
+    """
+    rng = np.random.default_rng(seed)
+    g, (age, level, own) = 1 * (rng.random(n) < SHARE), rng.normal(size=(3, n))
+    rise, grid = 0.2 + gap * g + spread * own, np.linspace(0, 9, 901)
+    level, ends = 0.7 * level, [rng.uniform(6, 9, n)]
+    for sign in (1, -0.5)[:causes]:
+        line = level[:, None] + rise[:, None] * (grid[1:] - 0.005)
+        risk = np.exp(AGE * age[:, None] + sign * (value * line + slope * rise[:, None]))
+        total = (risk * np.diff((grid / 14) ** 1.3)).cumsum(axis=1)
+        steps = (total < rng.exponential(size=(n, 1))).sum(axis=1)
+        ends.append(0.01 * (steps + rng.random(n)))
+    subjects = {"id": range(n), "g": g, "age": age}
+    subjects |= {"followup": np.min(ends, axis=0), "status": np.argmin(ends, axis=0)}
+    data = pd.DataFrame(subjects).loc[np.repeat(range(n), 9)].reset_index(drop=True)
+    who, visit = data["id"].to_numpy(), np.tile(np.arange(9), n)
+    time = visit + (visit > 0) * rng.uniform(-0.3, 0.3, len(data))
+    data = data.assign(time=time, y=level[who] + rise[who] * time + rng.normal(0, 0.4, len(data)))
+    return data[data["time"] < data["followup"]].reset_index(drop=True)

@@ -35,6 +35,7 @@ class Design:
         several responses are stacked, the position of each row's "response".
     events : (n, 3 + r) each subject's entry, exit, cause and covariates, or None.
     clusters : (n,) each subject's cluster, numbered from 0, or None.
+    course : for each curve that the event follows, the same subjects' rows along their follow-up.
     """
 
     endog: np.ndarray
@@ -50,6 +51,7 @@ class Design:
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     events: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    course: tuple[Design, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.by:
@@ -157,4 +159,5 @@ class Design:
             clusters=None if self.clusters is None else self.clusters[subjects],
             extras={name: values[rows] for name, values in self.extras.items()},
             by=tuple(None if x is None else x[rows] for x in self.by),
+            course=tuple(part.take(subjects) for part in self.course),
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,17 @@ from pandas.api.types import is_list_like
 
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
+from samem.design.events import learn_event
+from samem.design.layout import check_follow_up
 from samem.exceptions import DataError, FormulaError, OptionError
 from samem.formula.environment import Namespace, capture_environment
+from samem.formula.events import parse_event
 from samem.formula.expressions import Expression, resolve
 from samem.formula.habits import advising
 from samem.formula.variables import learn
 from samem.frames.codes import check_codes
 from samem.frames.frame import Frame
+from samem.frames.panel import select_rows
 from samem.frames.rows import Rows, complete_positions
 from samem.frames.subjects import ids_at, match_ids
 from samem.support import limits
@@ -54,7 +59,7 @@ class _FittedRows(Frame):
 
 def evaluate_variables(
     variables: list[str], blueprint: Blueprint, dataset: Dataset, data: Any, env: Namespace | int
-) -> tuple[np.ndarray, dict[str, pd.Series]]:
+) -> tuple[np.ndarray, dict[str, pd.Series | Outcomes]]:
     """Evaluate formula expressions on ``data``, or if it is None on the rows that were fitted.
 
     Returns
@@ -63,7 +68,7 @@ def evaluate_variables(
         The position of each row's subject in ``dataset.ids``, or -1 if it was not in the fit.
     values : dict of Series
         For each variable, floats or categories in row order under a RangeIndex, with NaN where a
-        column that it reads is missing.
+        column that it reads is missing. A ``Surv()`` call gives `Outcomes`.
     """
     variables = [variables] if isinstance(variables, str) else variables
     if not is_list_like(variables) or not all(isinstance(code, str) for code in variables):
@@ -81,7 +86,44 @@ def evaluate_variables(
                 f"to a fitted subject ({listing(dataset.ids[:4], 3)}). Use the same ids as the fit."
             )
     names, notes = _namespace(blueprint, env), Notes()
-    return subjects, {code: _evaluate(code, frame, names, notes) for code in variables}
+    return subjects, {
+        code: read_outcomes(code, blueprint, frame, names)
+        if code.lstrip().startswith("Surv(")
+        else _evaluate(code, frame, names, notes)
+        for code in variables
+    }
+
+
+class Outcomes(NamedTuple):
+    """Some subjects' entry, exit and cause, (n, 3), which counts from 1 among ``causes``."""
+
+    ids: pd.Index
+    events: np.ndarray
+    causes: tuple[Hashable, ...]
+    weights: np.ndarray | None
+
+
+def read_outcomes(
+    code: str, blueprint: Blueprint, frame: Frame, env: Namespace | int, weights: str | None = None
+) -> Outcomes:
+    """Evaluate a ``Surv()`` call for each subject that has it."""
+    names, group, notes = _namespace(blueprint, env), blueprint.subject_columns, Notes()
+    with advising(code):
+        formula = parse_event(code)
+        resolved = {code: resolve(code, frame, names) for code in formula.codes}
+    if formula.calls or any(formula.terms):
+        raise FormulaError(f"{code} has covariates, which are not used here. Give Surv() alone.")
+    exit, status = (resolved[code][0] for code in (formula.exit, formula.status))
+    check_follow_up(
+        frame, exit, status, select_rows(frame, group, Notes(quiet=True), group=group), notes
+    )
+    used = [*group, *(name for expression, _ in resolved.values() for name in expression.columns)]
+    columns = tuple(dict.fromkeys([*used, *filter(None, [weights])]))
+    panel = select_rows(frame, columns, notes, group=group, weights=weights)
+    if not len(panel.ids):
+        raise DataError(f"{code} is missing in every row.")
+    spec, _, events = learn_event(formula, "spline", resolved, panel, {})
+    return Outcomes(panel.ids, events, spec.causes, panel.weights)
 
 
 def _namespace(blueprint: Blueprint, env: Namespace | int) -> patsy.EvalEnvironment:

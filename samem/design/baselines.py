@@ -10,6 +10,7 @@ import numpy as np
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.design.clusters import read_clusters
+from samem.design.course import following
 from samem.design.events import COVARIATES, learn_event
 from samem.design.layout import check_carried, check_follow_up
 from samem.design.membership import formulas_by_partition, membership_matrices
@@ -97,7 +98,7 @@ class Baselines:
         if self.cluster is not None:
             clusters = read_clusters(self.cluster, panel, blueprint, design)
             design = replace(design, clusters=clusters)
-        return replace(
+        blueprint = replace(
             blueprint,
             cluster=self.cluster,
             membership_formulas=formulas,
@@ -105,7 +106,10 @@ class Baselines:
             variables=variables | blueprint.variables,
             event=spec,
             notes=tuple(dict.fromkeys([*blueprint.notes, *panel.rows.notes.texts])),
-        ), design
+        )
+        if self.event is not None and self.event.calls:
+            blueprint = following(blueprint, design, self.event.calls)
+        return blueprint, design
 
 
 def time_variables_of(blueprint: Blueprint, design: Design) -> dict[str, bool]:

@@ -61,6 +61,11 @@ class Dataset:
             return slice(None)
         return np.sort(np.unique(self.design.rows, return_index=True)[1])
 
+    def take(self, subjects: np.ndarray) -> Dataset:
+        """Return some of the subjects."""
+        frame = self.frame.iloc[self.design.rows_of(subjects)]
+        return replace(self, design=self.design.take(subjects), ids=self.ids[subjects], frame=frame)
+
     def in_time_order(self, time: np.ndarray) -> Dataset:
         """Return it with (N,) visit times, and each subject's rows sorted by them."""
         design = replace(self.design, time=time)
@@ -73,7 +78,7 @@ class Dataset:
     def to_state(self) -> State:
         """Return all but ``source`` as builtins and plain arrays."""
         return {
-            "design": {f.name: encode(getattr(self.design, f.name)) for f in fields(Design)},
+            "design": _design_state(self.design),
             "ids": encode(self.ids),
             "index": encode(self.index),
             "frame": encode_frame(self.frame),
@@ -86,6 +91,15 @@ class Dataset:
     @classmethod
     def from_state(cls, state: State) -> Dataset:
         """Reverse :meth:`to_state`."""
-        saved = with_current_names(state["design"])
-        design = Design(**{name: decode(value) for name, value in saved.items()})
+        design = _design_from(with_current_names(state["design"]))
         return cls(design, **{k: decode(value) for k, value in state.items() if k != "design"})
+
+
+def _design_state(design: Design) -> State:
+    arrays = {f.name: encode(getattr(design, f.name)) for f in fields(Design) if f.name != "course"}
+    return arrays | {"course": [_design_state(part) for part in design.course]}
+
+
+def _design_from(state: State) -> Design:
+    arrays = {name: decode(value) for name, value in state.items() if name != "course"}
+    return Design(**arrays, course=tuple(map(_design_from, state.get("course", ()))))

@@ -18,6 +18,7 @@ from samem.formula.events import EventFormula
 from samem.formula.parser import codes_in
 from samem.formula.variables import Resolved, Variable, learn, learn_all
 from samem.frames.panel import Panel
+from samem.frames.rows import Rows
 from samem.frames.scales import Scale
 from samem.frames.state import State, decode, encode, with_current_names
 from samem.frames.subjects import varies_within
@@ -47,6 +48,8 @@ class EventSpec:
     time_variable : the column that gives the visits' times on the event's scale, if there is one.
     censored : the values of the status that mean censoring.
     in_days : whether any of the times were durations, which count as days.
+    associations : what the hazard follows: "value" or "slope", and the position of a response.
+    span : the average follow-up, which is the unit of time of a standardised slope.
     """
 
     formula: str
@@ -58,11 +61,19 @@ class EventSpec:
     time_variable: str | None = None
     censored: tuple[Hashable, ...] = ()
     in_days: bool = False
+    associations: tuple[tuple[str, int], ...] = ()
+    span: float = 1.0
 
     @property
     def codes(self) -> list[str]:
         """The variables that are known when a subject enters."""
         return [*filter(None, [self.entry]), *self.coding.codes]
+
+    def visit_times(self, rows: Rows) -> np.ndarray:
+        """Return the times of new visits, on the event's scale."""
+        name = str(self.time_variable)
+        is_days = rows.as_numbers(name, required=True).values.dtype.kind == "m" and self.in_days
+        return rows.measure_column(name, Scale("durations" if is_days else "numbers"))[0]
 
     def so_far(self, values: dict[str, np.ndarray], panel: Panel) -> np.ndarray:
         """Return the events of new subjects, who are only known to have reached their visits."""
@@ -70,10 +81,7 @@ class EventSpec:
         entry = np.zeros(len(ids)) if self.entry is None else values[self.entry][starts[:-1]]
         last = entry
         if self.time_variable is not None and len(ids):
-            column = panel.rows.as_numbers(self.time_variable, required=True)
-            is_days = self.in_days and column.values.dtype.kind == "m"
-            scale = Scale("durations" if is_days else "numbers")
-            times, _ = panel.rows.measure_column(self.time_variable, scale)
+            times = self.visit_times(panel.rows)
             last = np.maximum(np.maximum.reduceat(times, starts[:-1]), entry)
         covariates = subject_matrix(self.coding, values, panel, "event's covariate")
         return np.column_stack([entry, last, np.zeros(len(ids)), covariates])

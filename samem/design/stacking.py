@@ -101,9 +101,7 @@ def build_stack(
     dataset = _joined(stack, frame, panel, datasets, common)
     blueprint, design = baselines.added(stack, dataset.design, panel, times)
     columns = tuple(dict.fromkeys([*stack.columns, *baselines.columns]))
-    frames = [d.frame.set_axis(d.design.rows) for d in datasets]
-    frames.append(panel.rows.frame(roles.group).set_axis(panel.rows.positions))
-    cleaned = pd.DataFrame({name: _column(name, frames, design.rows) for name in columns})
+    cleaned = dataset.frame[list(columns)]
     dataset = replace(dataset, design=design, frame=cleaned, source=frame.snapshot(without=columns))
     return replace(blueprint, columns=columns), dataset
 
@@ -240,6 +238,9 @@ def _joined(
         rows=rows,
         extras={"response": response},
     )
+    frames = [d.frame.set_axis(d.design.rows) for d in datasets if d]
+    frames.append(panel.rows.frame(panel.ids.names).set_axis(panel.rows.positions))
+    names = dict.fromkeys(name for known in frames for name in known)
     lost, missing = [common.dropped], dict(common.missing_by_column)
     for part, dataset in zip(stack.members, datasets, strict=True):
         if dataset:
@@ -249,6 +250,7 @@ def _joined(
             missing |= dataset.missing_by_column
     return replace(
         Dataset.of(panel, design),
+        frame=pd.DataFrame({name: _column(name, frames, rows) for name in names}),
         dropped=pd.concat([frame for frame in lost if len(frame)] or lost[:1]),
         dropped_subjects=common.dropped_subjects.append(common.ids[~common.ids.isin(panel.ids)]),
         n_excluded=common.n_excluded,

@@ -128,7 +128,8 @@ def maximise(cohort: Cohort, structure: Structure, start: Parameters, effort: Ef
         behind = fit.score(effort.criterion) - effort.to_beat
         recent = gain if done > 0 else gain + abs(before - ascent.trace[0])
         is_hopeless = behind / 2 > effort.patience * recent + 1
-        is_settled = done > 0 and gain < max(effort.tolerance, _ROUNDING * abs(before))
+        unseen = _ROUNDING * abs(before) + min(ascent.slack / 300, _QUADRATURE_NOISE / 2)
+        is_settled = done > 0 and gain < max(effort.tolerance, unseen)
         is_periodic = done % _ERRORS_EVERY == _ERRORS_EVERY - 1
         is_due = is_settled or is_hopeless or is_periodic
         # While a fit is far behind, small gains decide nothing.
@@ -169,6 +170,7 @@ class _Ascent:
     def _restart(self, parameters: Parameters, labels_of: Likelihood | None = None) -> None:
         self.likelihood = likelihood_of(self.cohort, self.structure, parameters, labels_of)
         self.precision = self.constraints.precision(parameters)
+        self.slack = self.likelihood.slack * self.cohort.effective_size
         self._accept(*self._evaluate(parameters))
         if labels_of is None:
             self._value_at_search = self.value
@@ -220,7 +222,7 @@ class _Ascent:
             lambda point: self._evaluate(_unflatten(target, point)),
             origin,
             capped(_flatten(target) - origin, _LONGEST_NEWTON),
-            self.value - _ROUNDING * abs(self.value),
+            self.value - _ROUNDING * abs(self.value) - self.slack,
             _TRIES,
             shrink=3,
             noise=_QUADRATURE_NOISE,
@@ -251,7 +253,7 @@ class _Ascent:
         """Update the variance components and the smoothness, and renew the likelihood."""
         for propose in self.likelihood.quick_steps() + self.hazard.steps(self.likelihood):
             value, state = self._evaluate(propose(self.state))
-            if value >= self.value:
+            if value >= self.value - self.slack:
                 self._accept(value, state)
         parameters = self.likelihood.improve_variance(self.state, tolerance, n_steps)
         if self.constraints.penalised:
@@ -280,7 +282,7 @@ class _Ascent:
         kept = self.likelihood
         self.likelihood = likelihood_of(self.cohort, self.structure, parameters, kept)
         value, state = self._evaluate(parameters)
-        if value > self.value + margin:
+        if value > self.value + margin + self.slack:
             self._accept(value, state)
             return True
         self.likelihood = kept

@@ -8,13 +8,16 @@ import numpy as np
 
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
+from samem.design.course import without_associations
 from samem.estimation.initial import initial_problem, starting_parameters
+from samem.estimation.joining import join_search
 from samem.estimation.preparing import plan_of, prepare
 from samem.estimation.sampling import find_subgroups
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
 from samem.families.cohort import Cohort
 from samem.families.gee import InitialProblem, fit_gee
+from samem.families.table import with_event
 from samem.mixture.structure import FIRST_TAIL
 from samem.support.parallel import Tick, silent
 
@@ -48,7 +51,11 @@ def run(
     if structure.heavy_tails:
         start = start.with_variance(tail=FIRST_TAIL)
     plan = plan_of(settings, cohort, structure, rng, tick, n_jobs)
-    return Run(cohort, find_subgroups(cohort, structure, start, plan), problem, gee)
+    if not (cohort.columns.hazard.associations and max(map(max, plan.allowed), default=1) > 1):
+        return Run(cohort, find_subgroups(cohort, structure, start, plan), problem, gee)
+    plain = with_event(without_associations(blueprint), cohort)
+    found = join_search(cohort, plain, find_subgroups(plain, structure, start, plan), plan)
+    return Run(cohort, found, problem, gee)
 
 
 def initial_gee(blueprint: Blueprint, problem: InitialProblem) -> GEEResults | None:

@@ -78,7 +78,7 @@ def to_examine(
     censored = FAMILIES[settings.family].with_limits
     is_plain = bool(censored) and (
         (settings.tails, settings.fixed_correlation, settings.transform) == ("normal", None, None)
-        and not blueprint.is_stacked
+        and not (blueprint.is_stacked or (blueprint.event and blueprint.event.associations))
         and settings.cov_struct not in ("ar1", "car1")
         and all(term.variances == "shared" for term in blueprint.smooths)
     )

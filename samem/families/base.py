@@ -171,6 +171,12 @@ class Event:
 
     #: Whether each E step must keep the labels' posterior for it.
     needs_posterior = False
+    #: What its hazard follows: "value" or "slope", and the position of a response.
+    associations: tuple[tuple[str, int], ...] = ()
+
+    def likelihood(self, family: Family) -> Any:
+        """Return the subclass of `Likelihood` that evaluates it together with a family."""
+        return family.likelihood
 
     def weigh(self, likelihood: Any, position: int, parameters: Parameters, to: np.ndarray) -> None:
         """Add a batch's log density under each label ``to`` the response's, (L, n)."""

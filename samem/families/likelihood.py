@@ -136,6 +136,8 @@ class Likelihood(ABC):
 
     #: Whether ``Evaluation.gram`` bounds the likelihood, so that no M step can overshoot.
     is_quadratic = True
+    #: What a step may lose for each subject, if the scores have an integration error of their own.
+    slack = 0.0
 
     def __init__(
         self,
@@ -305,12 +307,13 @@ def likelihood_of(
     labels_of: Likelihood | None = None,
 ) -> Likelihood:
     """Return the likelihood of the cohort's family."""
-    return cohort.columns.family.likelihood(cohort, structure, parameters, labels_of)
+    kind = cohort.columns.hazard.likelihood(cohort.columns.family)
+    return kind(cohort, structure, parameters, labels_of)
 
 
 def groups_of(
     columns: Columns, structure: Structure, parameters: Parameters
 ) -> list[ParameterGroup]:
     """Return the family's parameters and the event's."""
-    own = columns.family.likelihood.groups(columns, structure, parameters)
+    own = columns.hazard.likelihood(columns.family).groups(columns, structure, parameters)
     return own + columns.hazard.groups(parameters)

@@ -133,6 +133,12 @@ def refuse_options(
     asked += ["variances="] * any(
         term.variances != "shared" for term in (blueprint.smooths if blueprint else ())
     )
+    if blueprint and blueprint.event and blueprint.event.associations:
+        raise OptionError(
+            f"value() and slope() need a Gaussian response, and this one is {kind.name}: only "
+            "then are a subject's random effects normal given its visits. Leave them out, so that "
+            "the hazard depends on the subgroups."
+        )
     if asked:
         raise OptionError(
             f"A {kind.name} response does not support {' or '.join(asked)}: {kind.refusal}. A "

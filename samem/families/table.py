@@ -9,6 +9,7 @@ from samem.families.base import Event, Family
 from samem.families.cohort import Cohort
 from samem.families.errors import State
 from samem.families.event.hazard import Hazard, hazard_of
+from samem.families.event.joint import JointHazard
 from samem.families.gaussian.family import Gaussian
 from samem.families.gaussian.transformed import Transformed
 from samem.families.glmm import beta, binomial, counts, latent
@@ -42,9 +43,11 @@ def with_event(blueprint: Blueprint, cohort: Cohort) -> Cohort:
     if blueprint.event is None:
         return cohort
     hazard = hazard_of(cohort, blueprint.event.hazard == "spline")
+    if blueprint.event.associations:
+        hazard = JointHazard.of(hazard, blueprint.event, cohort.columns)
     return cohort.with_columns(replace(cohort.columns, hazard=hazard))
 
 
 def event_from_state(state: State | None) -> Event:
     """Invert `Event.to_state`."""
-    return Hazard(**state) if state else Event()
+    return (JointHazard if "associations" in state else Hazard)(**state) if state else Event()

@@ -15,10 +15,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from samem.design.auxiliary import Outcomes
 from samem.exceptions import DataError, DataWarning
 from samem.inference.clusters import MOST_LEVERAGE, cluster_sums, effective_clusters
 from samem.inference.covariance import Sensitivity
-from samem.inference.two_step import subgroup_means
+from samem.inference.incidence import hazard_columns, pseudo_values
+from samem.inference.two_step import fit_logit, subgroup_means
 from samem.support.messages import warn
 from samem.support.multiplicity import holm
 
@@ -47,7 +49,7 @@ class _Means:
 
 
 def compare(
-    values: dict[str, pd.Series],
+    values: dict[str, pd.Series | Outcomes],
     subject: np.ndarray,
     posterior: np.ndarray,
     assigned: np.ndarray,
@@ -62,7 +64,8 @@ def compare(
     Parameters
     ----------
     values : dict of Series
-        A value per row: floats with NaN for missing, or a categorical.
+        A value per row: floats with NaN for missing, or a categorical. `Outcomes` are by
+        subject, and their ids are positions among the fitted ones.
     subject : (N,) ndarray
         Each row's position among the n fitted subjects, or -1 if it is not one of them.
     posterior : (n, m) ndarray
@@ -94,22 +97,25 @@ def compare(
 
     names, table = [], []
     for name, series in values.items():
-        rows = np.flatnonzero(counted & series.notna().to_numpy())
-        level_names, y, is_share = _columns(name, series.iloc[rows])
-        owner = subject[rows]
-        if method == "subject":
-            owner, y = _subject_means(owner, y)
+        if isinstance(series, Outcomes):
+            owner, is_share = series.ids.to_numpy(), True
+        else:
+            rows = np.flatnonzero(counted & series.notna().to_numpy())
+            level_names, y, is_share = _columns(name, series.iloc[rows])
+            owner = subject[rows]
+            owner, y = _subject_means(owner, y) if method == "subject" else (owner, y)
         seen, group = np.unique(assigned[owner], return_inverse=True)
         sample = _Sample(owner, group, seen, weights, is_share)
         if method == "subject":
             sample.doubt(name, posterior, mixture, clusters)
-        means = sample.means(y)
-        p_overall = _test_equal(means, np.arange(len(seen)))
+        if isinstance(series, Outcomes):
+            level_names, y = sample.survival(name, series)
+        means, are_levels = sample.means(y), sample.pseudo_values is None
+        p_overall = _test_equal(means, np.arange(len(seen)), are_levels)
         n_subjects = np.count_nonzero(np.bincount(owner))
         for k in range(y.shape[1]):
-            alone = (
-                sample.means(y[:, [k]]) if y.shape[1] > 1 and sample.is_certain else means.column(k)
-            )
+            is_alone = y.shape[1] > 1 and sample.is_certain and are_levels
+            alone = sample.means(y[:, [k]]) if is_alone else means.column(k)
             table.append([*_describe(alone, seen, len(labels)), p_overall, n_subjects])
         names += level_names
     return pd.DataFrame(table, pd.Index(names, name="variable"), _headings(labels))
@@ -178,6 +184,8 @@ class _Sample:
         self.effective_size = 1 / np.bincount(group, self.shares**2)
         self.posterior: np.ndarray | None = None
         self.is_certain = True
+        self.pseudo_values: np.ndarray | None = None
+        self.basis: np.ndarray | None = None
 
     def doubt(
         self,
@@ -200,6 +208,20 @@ class _Sample:
         if mixture is not None:
             self.log_prior = mixture.log_prior[self.owner][:, self.seen]
 
+    def survival(self, name: str, outcomes: Outcomes) -> tuple[list[str], np.ndarray]:
+        """Return row names, and (n, L) values whose means are Aalen and Johansen's estimates."""
+        assert self.posterior is not None
+        events, causes = outcomes.events, outcomes.causes
+        self.basis = hazard_columns(events, self.weights, len(causes))
+        updated, _ = fit_logit(self.basis, self.weights, self.posterior, self.log_prior)
+        times, found = pseudo_values(
+            events, updated * self.weights[:, None], self.group, len(causes)
+        )
+        self.pseudo_values = found if causes[1:] else 1 - found
+        what = [f"incidence of {cause}" for cause in causes] if causes[1:] else ["survival"]
+        names = [f"{name}[{quantity} at {time:g}]" for time in times for quantity in what]
+        return names, np.einsum("ng,ngl->nl", updated, self.pseudo_values)
+
     def means(self, y: np.ndarray) -> _Means:
         """Estimate the subgroups' means of the (units, L) values."""
         origin, size = y[0].astype(float), len(self.members)
@@ -216,7 +238,8 @@ class _Sample:
             if y.shape[1] > 1:  # the null covariance makes the test Pearson's chi-squared
                 spread[:], df[:] = overall, np.inf
         else:
-            mean, influence, carried = self._two_step(y)
+            own = y if self.pseudo_values is None else self.pseudo_values - origin
+            mean, influence, carried = self._two_step(own)
             others = np.delete(carried, self.owner, axis=0)
             influence = influence + carried[self.owner]
             for s, units in enumerate(self.members):
@@ -250,7 +273,9 @@ class _Sample:
     def _two_step(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the means, each unit's influence, and every subject's through the mixture."""
         assert self.posterior is not None
-        mean, influence, leverage = subgroup_means(y, self.weights, self.posterior, self.log_prior)
+        mean, influence, leverage = subgroup_means(
+            y, self.weights, self.posterior, self.log_prior, self.basis
+        )
         if self.mixture is None or self.is_certain:
             return mean, influence, np.zeros((self.owner.max() + 1, *mean.shape))
         slopes = np.tensordot(
@@ -280,7 +305,7 @@ def _steady_shares(
     return spread + np.einsum("sik,sk,sjk->sij", axes, shortfall, axes), df + borrowed_df
 
 
-def _test_equal(means: _Means, subgroups: np.ndarray) -> float:
+def _test_equal(means: _Means, subgroups: np.ndarray, are_levels: bool = False) -> float:
     """P-value of the Wald test that these subgroups share their means.
 
     It is referred to F: exactly if the variance is pooled, else by Johansen's approximation,
@@ -290,7 +315,7 @@ def _test_equal(means: _Means, subgroups: np.ndarray) -> float:
         return np.nan
     size, n_columns = means.mean.shape
     # Proportions over all the levels sum to one, so the last is redundant.
-    kept = np.eye(n_columns)[: max(n_columns - 1, 1)]
+    kept = np.eye(n_columns)[: max(n_columns - are_levels, 1)]
     contrast = np.kron(np.eye(size)[subgroups[1:]] - np.eye(size)[subgroups[0]], kept)
     difference = contrast @ means.mean.ravel()
     parts = contrast @ means.parts.reshape(size, means.mean.size, -1) @ contrast.T

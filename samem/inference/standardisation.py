@@ -120,7 +120,7 @@ class Standardisation:
         self.partition, self.is_varying = blueprint.partition_of[term], smooth.kind == "varying"
         covariate, others = smooth.covariate, other_columns(blueprint, term)
         self.reads = (covariate,) if self.is_varying else blueprint.columns_of(covariate)
-        self.given = _checked(given, list(dict.fromkeys(others)), self.reads, smooth.name)
+        self.given = checked_given(given, list(dict.fromkeys(others)), self.reads, smooth.name)
         #: Whether other terms, such as arm:time, move with the covariate.
         self.is_shared = bool(set(others) & set(self.reads))
         if self.is_shared and len(self.reads) > 1:
@@ -184,6 +184,7 @@ class Standardisation:
             membership=tuple(None if x is None else x[owner] for x in design.membership),
             weights=None,
             events=None,
+            course=(),
             clusters=None,
         )
 
@@ -296,7 +297,10 @@ class Standardisation:
         return column[np.searchsorted(values, x).clip(0, len(values) - 1)]
 
 
-def _checked(given: Given | None, columns: list[str], moving: tuple[str, ...], name: str) -> Given:
+def checked_given(
+    given: Given | None, columns: list[str], moving: tuple[str, ...], name: str, user: str = "mean"
+) -> Given:
+    """Return ``given=``, which may set the ``columns`` but not those that ``name`` runs along."""
     if given is None:
         return {}
     if not isinstance(given, Mapping | pd.Series):
@@ -306,7 +310,8 @@ def _checked(given: Given | None, columns: list[str], moving: tuple[str, ...], n
             raise OptionError(f"given= holds {column!r}, which {name} runs along. Use at= for it.")
         if column not in columns:
             raise OptionError(
-                f"given= holds {column!r}, which the mean does not use.{suggest(column, columns)} "
+                f"given= holds {column!r}, which the {user} does not use."
+                f"{suggest(column, columns)} "
                 f"Its columns are {listing(dict.fromkeys([*columns, *moving]), 10)}."
             )
         if is_list_like(value):

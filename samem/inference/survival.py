@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.special import chdtrc, softmax
+from scipy.special import chdtrc, chdtri, logsumexp, ndtri, softmax
 
-from samem.design.events import CAUSE, ENTRY, EXIT
+from samem.design.arrays import Design
+from samem.design.course import time_nodes
+from samem.design.events import CAUSE
 from samem.estimation.fit import Fit, evaluation
 from samem.families.cohort import Cohort
 from samem.families.event.baseline import Timeline
-from samem.families.likelihood import join
+from samem.families.likelihood import join, likelihood_of
 from samem.inference.clusters import cluster_sums
+from samem.inference.prediction import prior_scales
 from samem.inference.wald import hotelling
 from samem.mixture.structure import Parameters
 
 _STEPS = 40  # of a period, within each of which the causes keep their proportions
 _MEMBERS = 1000  # pairs of a subject and a label, which stand for a subgroup
+_DRAWS = 4096, 512  # curves shared among those members: for the estimate, and for its slopes
+_LARGEST = 50.0  # of a log hazard ratio
 _NO_VARIANCE = 1e-6  # relative to the largest: a direction in which random effects do not vary
 
 
@@ -31,11 +37,12 @@ class ScoreTest(NamedTuple):
     pvalue: float
 
 
-def _incidence(integrals: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    """Return (causes, steps, ...) cumulative incidences, from the baselines' running integrals."""
-    hazards = np.diff(integrals, axis=1) * risks[:, None]
+def _incidence(hazards: np.ndarray) -> np.ndarray:
+    """Return the cumulative incidences, given the hazards' (causes, steps, ...) integrals."""
     total = hazards.sum(axis=0)
-    ended = np.exp(total - total.cumsum(axis=0)) * -np.expm1(-total)
+    if len(hazards) == 1:
+        return -np.expm1(-total.cumsum(axis=0))[None]
+    ended = -np.diff(np.exp(-total.cumsum(axis=0)), axis=0, prepend=1.0)
     return (hazards / np.maximum(total, 1e-300) * ended).cumsum(axis=1)
 
 
@@ -44,95 +51,151 @@ def _integrals(hazard: Any, timeline: Timeline, coefficients: np.ndarray) -> np.
     return np.array([timeline.running(mass.sum(axis=1)) for mass in masses])
 
 
-class Incidence:
-    """A subgroup's cumulative incidences since ``origin``, (causes, times).
+class _Members(NamedTuple):
+    """Pairs of a subject and a label.
 
-    They are averaged over its members' covariates, and their subgroups on the other partitions.
-    Late entrants were selected for a low risk, so each is weighted by the inverse of its chance of
-    lasting from the origin until it entered, relative to a member of average risk.
+    Each has its share, and that of its subject over all labels. ``own`` and ``given`` are the
+    hazard's columns after the baseline's: as they were, and where it is predicted.
+    """
+
+    shares: np.ndarray
+    of_subject: np.ndarray
+    entries: np.ndarray
+    subjects: np.ndarray
+    occupancy: np.ndarray
+    own: np.ndarray
+    given: np.ndarray
+
+
+def _draws(total: int, members: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return evenly spread normal effects, (members, size, D), and uniforms, (members, 1, D)."""
+    from scipy.stats import qmc
+
+    each = 2 ** max(int(np.ceil(np.log2(total / members))), 0)
+    points = qmc.Sobol(size + 1, seed=0).random(2 * total)[: members * each]
+    points = points.reshape(members, each, -1).swapaxes(1, 2).clip(1e-9)
+    return ndtri(points[:, :-1]), points[:, -1:]
+
+
+class Incidence:
+    """The cumulative incidences since ``origin`` of those in one slot, (causes, times).
+
+    They are averaged over its members' covariates, their subgroups on the other partitions, and
+    their random effects. Late entrants were selected for a low risk, so each is weighted by the
+    inverse of its chance of lasting from the origin until it entered, relative to a member of
+    average risk.
+
+    ``at`` is the design with the covariates to predict at. ``course`` gives that of some of its
+    subjects along some times, for a hazard that follows their curves.
     """
 
     def __init__(
         self,
         cohort: Cohort,
         fit: Fit,
-        partition: int,
-        subgroup: int,
+        slot: int,
         origin: float,
         times: np.ndarray,
+        at: Design,
+        course: Callable[[np.ndarray, np.ndarray], Design],
     ) -> None:
         hazard: Any = cohort.columns.hazard
-        self.hazard, knots = hazard, hazard.knots
+        self.hazard, self.structure, knots = hazard, fit.structure, hazard.knots
         (likelihood, state), pieces = evaluation(cohort, fit), []
-        slot = likelihood.slots.partitions[partition].start + subgroup
+        moved = Cohort(at, cohort.columns, cohort.known, cohort.subjects)
         for position, (batch, part) in enumerate(zip(cohort.batches, state.batches, strict=True)):
-            follow = hazard.follow(likelihood, batch)
+            follows = [hazard.follow(likelihood, batch)]
+            follows += [
+                hazard.follow(
+                    likelihood_of(moved, fit.structure, fit.parameters), moved.batches[position]
+                )
+            ]
             occupancy = likelihood.labels[position].occupancy
             occupancy = np.broadcast_to(occupancy, (*occupancy.shape[:2], len(batch.visits)))
-            mass = part.posterior * occupancy[:, slot] * follow.applies[slot] * batch.weights
+            mass = part.posterior * occupancy[:, slot] * follows[0].applies[slot] * batch.weights
             label, who = np.nonzero(mass > 1e-4 * mass.max())
-            about = mass[label, who], mass.sum(axis=0)[who], follow.timeline.times[0, who]
-            columns = follow.columns[who, len(knots) :], (occupancy * follow.applies)[label, :, who]
-            pieces.append(np.column_stack([*about, *columns]))
-        members = np.vstack(pieces)
-        members[:, :2] /= members[:, 0].sum()
-        self.typical = members[:, 0] @ members[:, 3:]
+            held, none = occupancy[label, :, who], np.zeros((len(who), len(hazard.associations)))
+            columns = (
+                np.hstack([f.columns[who, len(knots) :], none, held * f.applies.T[who]])
+                for f in follows
+            )
+            about = mass[label, who], mass.sum(axis=0)[who], follows[0].timeline.times[0, who]
+            pieces.append(_Members(*about, batch.subjects[who], held, *columns))
+        members = _Members(*map(np.concatenate, zip(*pieces, strict=True)))
+        total = members.shares.sum()
+        members = members._replace(
+            shares=members.shares / total, of_subject=members.of_subject / total
+        )
+        self.typical, self.slots = members.shares @ members.own, likelihood.slots
         self._hold(members, origin)
-        if len(members) > _MEMBERS:  # take quantiles of the risk
+        if len(members.shares) > _MEMBERS:  # take quantiles of the risk
             risks, weights = self._risks(hazard.coefficients(fit.parameters))
             order, places = np.argsort(risks[0]), (np.arange(_MEMBERS) + 0.5) / _MEMBERS
-            members[:, 0] /= np.maximum(weights, 1e-300) * _MEMBERS
-            self._hold(members[order[weights[order].cumsum().searchsorted(places)]], origin)
+            members.shares[:] /= np.maximum(weights, 1e-300) * _MEMBERS
+            chosen = order[weights[order].cumsum().searchsorted(places)]
+            self._hold(_Members(*(field[chosen] for field in members)), origin)
         steps = np.union1d(times, np.linspace(origin, times.max(), _STEPS + 1))
         self.timeline, self.places = Timeline(steps, knots), np.searchsorted(steps, times)
+        if hazard.associations:
+            subjects, self.who = np.unique(self.members.subjects, return_inverse=True)
+            middles = np.append((steps[1:] + steps[:-1]) / 2, steps[-1])
+            self.along = hazard.along(cohort.columns, course(subjects, middles))
+            self.draws = [_draws(n, len(self.who), cohort.columns.n_effects) for n in _DRAWS]
 
-    def _hold(self, members: np.ndarray, origin: float) -> None:
-        #: Each member's share, that of its subject over all labels, and its columns.
-        self.shares, self.of_subject, self.columns = members[:, 0], members[:, 1], members[:, 3:]
-        self.entries = Timeline(np.append(origin, members[:, 2]), self.hazard.knots)
+    def _hold(self, members: _Members, origin: float) -> None:
+        self.members = members
+        self.entries = Timeline(np.append(origin, members.entries), self.hazard.knots)
 
     def _risks(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the members' relative risks, (causes, members), and their weights."""
-        slopes = coefficients[:, len(self.hazard.knots) :]
-        risks, typical = np.exp(slopes @ self.columns.T), np.exp(slopes @ self.typical)
+        slopes, members = coefficients[:, len(self.hazard.knots) :], self.members
+        own, typical = np.exp(slopes @ members.own.T), np.exp(slopes @ self.typical)
         before = _integrals(self.hazard, self.entries, coefficients)
-        excess = (before[:, 1:] - before[:, :1]) * (risks - typical[:, None])
-        return risks, softmax(np.log(self.shares) + excess.sum(axis=0))
+        excess = (before[:, 1:] - before[:, :1]) * (own - typical[:, None])
+        return np.exp(slopes @ members.given.T), softmax(
+            np.log(members.shares) + excess.sum(axis=0)
+        )
 
-    def _by_member(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    def _from_curves(self, parameters: Parameters, is_rough: bool) -> np.ndarray:
+        """Return the hazard ratios of each member's drawn curves, (causes, steps, members, D)."""
+        (normal, uniform), held, tail = (
+            self.draws[is_rough],
+            self.members.occupancy,
+            parameters.variance.tail,
+        )
+        normal_tails = parameters.with_variance(tail=np.inf)
+        scales = prior_scales(self.slots, self.structure, normal_tails, held.T[None])[0]
+        roots = np.tensordot(np.sqrt(scales).T, parameters.roots(self.structure.separate), 1)
+        noise = 1.0 if np.isinf(tail) else np.sqrt(tail / chdtri(tail, uniform))
+        mean = (held @ self.slots.by_slot(parameters.coefficients))[:, :, None]
+        own = np.hstack([np.repeat(mean, normal.shape[2], axis=2), roots @ normal * noise])
+        return np.exp(np.minimum(self.along(parameters, self.who, own), _LARGEST)).swapaxes(1, 2)[
+            :, :-1
+        ]
+
+    def _by_member(
+        self, parameters: Parameters, is_rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the members' incidences, (causes, times, members), and their weights."""
         coefficients = self.hazard.coefficients(parameters)
         risks, weights = self._risks(coefficients)
-        found = _incidence(_integrals(self.hazard, self.timeline, coefficients)[:, :, None], risks)
+        masses = np.diff(_integrals(self.hazard, self.timeline, coefficients), axis=1)
+        hazards = (masses[:, :, None] * risks[:, None])[..., None]
+        if self.hazard.associations:
+            hazards = hazards * self._from_curves(parameters, is_rough)
+        found = _incidence(hazards).mean(axis=3)
         return np.pad(found, ((0, 0), (1, 0), (0, 0)))[:, self.places], weights
 
-    def __call__(self, parameters: Parameters) -> np.ndarray:
-        found, weights = self._by_member(parameters)
+    def __call__(self, parameters: Parameters, is_rough: bool = False) -> np.ndarray:
+        """Return the incidences; ``is_rough`` draws fewer curves, which is enough for a slope."""
+        found, weights = self._by_member(parameters, is_rough)
         return found @ weights
 
     def sampling_variance(self, parameters: Parameters) -> np.ndarray:
         """Return the variance that comes from averaging over these members and not others."""
         found, weights = self._by_member(parameters)
         squares = (found - (found @ weights)[:, :, None]) ** 2
-        return squares @ (weights**2 * self.of_subject / self.shares)
-
-
-def observed_incidence(
-    events: np.ndarray, weights: np.ndarray, n_causes: int, times: np.ndarray
-) -> np.ndarray:
-    """Return Aalen and Johansen's estimate, (causes, times); with one cause, 1 - Kaplan-Meier."""
-    when, cause = np.unique(events[events[:, CAUSE] > 0, EXIT]), events[:, CAUSE].astype(int)
-
-    def before(column: int) -> np.ndarray:
-        places = np.searchsorted(when, events[:, column], side="right")
-        return np.bincount(places, weights, len(when) + 1).cumsum()[:-1]
-
-    counts = np.zeros((n_causes + 1, len(when) + 1))
-    np.add.at(counts, (cause, np.searchsorted(when, events[:, EXIT])), weights)
-    hazards = counts[1:, :-1] / np.maximum(before(ENTRY) - before(EXIT), 1e-9)
-    alive = np.append(1.0, (1 - hazards.sum(axis=0)).clip(0).cumprod())[:-1]
-    found = np.pad((hazards * alive).cumsum(axis=1), ((0, 0), (1, 0)))
-    return found[:, np.searchsorted(when, times, side="right")]
+        return squares @ (weights**2 * self.members.of_subject / self.members.shares)
 
 
 def _by_batch(cohort: Cohort, fit: Fit) -> Iterator[tuple[Any, ...]]:
@@ -143,29 +206,48 @@ def _by_batch(cohort: Cohort, fit: Fit) -> Iterator[tuple[Any, ...]]:
         yield batch, likelihood.labels[position], hazard.follow(likelihood, batch), part.posterior
 
 
-def risks_within(cohort: Cohort, fit: Fit, horizon: float) -> np.ndarray:
-    """Return each subject's risk of each cause, (causes, n), so long after its exit."""
+def risks_within(
+    cohort: Cohort,
+    fit: Fit,
+    start: np.ndarray,
+    horizon: float,
+    ending: Callable[[np.ndarray], Design],
+) -> np.ndarray:
+    """Return the risks of each cause, (causes, n), within ``horizon`` of each subject's ``start``.
+
+    They are the shares of the likelihood of its visits and each fate: an event at one of the
+    period's nodes, or none by its end. ``ending`` gives the design with other exits.
+    """
     hazard: Any = cohort.columns.hazard
-    coefficients, found = hazard.coefficients(fit.parameters), []
-    for _, labels, follow, posterior in _by_batch(cohort, fit):
-        steps = follow.timeline.times[1] + np.linspace(0, horizon, _STEPS + 1)[:, None]
-        integrals = _integrals(hazard, Timeline(steps, hazard.knots), coefficients)
-        risks = np.exp([hazard.log_risks(labels, follow, values) for values in coefficients])
-        by_label = [_incidence(integrals, risk)[:, -1] for risk in risks.swapaxes(0, 1)]
-        found.append(np.einsum("lcn,ln->cn", by_label, posterior))
-    return cohort.in_design_order(join(found))
+    times, weights = time_nodes(start, start + horizon)
+
+    def loglike(design: Design, cause: int) -> np.ndarray:
+        events = np.array(design.events)
+        events[:, CAUSE] = cause
+        other = Cohort(
+            replace(design, events=events), cohort.columns, cohort.known, cohort.subjects
+        )
+        other.cache = cohort.cache  # the visits' cross-products are the same
+        state = likelihood_of(other, fit.structure, fit.parameters)(fit.parameters)
+        return other.in_design_order(state.joined("loglike"))
+
+    causes = range(1, len(hazard.start) + 1)
+    logs = [[loglike(design, k) for k in causes] for design in map(ending, times.T[:-1])]
+    by_cause = logsumexp(logs, axis=0, b=weights.T[:, None])
+    return softmax(np.vstack([by_cause, loglike(ending(times[:, -1]), 0)]), axis=0)[:-1]
 
 
 def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
     """Test that the hazards do not depend on the random effects, given the labels.
 
     The score is each label's martingale residual times its predicted effects. Its variance is
-    empirical, once the hazard's own scores are regressed out. None if no effect varies.
+    empirical, once the hazard's own scores are regressed out. None if no effect varies, or
+    if the hazard follows them already.
     """
     hazard: Any = cohort.columns.hazard
     root, (likelihood, state) = fit.parameters.variance.root, evaluation(cohort, fit)
     axes, pieces = linalg.orth(root, _NO_VARIANCE**0.5) if root.size else root, []
-    if not axes.size or np.abs(root).max() < _NO_VARIANCE**0.5:
+    if hazard.associations or not axes.size or np.abs(root).max() < _NO_VARIANCE**0.5:
         return None
     by_label = likelihood.label_effects(fit.parameters)
     for (_, labels, follow, posterior), effects in zip(

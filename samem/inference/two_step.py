@@ -21,9 +21,15 @@ _CERTAIN = 1 - 1e-12
 
 
 def subgroup_means(
-    y: np.ndarray, weights: np.ndarray, posterior: np.ndarray, log_prior: np.ndarray
+    y: np.ndarray,
+    weights: np.ndarray,
+    posterior: np.ndarray,
+    log_prior: np.ndarray,
+    basis: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimate the means of (n, L) values, given the (n, m) posteriors and their priors.
+
+    Values that differ by subgroup, (n, m, L), need the logit's columns as ``basis``.
 
     Returns
     -------
@@ -31,19 +37,13 @@ def subgroup_means(
     influence : (n, m, L) what each subject adds to their error, with the mixture known.
     leverage : (n, m, m, L) their slopes in each log-likelihood, over that subgroup's posterior.
     """
-    size, basis = posterior.shape[1], _basis(y)
-    with np.errstate(divide="ignore"):
-        log_likelihood = np.log(posterior) - log_prior
-    is_certain = posterior.max(axis=1).min() > _CERTAIN
-    updated, prior = (
-        (posterior, posterior) if is_certain else _fit_logit(basis, weights, log_likelihood)
-    )
-
-    mass = weights @ updated
-    means = (updated * weights[:, None]).T @ y / mass[:, None]
-    residuals = (y[:, None] - means) * (weights[:, None] / mass)[:, :, None]
+    size, (basis, y) = posterior.shape[1], (_basis(y), y[:, None]) if basis is None else (basis, y)
+    updated, prior = fit_logit(basis, weights, posterior, log_prior)
+    shares = (weights[:, None] / (weights @ updated))[:, :, None]
+    means = (updated[:, :, None] * shares * y).sum(axis=0)
+    residuals = (y - means) * shares
     influence = updated[:, :, None] * residuals
-    if is_certain:
+    if updated is posterior:
         return means, influence, np.zeros((len(y), size, *means.shape))
 
     # Through the logit, a subject's surprise in subgroup h moves every mean.
@@ -82,10 +82,14 @@ def _curvature(basis: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np
     return np.tensordot(left, basis, (0, 0)).swapaxes(1, 2).reshape(size, size)
 
 
-def _fit_logit(
-    basis: np.ndarray, weights: np.ndarray, log_likelihood: np.ndarray
+def fit_logit(
+    basis: np.ndarray, weights: np.ndarray, posterior: np.ndarray, log_prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the posteriors and the priors at the best odds."""
+    if posterior.max(axis=1).min() > _CERTAIN:
+        return posterior, posterior
+    with np.errstate(divide="ignore"):
+        log_likelihood = np.log(posterior) - log_prior
 
     def evaluate(odds: np.ndarray) -> tuple[float, tuple[np.ndarray, ...]]:
         log_prior = basis @ odds.T

@@ -197,7 +197,9 @@ class Subgroups:
         Parameters
         ----------
         variables : str or list of str
-            Formula expressions, numeric or categorical, baseline or repeated.
+            Formula expressions, numeric or categorical, baseline or repeated. An event such as
+            ``"Surv(followup, status)"`` gives rows for survival, or each cause's incidence, at two
+            times.
         term : str, optional
         data : DataFrame, optional
             Any frame with the subject column; by default the rows that were fitted.

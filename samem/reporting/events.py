@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
 
+from samem.formula.transforms import inverse_of
 from samem.reporting.blocks import Table
-from samem.reporting.markup import pvalue
+from samem.reporting.markup import interval, joined, number, percent, pvalue
 from samem.reporting.wald import tabulate
 from samem.results import events
 from samem.results.fitted import FittedModel
@@ -26,6 +28,31 @@ def describe_event(fitted: FittedModel) -> Iterator[tuple[str, str]]:
         yield "Event", f"{event.formula}; {event.hazard} baseline"
         censored = tally.n_subjects - sum(tally.n_events)
         yield "Status", f"{', '.join(seen)}, {censored:,} censored{labels}"
+
+
+def association_sentences(fitted: FittedModel, alpha: float) -> Iterator[str]:
+    """Give the hazard ratio of each value() and slope() in words."""
+    if (event := fitted.blueprint.event) is None or not event.associations:
+        return
+    label, table = fitted.names.label, events.event_params(fitted)
+    within = ", within a subgroup" * (max(fitted.estimate.fit.sizes, default=1) > 1)
+    for k, (kind, position) in enumerate(event.associations, -len(event.associations)):
+        rows = table.groupby("cause", sort=False).nth(k)
+        response = fitted.names.responses[position]
+        step = f"Each unit more of a subject's current {kind} of {label(response)}"
+        step += ", on its transformed scale," * bool(fitted.settings.transform)
+        inverse = None if fitted.settings.transform else inverse_of(response)
+        if kind == "value" and inverse and inverse.function == "log" and not inverse.shift:
+            step = f"Each doubling of a subject's current {label(inverse.name)}"
+            rows = rows.assign(coef=rows["coef"] * math.log(2), se=rows["se"] * math.log(2))
+        figures = [
+            f"of {row.cause if isinstance(row.cause, str) else f'cause {row.cause}'} "
+            * bool(event.causes[1:])
+            + f"by {number(row.ratio, digit := min(row.upper - row.lower, row.lower))} "
+            f"({percent(1 - alpha)} CI {interval(row.lower, row.upper, digit)})"
+            for row in ratios(fitted, rows, alpha).itertuples()
+        ]
+        yield f"{step} multiplied the hazard {joined(figures)}{within}."
 
 
 def ratio_table(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> Iterator[Table]:
@@ -52,7 +79,7 @@ def hazard_ratios(fitted: FittedModel, alpha: float) -> Iterator[Table]:
             note += (
                 " That is rejected: risk also follows the differences within subgroups. More "
                 "subgroups would then fit better without being real, so the verdicts go by the "
-                "measurements alone. Slices of a continuum can still serve predict_survival()."
+                "measurements alone. For a Gaussian response, add value() to the event."
             )
         row = "Event against the random effects", f"{test[0]:.1f}", test[1], pvalue(test[2])
         yield Table("Score test of independence", ["", "chi2", "df", "p"], [row], "lrrr", note)

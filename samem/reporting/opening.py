@@ -8,6 +8,7 @@ from itertools import groupby
 from samem.persistence.remove_data import to_report
 from samem.reporting.blocks import Code, Passage
 from samem.reporting.calls import grading_call, repeating_call
+from samem.reporting.events import association_sentences
 from samem.reporting.markup import joined
 from samem.reporting.paper import paragraph
 from samem.reporting.verdicts import additions, finding, first_release
@@ -47,7 +48,7 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
         *others, last = alike
         items += [*(item[:1] for item in others), last]
     if found:
-        items.append(("The model", " ".join(_model(fitted, strict))))
+        items.append(("The model", " ".join(_model(fitted, strict, alpha))))
     if fits := " ".join(checks.findings(model, "res" if model is fitted else "res.recommended")):
         items.append(("The fit", fits))
     grades = _grades(fitted, strict)
@@ -60,7 +61,7 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
         yield Code("The call that grades the subjects", grading_call(strict, grades))
 
 
-def _model(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
+def _model(fitted: FittedModel, strict: FittedModel, alpha: float) -> Iterator[str]:
     added = joined(additions(strict))
     if fitted is strict or not differing(fitted):
         yield "This fit is the recommended one." + f" To your model it adds {added}." * bool(added)
@@ -73,6 +74,8 @@ def _model(fitted: FittedModel, strict: FittedModel) -> Iterator[str]:
     if leading(fitted) is fitted:
         yield "The findings are those of your fit, since you fixed its method or its numbers."
         yield f"res.recommended {change}."
+        if not any(association_sentences(fitted, alpha)):
+            yield from association_sentences(strict, alpha)
     else:
         yield f"The findings are those of res.recommended, which {change}."
     ours, theirs = fitted.criterion("bic"), strict.criterion("bic")

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from samem.formula.transforms import inverse_of
+from samem.reporting.events import association_sentences
 from samem.reporting.markup import interval, joined, number, percent, pvalue
 from samem.reporting.outlines import along, resolution
 from samem.results import tables
@@ -48,6 +49,7 @@ def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator
     if model.labels and (model is not fitted or is_as_written(fitted)):
         yield from _differences(recommended(fitted))
     yield from _effects(model, alpha)
+    yield from association_sentences(model, alpha)
 
 
 def _cohort(model: FittedModel) -> str:

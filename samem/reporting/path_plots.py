@@ -202,20 +202,21 @@ def _draw_percentiles(axes: Axes, fitted: FittedModel, term: int, found: Spread,
 
 @with_fonts
 def plot_survival(
-    fitted: FittedModel, partition: int, alpha: float, ax: Panels | None, fig: Figure | None
+    fitted: FittedModel, partition: int | None, alpha: float, ax: Panels | None, fig: Figure | None
 ) -> Figure:
     """Draw each subgroup's fitted curve and band, beside its observed steps."""
     table, event = events.curves(fitted, partition, None, alpha), events.event_of(fitted)
     figure, axes = panels(len(event.causes), ax, fig, share=True)
     steps = "Aalen-Johansen" if event.causes[1:] else "Kaplan-Meier"
     for cause, panel in zip(event.causes, axes, strict=True):
-        for g, name in enumerate(fitted.labels[partition]):
+        for g, name in enumerate(table["subgroup"].unique()):
             curve = table[(table["cause"] == cause) & (table["subgroup"] == name)]
             (x, fit, seen), style = curve[["x", "fit", "observed"]].to_numpy().T, line_style(g)
             draw_band(panel, x, curve, g, 0.15)
             panel.step(x, seen, where="post", color=style["color"], linewidth=0.8)
             panel.plot(x, fit, linewidth=2, label=literal(name), **style)
-        title = fitted.names.partitions[partition] + f", cause {cause}" * bool(event.causes[1:])
+        title = "All subjects" if partition is None else fitted.names.partitions[partition]
+        title += f", cause {cause}" * bool(event.causes[1:])
         since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
         label(
             panel,
@@ -225,6 +226,6 @@ def plot_survival(
             f"steps: {steps}{since}",
         )
         panel.set_ylim(-0.02, 1.02)
-    if len(fitted.labels[partition]) > 1:
+    if partition is not None:
         axes[0].legend(title="Subgroup", **LEGEND)
     return figure

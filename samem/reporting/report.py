@@ -193,11 +193,13 @@ def _event(fitted: FittedModel, alpha: float) -> Iterator[_Part]:
     if fitted.dataset is None:
         yield _removed("Survival by subgroup")
         return
-    for j in [j for j, size in enumerate(sizes) if size > 1] or range(len(sizes))[:1]:
+    divided: list[int | None] = [j for j, size in enumerate(sizes) if size > 1]
+    for j in divided or [None]:
+        whose = "all subjects" if j is None else f"each subgroup on {fitted.names.partitions[j]}"
         yield (
             plot_survival(fitted, j, alpha, None, OffscreenFigure()),
-            f"The event in each subgroup on {fitted.names.partitions[j]}, averaged over its "
-            "members' covariates. The steps are the data, weighted by the posteriors.",
+            f"The event in {whose}, averaged over their covariates. The steps are the data"
+            f"{', weighted by the posteriors' * (j is not None)}.",
         )
 
 

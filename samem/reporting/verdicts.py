@@ -19,6 +19,7 @@ _ADDITIONS = {
     "tails": "more noise in some subjects than in others",
     "transform": "an estimated scale for the response",
     "variances": "variances that differ by subgroup of {on}",
+    "association": "a hazard that follows each subject's own curve, {on}",
 }
 _NONE_FOUND = {
     "single": "one curve for all subjects",

@@ -8,7 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 from patsy import EvalEnvironment
 
-from samem.design.auxiliary import evaluate_variables
+from samem.design.auxiliary import Outcomes, evaluate_variables
+from samem.design.events import CAUSE
+from samem.exceptions import DataError, OptionError
+from samem.frames.subjects import match_ids
 from samem.inference.comparison import compare
 from samem.results.fitted import FittedModel
 
@@ -46,6 +49,9 @@ class Comparison:
         )
         self.by_subject, self._assigned = method == "subject", fitted.subjects.assigned[partition]
         subject, values = evaluate_variables(variables, fitted.blueprint, fitted.data, data, env)
+        for name, found in values.items():
+            if isinstance(found, Outcomes):
+                values[name] = self._of_members(fitted, name, found)
         is_in_doubt = self.by_subject and posterior.max(axis=1).min() < 1
         mixture = fitted.sensitivity(partition) if is_in_doubt else None
         self._subject, self._values = subject, values
@@ -54,9 +60,29 @@ class Comparison:
             values, subject, *subgroups, design.weights, method, mixture, design.clusters
         )
 
+    def _of_members(self, fitted: FittedModel, name: str, outcomes: Outcomes) -> Outcomes:
+        """Keep the subjects who have a subgroup, under their positions in the fit."""
+        if fitted.blueprint.event is not None:
+            raise OptionError(
+                f"These subgroups were fitted with an event, so comparing them on {name} would "
+                "count it twice. Use survival() and event_params, or fit without event=."
+            )
+        if not self.by_subject:
+            raise OptionError(f"{name} has one value a subject, so it needs method='subject'.")
+        where = match_ids(fitted.data.ids, outcomes.ids)
+        is_kept = (where >= 0) & (self._assigned[where] >= 0)
+        if not outcomes.events[is_kept, CAUSE].any():
+            raise DataError(f"{name} has no event among the fitted subjects. Leave it out.")
+        return outcomes._replace(ids=pd.Index(where[is_kept]), events=outcomes.events[is_kept])
+
     def __iter__(self) -> Iterator[Variable]:
         counted, end = (self._subject >= 0) & (self._assigned[self._subject] >= 0), 0
         for name, whole in self._values.items():
+            if isinstance(whole, Outcomes):
+                start, end = end, end + 2 * len(whole.causes)
+                rows = self.table.iloc[start:end]
+                yield Variable(name, rows, [*rows.index.str[len(name) + 1 : -1]], None, False)
+                continue
             values, levels = whole.set_axis(self._subject)[counted].dropna(), []
             if isinstance(values.dtype, pd.CategoricalDtype):
                 levels = list(values.cat.remove_unused_categories().cat.categories)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from samem.design.blueprint import Blueprint
+from samem.design.course import with_course
 from samem.design.dataset import Dataset
 from samem.estimation.paths import rising
 from samem.estimation.preparing import with_enough_nodes
@@ -61,6 +62,7 @@ class Request:
 
 def fit_as_written(request: Request, n_jobs: int | None, tick: Tick) -> FittedModel:
     """Fit a model by any criterion but the strict one."""
+    request = replace(request, dataset=with_course(request.blueprint, request.dataset))
     design = request.dataset.design
     found = run(request.blueprint, design, request.settings, request.known, n_jobs, tick)
     return labelled(request, found)

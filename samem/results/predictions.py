@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from samem.design.arrays import Design
+from samem.design.course import with_course
 from samem.design.dataset import Dataset
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
 from samem.families.cohort import Cohort
@@ -367,7 +368,7 @@ def read_visits(fitted: FittedModel, data: Any, name: str) -> Dataset:
             f"A subject in {name} has {longest} visits, too many for an exchangeable correlation "
             f"of {fixed}. Pass fewer visits, or refit with a correlation nearer zero."
         )
-    return dataset
+    return with_course(fitted.blueprint, dataset) if len(dataset.ids) else dataset
 
 
 def classify_frame(fitted: FittedModel, data: Any) -> tuple[Subjects, pd.Index]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from samem.design.course import association_names, without_associations
 from samem.estimation.running import Run
 from samem.estimation.starts import SAME_FIT
 from samem.evidence.verdicts import Verdict
@@ -16,7 +17,8 @@ from samem.results.checks import grade_of
 from samem.results.fitted import Findings, FittedModel
 from samem.results.fitting import Request, fit_as_written, labelled
 from samem.results.relabelling import named_like
-from samem.selection.restating import restate
+from samem.selection.association import Joint, with_associations
+from samem.selection.restating import Addition, restate
 from samem.support.parallel import Tick, one_blas_thread, progress_bar
 
 
@@ -31,9 +33,8 @@ def fit_strictly(
         plain = replace(request, blueprint=blueprint, settings=settings)
         written = fit_as_written(plain, n_jobs, tick)
     asking, grade = asking or written, partial(grade_of, blueprint, settings.seed)
-    evidence = weigh(
-        request.blueprint, settings, written.cohort, written.search, with_ranges, tick, grade
-    )
+    unjoined = without_associations(request.blueprint)
+    evidence = weigh(unjoined, settings, written.cohort, written.search, with_ranges, tick, grade)
     strict = _reported(request, written, evidence)
     is_same = strict.estimate is asking.estimate
     strict = strict if is_same else named_like(strict, asking)
@@ -62,7 +63,18 @@ def _reported(request: Request, written: FittedModel, evidence: Evidence) -> Fit
         return replace(written, search=search, cache=cache, found=Findings(), **model.fields)
     request = replace(request, **model.fields)
     cohort = Cohort(request.dataset.design, model.columns, cohort.known, cohort.subjects)
-    return labelled(request, Run(cohort, search, written.initial, written.cache.initial_fit))
+    joint = with_associations(Joint(request.blueprint, request.dataset, cohort, search.fit))
+    if joint.fit is not search.fit:
+        search = replace(
+            search, fit=joint.fit, paths=tuple({m: joint.fit} for m in joint.fit.sizes)
+        )
+        is_added = joint.blueprint is not request.blueprint
+        added = [Addition("association", name) for name in association_names(joint.blueprint)]
+        additions = (*request.additions, *added * is_added)
+        request = replace(
+            request, blueprint=joint.blueprint, dataset=joint.dataset, additions=additions
+        )
+    return labelled(request, Run(joint.cohort, search, written.initial, written.cache.initial_fit))
 
 
 def _pairs(evidence: Evidence, fitted: FittedModel) -> tuple[list[Pair], ...]:

@@ -36,8 +36,8 @@ class Addition(NamedTuple):
     """One thing that the recommended model adds to the model as it was written.
 
     ``kind`` is a random "level", "slope", "curve" or "effect"; "serial", "nugget" or "tails" of the
-    errors; "variances" by subgroup; a "transform"; or a family's name.
-    ``on`` is the covariate or the partition, and ``response`` one of several.
+    errors; "variances" by subgroup; a "transform"; an event's "association"; or a family's name.
+    ``on`` is the covariate, the partition or the association, and ``response`` one of several.
     """
 
     kind: str

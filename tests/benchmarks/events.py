@@ -1,4 +1,4 @@
-"""Dropout by subgroup, the score test, and the prediction of death in PBC.
+"""Dropout by subgroup and by the subject's curve, the prediction of death in PBC, and speed.
 
     python -m tests.benchmarks.events --jobs 2
 
@@ -7,7 +7,11 @@ log odds in ``membership_params``. On PBC, patients alive at 2 years are predict
 up to then, by five-fold cross-validation; scores weigh by the inverse chance of being uncensored.
 """
 
+import resource
+import subprocess
 from functools import partial
+from tempfile import NamedTemporaryFile
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -51,36 +55,29 @@ def by_subgroup(seed, model):
     return rows
 
 
-def through_effects(seed):
-    """One population, whose hazard follows each subject's slope."""
-    data = joint.dropout(400, seed, gap=0, ratio=0, slopes=0.2, frailty=1.5)
-    res = samem.from_formula("y ~ s(time, df=3) + (1 + time|id)", data, event=joint.EVENT).fit()
+def one_population(seed):
+    """The hazard follows each subject's line; the formulas say nothing of that, or of slopes."""
+    data = joint.following(400, seed)
+    res = samem.from_formula(FORMULA, data, event=joint.EVENT).fit(criterion="strict")
+    alone = samem.from_formula("y ~ time + (1 + time|id)", data).fit()
+    ratios = res.event_params.set_index("predictor").reindex(["value()"]).iloc[0]
+    paths = res.trajectories(at=POINTS).query("subgroup == 1")
     return {
-        "population": "hazard follows the slope",
-        "BIC splits": res.n_subgroups.item() > 1,
+        "hazard follows": "the curve",
         "distinct": res.evidence["verdict"].item() == "distinct",
-        "score test rejects": res.recommended.event_test["pvalue"] < 0.05,
+        "adds value()": pd.notna(ratios["coef"]),
+        "slope": (paths["fit"].iloc[-1] - paths["fit"].iloc[0]) / np.ptp(POINTS),
+        "slope without the event": alone.params["time"],
+        "coverage of the path": np.mean(np.abs(paths["fit"] - 0.2 * POINTS) < 1.96 * paths["se"]),
+        "value()": ratios["coef"],
+        "coverage of value()": abs(ratios["coef"] - 1) < 1.96 * ratios["se"],
     }
 
 
-def with_samem(train, history):
-    model = samem.from_formula(
-        "log(bili) ~ s(time) + (1 + time|id)",
-        train,
-        event="Surv(followup, status == 2) ~ age + drug",
-    )
-    res, last = model.fit(progress=False), history.groupby("id")["time"].max()
-
-    def risk(until):
-        """From each patient's last visit; horizons are rounded to a month to share the calls."""
-        horizons = ((until - last) * 12).round().clip(lower=0.01) / 12
-        each = (
-            res.predict_survival(history[history["id"].isin(same.index)], h)
-            for h, same in horizons.groupby(horizons)
-        )
-        return pd.concat(each).iloc[:, 0]
-
-    return 1 - (1 - risk(HORIZON)) / (1 - risk(LANDMARK))
+def with_samem(train, history, formula, terms="", criterion="bic"):
+    event = f"Surv(followup, status == 2) ~ age + drug{terms}"
+    res = samem.from_formula(formula, train, event=event).fit(criterion=criterion, progress=False)
+    return res.predict_survival(history, HORIZON - LANDMARK, LANDMARK).iloc[:, 0]
 
 
 def at_landmark(visits):
@@ -95,10 +92,46 @@ def with_cox(train, history):
     return pd.Series(-np.expm1(-total), new.index)
 
 
+LINE = "log(bili) ~ time + (1 + time|id)"
+PREDICTORS = {
+    "the recommended model": partial(
+        with_samem, formula="log(bili) ~ s(time) + (1 + time|id)", criterion="strict"
+    ),
+    "a line, with value()": partial(with_samem, formula=LINE, terms=" + value()"),
+    "a line, with value() and slope()": partial(
+        with_samem, formula=LINE, terms=" + value() + slope()"
+    ),
+    "Cox on the last bilirubin": with_cox,
+}
+LME = (
+    "library(nlme); d <- read.csv(commandArgs(TRUE)[1]); "
+    "cat(system.time(lme(y ~ time, d, ~ time | id, method = 'ML'))[[1]])"
+)
+
+
+def speed(seed, subjects):
+    """CPU seconds for a fit and its errors, and for lme without the event; and the peak memory."""
+    data = pd.concat(
+        joint.following(2000, [seed, k]).eval(f"id = id + {2000 * k}")
+        for k in range(subjects // 2000)
+    )
+    samem.from_formula("y ~ time + (1|id)", joint.following(50, seed)).fit()  # the imports
+    started = process_time()
+    event = f"{joint.EVENT} + value()"
+    res = samem.from_formula("y ~ time + (1 + time|id)", data, event=event).fit(progress=False)
+    _ = res.bse, res.event_params
+    found = {"samem": process_time() - started}
+    if subjects == 2000:
+        with NamedTemporaryFile(suffix=".csv") as file:
+            data.to_csv(file.name)
+            found["lme"] = float(subprocess.check_output(["Rscript", "-e", LME, file.name]))
+    return found | {"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
+
+
 def landmark(seed, model):
     pbc = samem.datasets.load_pbc()
     fold = np.random.default_rng(seed).permutation(313)[pbc["id"]] % FOLDS
-    predict = {"samem": with_samem, "Cox on the last bilirubin": with_cox}[model]
+    predict = PREDICTORS[model]
     risk = pd.concat(predict(pbc[fold != k], at_landmark(pbc[fold == k])) for k in range(FOLDS))
     ends = pbc.groupby("id").first().loc[risk.index]
     time, died = ends["followup"].to_numpy(), (ends["status"] == 2).to_numpy()
@@ -122,9 +155,14 @@ STUDIES = [
     averaged(
         "events", by_subgroup, grid(model=["with event", "without"]), ["model", "quantity"], 400
     ),
-    averaged("events_one_population", through_effects, [{}], ["population"], 100),
+    averaged("events_one_population", one_population, [{}], ["hazard follows"], 400),
+    averaged("events_pbc", landmark, grid(model=list(PREDICTORS)), ["model"], 2),
     averaged(
-        "events_pbc", landmark, grid(model=["samem", "Cox on the last bilirubin"]), ["model"], 2
+        "events_speed",
+        speed,
+        grid(subjects=[2000, 20000, 100000]),
+        ["subjects"],
+        lambda s: 3 if s["subjects"] == 2000 else 1,
     ),
 ]
 

@@ -156,8 +156,10 @@ def test_a_hazard_that_follows_the_random_effects_is_caught_and_invents_nothing(
     res = samem.from_formula("y ~ s(time, df=3) + (1 + time|id)", data, event=joint.EVENT).fit()
     assert res.n_subgroups.item() > 1
     assert res.evidence[["n_distinct", "verdict"]].iloc[0].tolist() == [1, "continuum"]
-    assert res.recommended.event_test["pvalue"] < 1e-4
-    assert "That is rejected" in " ".join(str(res.summary()).split())
+    assert res.recommended.event_params["predictor"].tolist() == ["age", "value()"]
+    single = res.model.fit(n_subgroups=1)
+    assert single.event_test["pvalue"] < 1e-4
+    assert "That is rejected" in " ".join(str(single.summary()).split())
 
 
 def test_a_subgroup_without_events_keeps_a_wide_interval():

@@ -24,8 +24,8 @@ def test_whole_weights_equal_repeats(name):
     repeated = entry.but(weights=None).fit(stacked(data[data["w"] > k] for k in range(3)))
     # Criteria, automatic penalties and weak priors go by Kish's sample size. A quarter of the
     # weights are 3 and the rest 1, so that of two cohorts is the number of the repeats. A fixed
-    # penalty goes by the sum of the weights.
-    copies = 1 if re.search(r"penalty=\d", entry.text) else 2
+    # penalty goes by the sum of the weights. So does the hazard's prior, which value() passes on.
+    copies = 1 if re.search(r"penalty=\d|value\(", f"{entry.text} {entry.options}") else 2
     weighted = entry.but(weights="w").fit(stacked([data] * copies))
     assert_same(estimates(entry, weighted, data), estimates(entry, repeated, data), SAME_MAXIMUM)
 
@@ -36,6 +36,7 @@ def takes_limits(entry):
         {"family", "tails", "transform"} & set(entry.options)
         or entry.options.get("cov_struct") in ("ar1", "car1")
         or "variances=" in entry.text
+        or "value(" in entry.options.get("event", "")
         or isinstance(entry.formula, list)
         or entry.fitting.get("method") == "backfit"
     )

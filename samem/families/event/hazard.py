@@ -29,7 +29,7 @@ from samem.support.steps import capped, damped_step
 _PRECISION = 0.01
 _LONGEST_STEP = 2.0  # in a log hazard; Newton's steps overshoot where events are rare
 _LARGEST_RISK = 50.0  # in logs
-_HALVINGS = 8
+HALVINGS = 8
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,10 @@ class Hazard(Event):
         contrasts = [(np.eye(len(c)) - 1 / len(c))[:, 1:] for c in parameters.curves]
         return block_diag(np.eye(self.start.shape[1]), np.zeros((1, 0)), *contrasts)
 
+    def standardised(self, covariates: np.ndarray) -> np.ndarray:
+        """Centre and scale the (n, r) covariates of the event's formula."""
+        return (covariates - self.centres) / self.spreads[: len(self.centres)]
+
     def follow(self, likelihood: Likelihood, batch: Batch) -> Follow:
         """Return a batch's follow-up."""
         if self not in batch.cache:
@@ -125,7 +129,7 @@ class Hazard(Event):
             batch.cache[self] = (
                 Timeline(events[:, [ENTRY, EXIT]].T, self.knots),
                 1.0 * (events[:, CAUSE] == np.arange(1, len(self.start) + 1)[:, None]),
-                np.hstack([at_exit, (events[:, COVARIATES] - self.centres) / self.spreads]),
+                np.hstack([at_exit, self.standardised(events[:, COVARIATES])]),
             )
         timeline, happened, columns = batch.cache[self]
         applies = np.ones((likelihood.slots.count, len(batch.visits)))
@@ -201,6 +205,17 @@ class Hazard(Event):
     def steps(self, likelihood: Likelihood) -> list[Callable[[Evaluation], Parameters]]:
         return [lambda state: self.improve(likelihood, state)]
 
+    def _step(
+        self, free: np.ndarray, values: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Return one cause's Newton step under the prior, and twice the gain that it promises."""
+        prior = self._prior(len(free))
+        slope, curvature = slope - prior * values, curvature + np.diag(prior + 1e-9)
+        step = capped(
+            free @ np.linalg.solve(free.T @ curvature @ free, slope @ free), _LONGEST_STEP
+        )
+        return step, float(slope @ step)
+
     def improve(self, likelihood: Likelihood, state: Evaluation) -> Parameters:
         """Take a safeguarded Newton step for each cause, with the labels' posterior held still."""
         batches, free = likelihood.cohort.batches, self._free(state.parameters)
@@ -216,15 +231,14 @@ class Hazard(Event):
             return total, values
 
         for cause, values in enumerate(coefficients):
-            slope, curvature = -prior * values, np.diag(prior + 1e-9)
+            slope, curvature = np.zeros(len(free)), np.zeros((len(free),) * 2)
             for k, batch in enumerate(batches):
                 scores, information = self._derivatives(likelihood, k, posteriors[k], cause, values)
                 slope, curvature = slope + scores @ batch.weights, curvature + information
-            step = free @ np.linalg.solve(free.T @ curvature @ free, slope @ free)
-            step, at = capped(step, _LONGEST_STEP), partial(objective, cause)
-            if slope @ step <= 1:  # so small a gain is within the reach of its quadratic
+            (step, gain), at = self._step(free, values, slope, curvature), partial(objective, cause)
+            if gain <= 1:  # so small a gain is within the reach of its quadratic
                 values += step
-            elif found := damped_step(at, values, step, at(values)[0], _HALVINGS):
+            elif found := damped_step(at, values, step, at(values)[0], HALVINGS):
                 values[:] = found[1]
         return self.with_coefficients(state.parameters, coefficients)
 

@@ -54,6 +54,7 @@ class GaussianExpectation(Expectation):
     inverse_scale : (n,) the expected inverse of the subject's noise scale.
     by_root : ``moments`` over the labels of each covariance of the random effects.
     by_label : under heavy tails, the shares in the labels and their r'V^-1 r, both (L, n).
+    pulls : for each covariance, what an event adds to E[u t t'], with t = Z'R^-1 r, (q, q, n).
     """
 
     squares: np.ndarray
@@ -61,6 +62,7 @@ class GaussianExpectation(Expectation):
     inverse_scale: np.ndarray
     by_root: list[np.ndarray]
     by_label: tuple[np.ndarray, np.ndarray] | None
+    pulls: list[np.ndarray | float]
 
 
 def label_density(
@@ -112,4 +114,5 @@ def expect(
         np.ones(len(loglike)) if heavy is shares else heavy.sum(axis=0),
         by_root,
         None if heavy is shares else (shares, density.quadratic),
+        [0.0] * len(by_root),
     )

@@ -14,7 +14,13 @@ from samem.families.base import Family
 from samem.families.errors import ByTime, State, errors_from_state
 from samem.families.gaussian import algebra, scores, shape, variance
 from samem.families.gaussian.crossproducts import CrossProducts, cross_products, sets_kept
-from samem.families.gaussian.density import Density, Grams, expect, label_density
+from samem.families.gaussian.density import (
+    Density,
+    GaussianExpectation,
+    Grams,
+    expect,
+    label_density,
+)
 from samem.families.gaussian.dependence import improve_dependence, serial_promise
 from samem.families.gaussian.prediction import (
     GaussianObservations,
@@ -108,14 +114,18 @@ class GaussianLikelihood(Likelihood):
             return shares, loglike, loglike
         return shares, loglike, density.constant + (density.kernel * shares).sum(axis=0)
 
+    def _expect(
+        self, position: int, parameters: Parameters, density: Density
+    ) -> GaussianExpectation:
+        shares, *totals = self._shares(position, parameters, density)
+        expected = expect(self.labels[position], density, shares, *totals)
+        return replace(expected, posterior=shares) if self.hazard.needs_posterior else expected
+
     def __call__(self, parameters: Parameters) -> Evaluation:
         slots, expectations = self.slots, []
         sums = np.zeros(len(slots.left))
         for position, grams, density in self._densities(parameters):
-            shares, *totals = self._shares(position, parameters, density)
-            expected = expect(self.labels[position], density, shares, *totals)
-            if self.hazard.needs_posterior:
-                expected = replace(expected, posterior=shares)
+            expected = self._expect(position, parameters, density)
             for moments, (gram, _) in zip(expected.by_root, grams, strict=True):
                 slots.accumulate(sums, moments * self.cohort.batches[position].weights, gram)
             expectations.append(expected)
@@ -174,7 +184,9 @@ class GaussianLikelihood(Likelihood):
         structure = self.structure
         scaled = [j for j in structure.scaled if j != structure.separate]
         steps: list = [partial(variance.improve_multiples, self, j) for j in scaled]
-        return steps + [partial(variance.improve_tail, self)] * structure.heavy_tails
+        return steps + [self.improve_tail] * structure.heavy_tails
+
+    improve_tail = variance.improve_tail
 
     def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
         return variance.improve_variance(self, state, tolerance, n_steps)
@@ -223,7 +235,7 @@ class GaussianLikelihood(Likelihood):
     def coefficient_scores(self, state: Evaluation, free: np.ndarray) -> np.ndarray:
         return scores.coefficient_scores(self, state, free)
 
-    def label_scores(self, state: Evaluation) -> Iterator[LabelScores]:
+    def label_scores(self, state: Evaluation) -> Iterator[LabelScores] | None:
         return scores.label_scores(self, state)
 
     def simulate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:

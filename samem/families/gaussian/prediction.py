@@ -81,7 +81,10 @@ class SerialProcess:
 
 @dataclass
 class GaussianPosterior(Posterior):
-    """Under each label, a subject's random effects and serial error are normal, or t."""
+    """Under each label, a subject's random effects and serial error are normal, or t.
+
+    An event that follows the random effects adds ``shift``, (L, n, q), to their mean.
+    """
 
     labels: Labels
     shares: np.ndarray
@@ -92,6 +95,7 @@ class GaussianPosterior(Posterior):
     variance: Variance
     serial: SerialProcess
     position: int
+    shift: np.ndarray | None = None
 
     @cached_property
     def _effects(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -121,6 +125,8 @@ class GaussianPosterior(Posterior):
             lead, on_effects = np.hsplit(carried[:, None] * filtered[owner], [width])
             effects, fresh = effects - on_effects, 1 - carried**2 * process
             unknown += carried**2 * doubt[owner]
+        if self.shift is not None:
+            centres += np.einsum("lnq,nq->ln", self.shift[:, owner], effects)
         masks = self.density.masks or [np.ones((1, 1))]
         for mask, (covariance, slopes) in zip(masks, self._effects, strict=True):
             mask = mask if mask.shape[1] == 1 else mask[:, owner]

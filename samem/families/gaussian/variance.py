@@ -89,7 +89,7 @@ def residual_moments(likelihood: Likelihood, state: Evaluation) -> list[Residual
     for c, shares in enumerate(root_shares(likelihood, state)):
         effects = join(
             [
-                second_moment(by_slot @ part.zw, slots.square(batch.by_root[c]))
+                second_moment(by_slot @ part.zw, slots.square(batch.by_root[c])) + batch.pulls[c]
                 for part, batch in zip(products, state.batches, strict=True)
             ]
         )
