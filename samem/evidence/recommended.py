@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.em import Effort, maximise, resume
+from samem.estimation.em import Effort, resume
 from samem.estimation.paths import finish_paths
 from samem.estimation.plan import Plan
 from samem.estimation.sampling import extend_to_cohort
 from samem.estimation.search import Searcher, SearchResult, search
-from samem.estimation.starts import SAME_FIT, from_labels
-from samem.evidence.separation import kinds
+from samem.estimation.starts import SAME_FIT
 from samem.evidence.verdicts import Examination, Verdict, examine, on_scale
 from samem.families.cohort import Cohort
-from samem.families.likelihood import likelihood_of
 from samem.selection.covariance import Moves, pooled, select_covariance, select_scale
 from samem.selection.passing import prefer_passing
 from samem.selection.refitting import BREAKDOWN, Model, Refitter, Structures, Variation
@@ -34,7 +32,7 @@ def recommend(
         try:
             with np.errstate(all="ignore"):
                 examination = examine(cohort, written, plan, refitter)
-                reported = keep_distinct(cohort, examination, plan)
+                reported = keep_distinct(cohort, written, examination, plan)
         except BREAKDOWN as error:
             cause = str(error).rstrip(".") or type(error).__name__
             if refitter.settled == Variation():
@@ -50,12 +48,13 @@ def recommend(
             return *reported, notes
     verdicts = tuple(Verdict("fixed", size, size) for size in written.fit.sizes)
     model = Model(Variation(), cohort, written.fit)
-    examination = Examination(verdicts, refitter, model, written, written, {}, {})
+    everyone = np.arange(cohort.n_subjects)
+    examination = Examination(verdicts, refitter, model, written, model, everyone, {})
     return examination, cohort, written, (note("untested", cause=cause),)
 
 
 def keep_distinct(
-    cohort: Cohort, examination: Examination, plan: Plan
+    cohort: Cohort, written: SearchResult, examination: Examination, plan: Plan
 ) -> tuple[Examination, Cohort, SearchResult]:
     """Refit with the distinct subgroups; return the cohort in its new columns too.
 
@@ -65,17 +64,18 @@ def keep_distinct(
     refitter, examined = examination.refitter, examination.model
     sample = refitter.cohort(examined.variation)
     is_whole = sample.n_subjects == cohort.n_subjects
-    model = Model(examined.variation, sample, examined.fit)
+    model = Model(examined.variation, sample, examination.divided.fit)
     if not is_whole:
         fit = resume(sample, model.fit, Effort(max_rounds=1))
         model = replace(model, fit=fit)
-    first, sizes = model, list(model.fit.sizes)
+    # ``first`` is the model that BIC chose, if the kinds have left it as it was.
+    first = model if examination.divided.fit is examined.fit else replace(model, fit=examined.fit)
+    sizes, score = list(model.fit.sizes), model.score
 
     for j, (verdict, allowed) in enumerate(zip(examination.verdicts, plan.allowed, strict=True)):
         sizes[j] = min(allowed[-1], max(allowed[0], verdict.n_distinct))
-        if sizes[j] == verdict.n_distinct < model.fit.sizes[j]:
-            kind = kinds(model.fit.sizes[j], examination.links[j])
-            model = _merged(model, j, kind) if sizes[j] > 1 else pooled(refitter, model, j)
+        if sizes[j] == 1 < model.fit.sizes[j]:
+            model = pooled(refitter, model, j)
     if model.variation.refined:
         model = refitter.refit(model, replace(model.variation, refined=()))
     held = plan.holding(tuple(sizes))
@@ -87,7 +87,6 @@ def keep_distinct(
     model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)
     model = prefer_passing(refitter, model)
     fit = resume(model.cohort, model.fit, Effort().polished())
-    written = examination.written
     if model.variation == Variation() and fit.sizes == written.fit.sizes:
         again = resume(model.cohort, written.fit, Effort())
         if abs(again.score() - fit.score()) < SAME_FIT:
@@ -96,7 +95,7 @@ def keep_distinct(
     # With other numbers than BIC's, the path to show is the one that was examined.
     is_same = fit.sizes == examined.fit.sizes
     # Unless it is on a new scale, which may explain those subgroups: one more is then tried.
-    if is_rescaled := model.variation.scale and (is_same or model.score < first.score):
+    if is_rescaled := model.variation.scale and (is_same or model.score < score):
         pairs = zip(plan.allowed, sizes, strict=True)
         plan = replace(plan, allowed=tuple(tuple(m for m in ms if m <= k + 1) for ms, k in pairs))
     plan = replace(plan if is_same or is_rescaled else held, is_rough=True, is_held=True)
@@ -109,19 +108,9 @@ def keep_distinct(
     paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
     found = replace(examination.search, fit=fit, paths=paths, start_scores=(), pending=())
     found = extend_to_cohort(whole, model.cohort, found, plan)
-    if not (is_rescaled and is_same):  # then no verdict rests on the rows, and bounds will do
+    # Bounds will do where no verdict rests on the rows, or where each row takes integrals.
+    if not (is_rescaled and is_same) and whole.columns.family.likelihood.is_quadratic:
         found = finish_paths(whole, found, plan)
     if is_rescaled:
         examination = on_scale(examination, Model(model.variation, whole, found.fit), found)
     return examination, whole, found
-
-
-def _merged(model: Model, partition: int, kind: np.ndarray) -> Model:
-    """Refit from labels in which the subgroups of each kind are one."""
-    fit = model.fit
-    likelihood = likelihood_of(model.cohort, fit.structure, fit.parameters)
-    posterior = likelihood(fit.parameters).marginals[likelihood.slots.partitions[partition]]
-    labels = ((np.arange(kind.max() + 1)[:, None] == kind) @ posterior).argmax(axis=0)
-    start = from_labels(model.cohort, fit, partition, labels)
-    structure = fit.structure.with_size(partition, len(start.curves[partition]))
-    return replace(model, fit=maximise(model.cohort, structure, start, Effort()))

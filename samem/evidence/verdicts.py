@@ -1,4 +1,4 @@
-"""Settle how subjects vary, search under that, and test what is found against one population."""
+"""Test each partition for a dip, and name what BIC prefers where there is none."""
 
 from __future__ import annotations
 
@@ -7,24 +7,21 @@ from itertools import combinations
 
 import numpy as np
 
-from samem.estimation.em import Effort, resume
-from samem.estimation.paths import finish_paths
+from samem.estimation.em import Effort, maximise
+from samem.estimation.fit import Fit
 from samem.estimation.plan import Plan
 from samem.estimation.residuals import PartialResiduals
-from samem.estimation.sampling import extend_to_cohort
-from samem.estimation.search import SearchResult, search
-from samem.estimation.starts import shares_of
-from samem.evidence.separation import LEVEL, Link, Separation, adjusted, kinds, parting_pvalues
+from samem.estimation.search import SearchResult
+from samem.estimation.starts import from_labels
+from samem.evidence.projection import Placement, uncorrelated
+from samem.evidence.separation import Kinds, find_kinds
+from samem.evidence.thresholds import LEAST_DF, MOST_SUBJECTS
 from samem.families.cohort import Cohort
-from samem.families.columns import Columns
-from samem.mixture.structure import Parameters
-from samem.selection.covariance import Moves, pooled, select_covariance, with_random_curves
 from samem.selection.refitting import Model, Refitter, Variation
+from samem.selection.rivals import MOST_SUBGROUPS, Choice, choose, of_one_shape
 
 RIVALS = ("continuum", "outliers", "level")
-_MOST_SUBGROUPS = 6  # fewer would hide the course of a curved continuum
-_PLAIN = 2.0  # BIC points per subject: equal halves gain this once they are ten deviations apart
-_MOST_PASSES = 4  # of settling and searching; the second seldom changes anything
+_SAME_LABELS = 0.95  # a fit whose subgroups agree so well with the kinds already has them
 
 
 @dataclass(frozen=True)
@@ -38,9 +35,10 @@ class Verdict:
         tails, and of subgroups with one shape, each less that of the subgroups as written.
     survivors : under the settled variation, one curve's BIC less that of the best subgroups.
     gap : the root of the likelihood ratio for a second peak: the least of those that count, or
-        else the largest.
+        else that of the one test.
     pvalue : of one population. NaN if there was no test.
     n_found : the number that BIC chose under the settled variation.
+    dips : the p-value and the histograms of each test that parted subjects, or else of the first.
     """
 
     verdict: str
@@ -53,6 +51,7 @@ class Verdict:
     gap: float = np.nan
     pvalue: float = np.nan
     n_found: int = 0
+    dips: tuple[tuple[float, tuple[tuple[float, ...], ...]], ...] = ()
 
     @property
     def best_rival(self) -> str | None:
@@ -69,96 +68,58 @@ class Examination:
     ----------
     refitter : fits a sample of the cohort, or all of a small one.
     model, search : the subgroups that BIC chose under the settled variation, on everyone.
-    written : the search of the model as written.
-    separations, links : by partition that has several of those.
+    divided : ``model`` on the tested subjects, refitted if its subgroups were not their kinds.
+    tested : those subjects' positions in the cohort.
+    kinds : by partition that was tested.
     """
 
     verdicts: tuple[Verdict, ...]
     refitter: Refitter
     model: Model
     search: SearchResult
-    written: SearchResult
-    separations: dict[int, Separation]
-    links: dict[int, list[Link]]
+    divided: Model
+    tested: np.ndarray
+    kinds: dict[int, Kinds]
 
     def pairs(self, partition: int, posterior: np.ndarray) -> list[tuple[int, int, float, float]]:
-        """Give each pair of any fit's subgroups a distance and a p-value, from (m, n) posteriors.
+        """Give each pair of any fit's subgroups a distance and a p-value, from (n, m) posteriors.
 
-        Each is matched with the examined subgroup that holds most of its members.
+        Each is matched with the kind that holds most of its members.
         """
-        separation = self.separations.get(partition)
-        if separation is None:
-            separation = Separation(PartialResiduals(self.model.cohort, self.model.fit), partition)
-        members = posterior * separation.weights * self.model.cohort.informed[partition]
-        match = (members @ separation.posterior.T).argmax(axis=1)
-        pvalues = parting_pvalues(len(separation.curves), self.links.get(partition, []))
-        grams, crosses = (separation.gram @ members.T).T, members @ separation.cross.T
-        grams = grams + 1e-6 * (grams.mean(axis=0) + np.eye(grams.shape[1]))
-        distances = separation.distances(
-            np.linalg.solve(grams, crosses[:, :, None])[:, :, 0], posterior
-        )
-        return [
-            (g, h, float(distances[g, h]), float(pvalues[match[g], match[h]]))
-            for g, h in combinations(range(len(posterior)), 2)
-        ]
+        model, shares = self.divided, posterior[self.model.cohort.subjects[self.tested]].T
+        cohort = model.cohort
+        placement = Placement(PartialResiduals(cohort, model.fit), partition)
+        distances, pvalues = placement.distances(shares), np.ones((len(shares),) * 2)
+        if kinds := self.kinds.get(partition):
+            members = np.eye(len(kinds.pvalues))[kinds.labels]
+            match = (shares * cohort.weights * placement.informed @ members).argmax(axis=1)
+            pvalues = kinds.pvalues[np.ix_(match, match)]
+        every = combinations(range(len(shares)), 2)
+        return [(g, h, float(distances[g, h]), float(pvalues[g, h])) for g, h in every]
 
 
 def examine(cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitter) -> Examination:
     """Examine a cohort, given BIC's search of the model as it was written."""
-    sample, fit = refitter.plain, written.fit
     free = [j for j, sizes in enumerate(plan.allowed) if sizes != (1,) and cohort.known[j] is None]
-    most = max(1, cohort.n_subjects // plan.min_size)
-    allowed = tuple(
-        tuple(range(1, min(max(*sizes, _MOST_SUBGROUPS), most) + 1)) if j in free else sizes
-        for j, sizes in enumerate(plan.allowed)
-    )
-    wide = replace(plan, allowed=allowed, n_starts=None, is_rough=True)
-    # The search as written stands, unless the caller's bounds had a say in it.
-    is_free = all(
-        1 in plan.allowed[j]
-        and (fit.sizes[j] < plan.allowed[j][-1] or plan.allowed[j] == allowed[j])
-        for j in free
-    )
-    searches = {Variation(): written} if is_free else {}
-
-    if sample is not cohort:
-        fit = resume(sample, fit, Effort(tolerance=0.1))
-    first = model = Model(Variation(), sample, fit)
-    rivals = {j: _rivals(refitter, first, j) for j in free if fit.sizes[j] > 1}
-    for j, explained in rivals.items():
-        # Subgroups that a random curve does not come near can stand while the rest is settled.
-        if explained["continuum"].score < first.score + _PLAIN * fit.n:
-            model = explained["continuum"] if model is first else pooled(refitter, model, j)
-    for done in range(_MOST_PASSES):
-        # What subgroups take over stays in the model, or they would be judged by a poorer one.
-        dropping = [] if done else [Moves.drop]
-        model = select_covariance(refitter, model, plan.tick, Moves.knots, Moves.add, *dropping)
-        if model.variation in searches:
-            break
-        found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))
-        searches[model.variation], model = found, replace(model, fit=found.fit)
-
-    chosen, whole = searches[model.variation], model.cohort
-    if sample is not cohort:
-        whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
-        if chosen is not written:
-            chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
-    if chosen is not written:
-        chosen = finish_paths(whole, chosen, wide)
-    model = Model(model.variation, whole, chosen.fit)
-
-    divided = [j for j in free if model.fit.sizes[j] > 1]
-    residuals = PartialResiduals(whole, model.fit) if divided else None
-    separations = {j: Separation(residuals, j) for j in divided if residuals}
-    links = adjusted({j: separation.links() for j, separation in separations.items()})
+    choice = choose(cohort, written, plan, refitter, free)
+    tested = np.linspace(0, cohort.n_subjects - 1, min(cohort.n_subjects, MOST_SUBJECTS), dtype=int)
+    divided = choice.model
+    if len(tested) < cohort.n_subjects:
+        divided = replace(divided, cohort=divided.cohort.take(tested))
+    min_size, kinds = max(2, plan.min_size * len(tested) // cohort.n_subjects), {}
+    # Kinds that differ in level would show on every term, so the first to find them takes them.
+    for j in sorted(free, key=lambda j: -choice.model.fit.sizes[j]):
+        plan.tick("tests")
+        most = max(*plan.allowed[j], MOST_SUBGROUPS)
+        kinds[j] = find_kinds(placed(refitter, divided, j), min_size, most, len(free))
+        divided = _with_kinds(divided, j, kinds[j].labels)
     verdicts = []
-    for j, size in enumerate(fit.sizes):
+    for j, size in enumerate(written.fit.sizes):
         verdict = Verdict("single" if size == 1 else "fixed", size, size)
-        if j in free:
-            behind = {name: other.score - first.score for name, other in rivals.get(j, {}).items()}
-            verdict = _grade(replace(verdict, **behind), chosen.paths[j], links.get(j, []))  # type: ignore[arg-type]
-        verdicts.append(verdict)
-    return Examination(tuple(verdicts), refitter, model, chosen, written, separations, links)
+        verdicts.append(_graded(verdict, refitter, choice, j, kinds[j]) if j in free else verdict)
+    return Examination(
+        tuple(verdicts), refitter, choice.model, choice.search, divided, tested, kinds
+    )
 
 
 def on_scale(examination: Examination, model: Model, search: SearchResult) -> Examination:
@@ -170,77 +131,85 @@ def on_scale(examination: Examination, model: Model, search: SearchResult) -> Ex
     for j, (verdict, path) in enumerate(zip(verdicts, search.paths, strict=True)):
         if model.fit.sizes[j] > 1 or np.isnan(verdict.pvalue) or verdict.verdict == "distinct":
             continue
-        graded = _grade(verdict, path, [])
+        graded = replace(verdict, survivors=_gain(path), n_found=1)
         if 2 in path and path[2].score("guarded") < model.score:
             if verdict.n_found == 1:
                 verdicts[j] = replace(graded, verdict="unresolved", n_found=2)
-        elif graded.verdict == "single" or (graded.verdict == "outliers" and model.variation.heavy):
+        elif verdict.verdict == "outliers" and model.variation.heavy:
             verdicts[j] = graded
         else:
-            verdicts[j] = replace(graded, verdict="continuum")
+            verdicts[j] = replace(graded, verdict="continuum" if verdict.n_chosen > 1 else "single")
     examination = replace(examination, verdicts=tuple(verdicts))
     if any(verdict.n_found > m for verdict, m in zip(verdicts, model.fit.sizes, strict=True)):
         return examination
-    links = {j: found for j, found in examination.links.items() if model.fit.sizes[j] > 1}
-    separations = {j: examination.separations[j] for j in links}
-    return replace(examination, model=model, search=search, separations=separations, links=links)
+    return replace(examination, model=model, search=search)
 
 
-def _rivals(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:
-    """Fit the three plainest explanations of a partition's subgroups as they were written."""
-    single, structure = pooled(refitter, model, partition), model.fit.structure
-    rivals: dict[str, Model | None] = {
-        "continuum": with_random_curves(refitter, single, partition, model.score)
-    }
-    if model.cohort.columns.family.has_scale:
-        rivals["outliers"] = refitter.attempt(
-            single, replace(single.variation, heavy=True), model.score + model.fit.n
-        )
-    if model.cohort.columns.levels_of(partition).size:
-        for term in model.cohort.columns.terms_of(partition):
-            has_level = (
-                structure.forms[term] == "free"
-                and model.cohort.columns.blocks[term].expansion.has_level
-            )
-            structure = structure.with_form(term, "level" if has_level else "same")
-        parameters = model.fit.parameters
-        if not model.cohort.columns.family.has_scale:  # its steps never leave a start for a worse
-            parameters = _levelled(model.cohort.columns, parameters, partition)
-        one_shape = replace(
-            model, fit=replace(model.fit, structure=structure, parameters=parameters)
-        )
-        rivals["level"] = refitter.attempt(
-            one_shape, model.variation, model.score + model.fit.n, "subgroups of one shape"
-        )
-    return {name: rival for name, rival in rivals.items() if rival is not None}
-
-
-def _levelled(columns: Columns, parameters: Parameters, partition: int) -> Parameters:
-    """Give a partition's subgroups their average shape, each at its own level."""
-    curves, shares = parameters.curves[partition], shares_of(parameters, partition)
-    average = np.concatenate([columns.blocks[j].average for j in columns.terms_of(partition)])
-    levels = np.outer((curves - shares @ curves) @ average, columns.levels_of(partition)[:, 0])
-    return parameters.with_subgroups(partition, shares @ curves + levels, shares)
-
-
-def _grade(verdict: Verdict, path: dict, links: list[Link]) -> Verdict:
-    """Grade a partition by its path and its links under the settled variation."""
+def _gain(path: dict[int, Fit]) -> float:
+    """Return one curve's BIC less that of the best subgroups."""
     split = min((fit.score() for size, fit in path.items() if size > 1), default=np.nan)
-    tested = [link for link in links if not np.isnan(link.ratio)]
-    counted = [link.ratio for link in tested if link.pvalue <= LEVEL]
-    if counted:
-        grade = "distinct"
-    elif links:
-        grade = "unresolved" if tested else "level"
+    return path[1].score() - split if 1 in path else np.nan
+
+
+def placed(refitter: Refitter, model: Model, partition: int) -> Placement:
+    """Return a partition as it is tested.
+
+    The test estimates its curves' covariance for itself, so it does without BIC's choice of that.
+    Other families need the choice, to be approximated near each subject's own curve.
+    """
+    cohort, fit, variation = model.cohort, model.fit, model.variation
+    terms, refined = cohort.columns.terms_of(partition), variation.refined
+    for j in terms:
+        basis = cohort.columns.blocks[j].basis
+        if basis.degree == 3 and basis.df < LEAST_DF and cohort.design.by[j] is None:
+            refined += (j,) * (j not in refined)
+    plain = replace(variation, refined=tuple(sorted(refined)))
+    if cohort.columns.family.likelihood.is_quadratic and not cohort.columns.scaling.is_stacked:
+        others = (e for e in variation.effects if not (e[0].is_of_term and e[0].position in terms))
+        plain = Variation(tuple(others), refined=plain.refined)
+    if plain != variation:
+        other = refitter.refit(model, plain)
+        cohort, fit = cohort.with_columns(other.cohort.columns), other.fit
+    return Placement(uncorrelated(cohort, fit), partition)
+
+
+def _with_kinds(model: Model, partition: int, labels: np.ndarray) -> Model:
+    """Refit from the kinds, unless there is only one, or they are the subgroups already."""
+    if (size := labels.max() + 1) == 1:
+        return model
+    cohort, fit = model.cohort, model.fit
+    members = np.eye(size)[labels] * cohort.informed[partition][:, None]
+    table = PartialResiduals(cohort, fit).posterior(partition) @ members
+    is_match = table > _SAME_LABELS * members.sum(axis=0)
+    if len(table) == size and (is_match.sum(axis=1) == 1).all():
+        return model
+    start, structure = from_labels(cohort, fit, partition, labels), fit.structure
+    return replace(
+        model, fit=maximise(cohort, structure.with_size(partition, size), start, Effort())
+    )
+
+
+def _graded(verdict: Verdict, refitter: Refitter, choice: Choice, j: int, kinds: Kinds) -> Verdict:
+    """Name a partition's verdict. Without a dip, it is the model that BIC preferred."""
+    path, model, found = choice.search.paths[j], choice.on_sample, choice.model.fit.sizes[j]
+    added = replace(model.variation, refined=())
+    if len(kinds.pvalues) > 1:
+        name = "distinct"
+    elif found > 1:
+        levels = of_one_shape(refitter, model, j) if model.fit.sizes[j] > 1 else None
+        name = "level" if levels and levels.score < model.score else "unresolved"
+    elif verdict.n_chosen == 1 or added == Variation():
+        name = "single"
     else:
-        grade = "single" if verdict.n_chosen == 1 else verdict.best_rival or "continuum"
-    ratio = min(counted) if counted else max((link.ratio for link in tested), default=np.nan)
+        name = "outliers" if added == Variation(heavy=True) else "continuum"
     return replace(
         verdict,
-        verdict=grade,
-        n_distinct=int(kinds(len(links) + 1, links).max()) + 1,
-        survivors=path[1].score() - split if 1 in path else np.nan,
-        gap=float(np.sqrt(ratio)),
-        pvalue=min((link.pvalue for link in links), default=1.0),
-        n_found=len(links) + 1,
+        verdict=name,
+        n_distinct=len(kinds.pvalues),
+        survivors=_gain(path),
+        gap=float(np.sqrt(min(dip.ratio for dip in kinds.dips))),
+        pvalue=kinds.dips[0].pvalue,
+        n_found=found,
+        dips=tuple((dip.pvalue, dip.counts) for dip in kinds.dips if dip.counts),
+        **choice.behind.get(j, {}),  # type: ignore[arg-type]
     )

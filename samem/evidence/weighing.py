@@ -54,14 +54,7 @@ class Evidence:
 
     def verdicts_for(self, sizes: tuple[int, ...]) -> tuple[Verdict, ...]:
         """Restate the verdicts for a fit whose event led it to other numbers of subgroups."""
-        return tuple(
-            replace(
-                verdict,
-                verdict="continuum" if verdict.verdict == "single" and m > 1 else verdict.verdict,
-                n_chosen=m,
-            )
-            for verdict, m in zip(self.verdicts, sizes, strict=True)
-        )
+        return tuple(replace(v, n_chosen=m) for v, m in zip(self.verdicts, sizes, strict=True))
 
 
 def to_examine(
@@ -115,11 +108,7 @@ def weigh(
         examined = _examined_paths(examination, fit, settings.min_size, describe)
         paths = tuple({size: fit} for size in fit.sizes)
         search = replace(search, paths=paths, pending=(), examined=examined)
-
-    def pairs(partition: int, posterior: np.ndarray) -> list[Pair]:
-        return examination.pairs(partition, posterior[examination.model.cohort.subjects].T)
-
-    return Evidence(examination.verdicts, cohort, search, notes, pairs)
+    return Evidence(examination.verdicts, cohort, search, notes, examination.pairs)
 
 
 def _examined_paths(

@@ -172,15 +172,6 @@ class Likelihood(ABC):
     def effect_loadings(self, state: Evaluation) -> Iterator[np.ndarray]:
         """Yield each batch's L'Z'V^-1 W, (q, P, n): how the random effects move the scores."""
 
-    def latent_grams(self, state: Evaluation, partition: int) -> Iterator[np.ndarray]:
-        """Yield the part of each batch's W'V^-1 W, (d, d, n), that is not measurement error.
-
-        It is the variance that subjects' true curves give to their scores on a partition.
-        """
-        for loadings in self.effect_loadings(state):
-            part = loadings[:, self.cohort.layout.columns[partition + 1]]
-            yield np.einsum("qan,qbn->abn", part, part)
-
     def improve_scale(self, state: Evaluation, coefficients: np.ndarray) -> float:
         """Return the dispersion that goes with new coefficients."""
         return 1.0

@@ -257,6 +257,32 @@ class Presentation(Subgroups, Displayed):
 
         return plot_spread(recommended(self._fitted), self._fitted.names.to_draw(term), ax, fig)
 
+    def plot_separation(
+        self, term: str | None = None, *, ax: Panels | None = None, fig: Figure | None = None
+    ) -> Figure:
+        """Plot the subjects across their likeliest gap, with the best one peak and the best two.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default every term that was tested.
+        ax, fig : optional
+            As in `plot_curves`. A term has a panel for each dip that was found, or else one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fig = res.plot_separation()
+        """
+        from samem.reporting.check_plots import plot_separation
+
+        names = self._fitted.names
+        chosen = range(len(names.partitions)) if term is None else [names.partition(term)]
+        return plot_separation(self._fitted, list(chosen), ax, fig)
+
     def plot_transformation(self, *, ax: Panels | None = None, fig: Figure | None = None) -> Figure:
         """Plot `transformation` with its band.
 

@@ -51,7 +51,8 @@ _KEYS: dict[type, str] = {
     "n_events last_exit n_clusters n_independent error_df",
     ResponseScaling: "centres units of_linear of_terms",
     Sharpness: "shares mean_posterior",
-    Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap pvalue n_found",
+    Verdict: "verdict n_chosen n_distinct continuum outliers level survivors gap pvalue n_found "
+    "dips",
     InitialProblem: "endog exog groups weights working fixed family link offset",
     Subjects: "posteriors assigned effects",
     Uncertainty: "engine params is_definite",

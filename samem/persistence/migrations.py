@@ -105,6 +105,7 @@ def _from_2(old: State) -> State:
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
         answer |= {"outlines": {}, "quartiles": None}
+        answer["verdicts"] = answer["verdicts"] and [{**v, "dips": ()} for v in answer["verdicts"]]
         answer["notes"] = _notes_as_data(answer["notes"])
         answer["settings"] |= {"path": "auto", "transform": None, "variable_labels": {}}
         answer["selection"]["examined"] = []

@@ -25,11 +25,33 @@ from samem.reporting.markup import pvalue
 from samem.results.checks import check_panels, checks
 from samem.results.comparison import Comparison
 from samem.results.descriptives import normal_quantiles
+from samem.results.evidence import dips
 from samem.results.fitted import FittedModel
 from samem.results.names import Names
 from samem.results.predictions import diagnostic_residuals, fitted_values
 
 _MOST_POINTS = 5000
+
+
+@with_fonts
+def plot_separation(
+    fitted: FittedModel, partitions: list[int], ax: Panels | None, fig: Figure | None
+) -> Figure:
+    """Draw a panel per test: the subjects' positions, and the densities that it compared."""
+    tests = dips(fitted, partitions)
+    figure, axes = panels(len(tests), ax, fig)
+    for panel, (name, p, table) in zip(axes, tests, strict=True):
+        bins = table.index
+        panel.bar(bins.mid, table["seen"], bins.length, color="0.82", edgecolor="white")
+        for k, (curve, dashes) in enumerate({"one peak": "--", "two peaks": "-"}.items()):
+            words, colour = f"Best with {curve}", COLOURS[k]
+            panel.plot(bins.mid, table[curve], dashes, color=colour, label=words, zorder=3 - k)
+        panel.set_xticks([0, 1], ["larger\ngroup", "smaller\ngroup"])
+        test = f"p < {shown[1:]}" if (shown := pvalue(p))[0] == "<" else f"p = {shown}"
+        label(panel, "Position across the likeliest gap", "Subjects", name, f"One peak: {test}")
+        panel.set_ylim(0, 1.25 * table.to_numpy().max())
+        panel.legend(loc="upper center", **LEGEND)
+    return figure
 
 
 @with_fonts

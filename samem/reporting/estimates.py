@@ -159,10 +159,8 @@ def evidence(fitted: FittedModel) -> Iterator[Table]:
     if rows:
         headers = ["term", "as written", "by BIC", "distinct", "BIC gain", "gap z", "p"]
         note = (
-            "The numbers of subgroups as written, by BIC once it has settled how subjects vary, "
-            "and with a peak of their own. BIC gain: that of the best subgroups over one curve, "
-            "under that variation. p: of one single-peaked population, adjusted for the pairs "
-            "tested."
+            "Subgroups as written, by BIC once subjects may vary by degrees (with its gain over "
+            "one curve), and with a dip between them. p: of no dip; see plot_separation()."
         )
         if any(v.n_found == 1 and v.survivors > 0 for v in verdicts(fitted)):
             note += " In a cohort this small, chance alone can give a gain of this size."

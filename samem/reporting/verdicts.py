@@ -25,7 +25,7 @@ _NONE_FOUND = {
     "single": "one curve for all subjects",
     "continuum": "no subgroups, but a continuum",
     "outliers": "no subgroups, but some noisy subjects",
-    "level": "no subgroups of different shape",
+    "level": "no subgroups, but skewed levels",
     "unresolved": "subgroups are possible, but not shown",
 }
 _BY_DEGREES = "subjects may differ from each other by degrees"
@@ -34,8 +34,8 @@ _WHY_NONE = {
     "continuum": f"Once {_BY_DEGREES}, one population fits at least as well as any subgroups.",
     "outliers": "Once some subjects may be noisier than others, one population fits at least as "
     "well as any subgroups. See plot_diagnostics().",
-    "level": "Subjects do gather at different levels, but their curves have one shape. To search "
-    "on shape alone, use s(..., shape_only=True).",
+    "level": "Subjects' curves have one shape, at levels that are not normally distributed but "
+    "show no clear dip. To search on shape alone, use s(..., shape_only=True).",
     "unresolved": "Subgroups fit better than one normal population, but there is no clear dip "
     "between them: one skewed population could have given these data too.",
 }
@@ -66,7 +66,7 @@ def finding(fitted: FittedModel, strict: FittedModel, j: int) -> tuple[str, ...]
     if verdict.verdict == "distinct":
         headline = f"{name}: {kept} distinct subgroups"
         text = [
-            f"Subjects gather around {kept} curves with few between them, which one population "
+            f"Subjects gather around {kept} curves with fewer between them, which one population "
             "would not give, however skewed."
         ]
         if verdict.n_found > kept:
@@ -99,6 +99,8 @@ def _why_none(fitted: FittedModel, strict: FittedModel, j: int) -> str:
         text = text.replace(_BY_DEGREES, allowed if is_alone else f"{allowed} and {_BY_DEGREES}")
     if verdict.verdict == "continuum" and strict.settings.transform != fitted.settings.transform:
         text = text.replace(_BY_DEGREES, f"the response's scale is estimated and {_BY_DEGREES}")
+    if verdict.verdict == "single" and verdict.n_chosen > 1 and fitted.blueprint.event is not None:
+        text = text.replace("No division", "Without the event, no division")
     if verdict.survivors > 0 and verdict.n_found == 1:
         text = text.replace(
             "at least as well as any subgroups", "as well as any subgroups, within chance"

@@ -7,8 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from samem.evidence.separation import LEVEL
+from samem.evidence.thresholds import LEVEL
+from samem.evidence.unimodality import BINS
 from samem.evidence.verdicts import RIVALS
+from samem.exceptions import OptionError
 from samem.mixture.structure import Parameters
 from samem.results.fitted import FittedModel
 from samem.results.recommended import pairs, verdicts
@@ -16,27 +18,31 @@ from samem.results.recommended import pairs, verdicts
 
 def evidence(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate the verdicts."""
-    rows, is_strict = [], fitted.settings.criterion == "strict"
-    for size, verdict in zip(fitted.estimate.fit.sizes, verdicts(fitted), strict=True):
-        is_open = verdict.verdict == "unresolved" or (
-            verdict.verdict == "distinct" and not is_strict
+    found = verdicts(fitted)
+    fields = {"n_distinct": "n_distinct", "verdict": "verdict", "pvalue": "pvalue", "gap_z": "gap"}
+    fields |= {f"bic_{name}": name for name in ("survivors", *RIVALS)}
+    fields |= {"best_rival": "best_rival", "n_examined": "n_chosen"}
+    sizes = zip(fitted.estimate.fit.sizes, found, strict=True)
+    rows = [(size, *(getattr(v, name) for name in fields.values())) for size, v in sizes]
+    index = pd.Index(fitted.names.partitions, name="term")
+    return pd.DataFrame(rows, index, ["n_subgroups", *fields])
+
+
+def dips(fitted: FittedModel, partitions: list[int]) -> list[tuple[str, float, pd.DataFrame]]:
+    """Return each test's partition, its p-value, and its subjects as seen and as expected."""
+    index, names = pd.IntervalIndex.from_breaks(BINS), ["seen", "one peak", "two peaks"]
+    found = [
+        (fitted.names.partitions[j], pvalue, pd.DataFrame(np.transpose(counts), index, names))
+        for j in partitions
+        for pvalue, counts in verdicts(fitted)[j].dips
+    ]
+    if not found:
+        raise OptionError(
+            "There is no test to draw: the subgroups were given, only one was allowed, there are "
+            "too few subjects, or an earlier samem saved these results. Fit again with the number "
+            "of subgroups left free."
         )
-        rows.append(
-            (
-                size,
-                verdict.n_distinct,
-                "single" if size == 1 and not is_open else verdict.verdict,
-                *(getattr(verdict, name) for name in RIVALS),
-                verdict.survivors,
-                verdict.gap,
-                verdict.n_chosen,
-                verdict.best_rival,
-                verdict.pvalue,
-            )
-        )
-    names = ["n_subgroups", "n_distinct", "verdict", *(f"bic_{name}" for name in RIVALS)]
-    names += ["bic_survivors", "gap_z", "n_examined", "best_rival", "pvalue"]
-    return pd.DataFrame(rows, columns=names, index=pd.Index(fitted.names.partitions, name="term"))
+    return found
 
 
 def separation(fitted: FittedModel, partition: int) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
-from samem.evidence.separation import LEVEL
+from samem.evidence.thresholds import LEVEL
 from samem.exceptions import OptionError
 from samem.inference.wald import hotelling
 from samem.results.events import independence

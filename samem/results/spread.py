@@ -14,6 +14,7 @@ from samem.families.observations import Latent
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
+from samem.results.recommended import verdicts
 from samem.results.trajectories import BEYOND, Paths, axis_of, standardised, trajectories
 from samem.support import options
 from samem.support.display import Displayed, Parts
@@ -213,6 +214,7 @@ def detectable(
         axes = axes_of(cohort, fit, term)
         described = zip(axes.curves.T, _described(fitted, term, axes), strict=True)
         shape = next((curve for curve, (_, word) in described if word != "overall level"), None)
-        power = Detection(cohort, fit, term, shape, fitted.settings.min_size)
+        n_tests = max(1, sum(verdict.n_found > 0 for verdict in verdicts(fitted)))
+        power = Detection(cohort, fit, term, shape, fitted.settings.min_size, n_tests)
         rows = [power.least(share, n_sim, np.random.default_rng(seed), tick) for share in shares]
     return pd.DataFrame(rows, pd.Index(shares, name="share"), ["distance", "difference"])

@@ -47,7 +47,6 @@ ONE_POPULATION = {
         "noise": NOISE * np.exp(0.6 * own(rng.normal)) * rng.standard_normal(len(d))
     },
     "skewed levels": lambda rng, d, own: {"level": _centred(own(rng.exponential))},
-    "two levels": lambda rng, d, own: {"level": np.sign(own(rng.normal)) + 0.2 * own(rng.normal)},
     "skewed slopes": lambda rng, d, own: {"extra": 1.5 * _centred(own(rng.lognormal)) * d.x},
     "uniform slopes": lambda rng, d, own: {"extra": 8 * (own(rng.uniform) - 0.5) * (d.x - 0.5)},
     "shifted in time": lambda rng, d, own: {
@@ -64,11 +63,22 @@ ONE_POPULATION = {
         "extra": 1.5 * own(rng.normal) * (d.w - 0.5),
         "formula": "y ~ s(x) + s(w) + (1|id)",
     },
+    "normal, seen through exp()": lambda rng, d, own: {
+        "extra": own(rng.normal) * (d.x - 0.5),
+        "seen": lambda y: np.exp(y / 2),
+    },
+    "normal, seen through a logistic curve": lambda rng, d, own: {
+        "extra": own(rng.normal) * (d.x - 0.5),
+        "seen": lambda y: 30 / (1 + np.exp(-1 - y)),
+    },
+}
+TWO_LEVELS = {
+    "two levels": lambda rng, d, own: {"level": np.sign(own(rng.normal)) + 0.2 * own(rng.normal)}
 }
 
 
 def one_population(kind, n, seed):
-    """A cohort with no subgroups, and the formula to fit it with."""
+    """A cohort with no subgroups, unless it has "two levels", and the formula to fit it with."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"id": np.repeat(np.arange(n), rng.integers(10, 21, n))})
     data["x"] = rng.random(len(data))
@@ -82,8 +92,10 @@ def one_population(kind, n, seed):
         "noise": NOISE * rng.standard_normal(len(data)),
         "extra": 0.0,
         "formula": "y ~ s(x) + (1|id)",
-    } | ONE_POPULATION[kind](rng, data, own)
-    data["y"] = 2 * np.cos(np.pi * data.x) + parts["level"] + parts["extra"] + parts["noise"]
+        "seen": lambda y: y,
+    } | (ONE_POPULATION | TWO_LEVELS)[kind](rng, data, own)
+    y = 2 * np.cos(np.pi * data.x) + parts["level"] + parts["extra"] + parts["noise"]
+    data["y"] = parts["seen"](y)
     return data, parts["formula"]
 
 

@@ -90,6 +90,7 @@ def formula(name, random="(1|id)"):
 SHAPES = {
     "arch": lambda u: np.sin(np.pi * u),
     "late rise": lambda u: np.maximum(0, 2 * u - 1) ** 2,
+    "late fall": lambda u: -np.maximum(0, 3 * u - 2),
     "wave": lambda u: np.sin(2 * np.pi * u),
     "step": lambda u: np.tanh(8 * (u - 0.5)),
 }

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import samem
-from samem.evidence import verdicts
 from samem.families.glmm.quadrature import _inverse_root
 from samem.selection import refitting as variation
+from samem.selection import rivals
 from tests.benchmarks import populations
 
 pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
@@ -56,12 +56,12 @@ def test_a_rival_that_fails_is_skipped_with_a_saved_note(
 
 
 def test_a_search_that_fails_under_a_variation_goes_on_without_that(monkeypatch):
-    search = verdicts.search
+    search = rivals.search
 
     def unless_slopes(cohort, *rest):
         return singular(None) if cohort.columns.n_effects == 2 else search(cohort, *rest)
 
-    monkeypatch.setattr(verdicts, "search", unless_slopes)
+    monkeypatch.setattr(rivals, "search", unless_slopes)
     res = fanning()
     assert "with further random effects could not be fitted (Singular matrix)" in words(res)
     assert len(res.recommended.cov_re) != 2

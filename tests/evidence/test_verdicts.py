@@ -4,9 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samem
-from samem.estimation.residuals import PartialResiduals
-from samem.evidence.separation import Separation
-from samem.evidence.unimodality import second_peak
 from samem.exceptions import OptionError
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
@@ -20,15 +17,28 @@ pytestmark = pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarnin
         ("AR(1) errors", "continuum"),
         ("random slopes", "continuum"),
         ("skewed slopes", "unresolved"),
-        ("a sharp curve seen in windows", "continuum"),
+        ("a sharp curve seen in windows", "single"),
         ("unequal noise", "outliers"),
-        ("two levels", "level"),
+        ("skewed levels", "level"),
     ],
 )
 def test_invented_subgroups_get_their_verdict(population, verdict):
     data, formula = populations.one_population(population, 150, seed=0)
     row = fitted(formula, data, 3).evidence.loc["s(x)"]
     assert (row["n_subgroups"], row["n_distinct"], row["verdict"]) == (3, 1, verdict)
+
+
+def test_two_far_levels_are_distinct_on_one_term_only():
+    data, _ = populations.one_population("two levels", 100, seed=0)
+    res = samem.from_formula("y ~ s(x) + s(w) + (1|id)", data).fit(criterion="strict")
+    assert sorted(res.evidence["n_distinct"]) == sorted(res.n_subgroups) == [1, 2]
+
+
+def test_a_strict_fit_has_the_verdict_of_its_summary():
+    data, formula = populations.one_population("random slopes", 60, seed=0)
+    res = samem.from_formula(formula, data).fit(criterion="strict")
+    assert res.evidence["verdict"].item() == "continuum"
+    assert "(continuum)" in str(res.summary())
 
 
 def test_gross_errors_are_not_distinct():
@@ -139,39 +149,6 @@ def test_classification_quality_follows_from_the_posteriors():
     pd.testing.assert_frame_equal(
         res.crosstab("x1", "x2"), pd.crosstab(res.memberships["s(x1)"], labels)
     )
-
-
-def test_a_chance_gap_counts_for_less_among_subjects_who_did_not_shape_the_fit():
-    falls = []
-    for seed in range(4):
-        data, formula = populations.one_population("a bend at a random time", 60, seed)
-        outcome = fitted(formula.replace("(1|id)", "(1 + x|id)"), data, 3)._fitted
-        separation = Separation(PartialResiduals(outcome.cohort, outcome.estimate.fit), 0)
-        for link in separation.links():
-            line = separation.line(link.first, link.second)
-            held = [fold.line(link.first, link.second) for fold in separation._folds]
-            assert sum(len(part.weights) for part in held) >= 0.8 * len(line.weights)
-            falls.append(second_peak(line)[0] - second_peak(line.with_subjects(held))[0])
-    assert np.mean(falls) > 0
-
-
-def test_only_the_nugget_counts_as_known_noise():
-    data, formula = populations.one_population("AR(1) errors", 40, seed=0)
-    data["y"] += np.random.default_rng(0).normal(0, 0.2, len(data))
-    model = samem.from_formula(formula, data, time="x", cov_struct="car1", nugget=True)
-    res = model.fit(n_subgroups=1)
-    cohort, direction = res._fitted.cohort, np.arange(6.0) ** 2
-    placement = Separation(PartialResiduals(cohort, res._fitted.estimate.fit), 0)
-    rows = cohort.design.rows_of(cohort.subjects[:1])
-    x, curve = (
-        cohort.design.smooth[0][rows],
-        cohort.columns.blocks[0].values(cohort.design, rows) @ direction,
-    )
-    serial = res.scale * (1 - res.nugget) * res.dep_params ** np.abs(x[:, None] - x)
-    true = serial + res.cov_re.iloc[0, 0]
-    weights = np.linalg.solve(true + res.scale * res.nugget * np.eye(len(x)), curve)
-    found = placement.latent_variance(direction[:, None], slice(1)) / cohort.columns.unit**2
-    assert found.item() == pytest.approx(weights @ true @ weights, rel=2e-3)
 
 
 def test_one_doubtful_pair_does_not_sink_the_clear_ones():

@@ -155,7 +155,7 @@ def test_a_hazard_that_follows_the_random_effects_is_caught_and_invents_nothing(
     data = joint.dropout(600, 0, gap=0, ratio=0, slopes=0.2, frailty=1.5)
     res = samem.from_formula("y ~ s(time, df=3) + (1 + time|id)", data, event=joint.EVENT).fit()
     assert res.n_subgroups.item() > 1
-    assert res.evidence[["n_distinct", "verdict"]].iloc[0].tolist() == [1, "continuum"]
+    assert res.evidence[["n_distinct", "verdict"]].iloc[0].tolist() == [1, "single"]
     assert res.recommended.event_params["predictor"].tolist() == ["age", "value()"]
     single = res.model.fit(n_subgroups=1)
     assert single.event_test["pvalue"] < 1e-4

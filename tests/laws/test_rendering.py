@@ -73,6 +73,8 @@ def plots(name, res):
     if terms_of(res):
         yield res.plot_bic, (), []
         yield res.plot_curves, (), labels_of(res)
+    if terms_of(res) and res.evidence["pvalue"].notna().any():
+        yield res.plot_separation, (), []
     for term in terms_of(res):
         labels = labels_of(res) * (res.posterior(term).shape[1] > 1)
         yield res.plot_trajectories, (term, 3), labels

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logit
 
 from samem.design.arrays import Design
 from samem.families.base import Family
@@ -39,8 +38,6 @@ from samem.families.likelihood import (
 from samem.families.observations import Observations, Posterior, Units
 from samem.mixture.labels import all_labels, is_enumerated
 from samem.mixture.structure import Parameters, Variance
-
-_NUDGE = 1e-3  # of the nugget, for a difference
 
 
 class GaussianLikelihood(Likelihood):
@@ -151,24 +148,6 @@ class GaussianLikelihood(Likelihood):
 
     def effect_loadings(self, state: Evaluation) -> Iterator[np.ndarray]:
         return (algebra.loadings(products, self.variance.root) for products in self.products)
-
-    def latent_grams(self, state: Evaluation, partition: int) -> Iterator[np.ndarray]:
-        """Count a serial process too: take off only what the nugget gives, found by nudging it."""
-        errors, dependence = self.cohort.columns.family.errors, self.variance.dependence
-        if not errors.has_nugget:
-            yield from super().latent_grams(state, partition)
-            return
-        extra = _NUDGE * (nugget := errors.nugget(dependence))
-        noisier = state.parameters.with_roots(lambda root: root / np.sqrt(1 + extra))
-        noisier = noisier.with_variance(
-            dependence=(*dependence[:-1], float(logit((nugget + extra) / (1 + extra))))
-        )
-        other = GaussianLikelihood(self.cohort, self.structure, noisier, self)
-        for before, after in zip(
-            self.working_grams(state), other.working_grams(state), strict=True
-        ):
-            latent = before - (before - after / (1 + extra)) / _NUDGE
-            yield self.cohort.layout.block(latent, partition + 1, partition + 1)
 
     def improve_scale(self, state: Evaluation, coefficients: np.ndarray) -> float:
         scale = coefficients @ state.gram @ coefficients / self.cohort.n_rows

@@ -1,0 +1,127 @@
+"""Choose by BIC between subgroups and the other ways in which subjects may differ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from samem.estimation.em import Effort, resume
+from samem.estimation.paths import finish_paths
+from samem.estimation.plan import Plan
+from samem.estimation.sampling import extend_to_cohort
+from samem.estimation.search import SearchResult, search
+from samem.estimation.starts import shares_of
+from samem.families.cohort import Cohort
+from samem.families.columns import Columns
+from samem.mixture.structure import Parameters
+from samem.selection.covariance import Moves, pooled, select_covariance, with_random_curves
+from samem.selection.refitting import Model, Refitter, Variation
+
+MOST_SUBGROUPS = 6  # searched for even where the caller allowed fewer
+_PLAIN = 2.0  # BIC points per subject: equal halves gain this once they are ten deviations apart
+_MOST_PASSES = 4  # of choosing the variation and searching; the second seldom changes anything
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The variation and the subgroups that BIC prefers.
+
+    Attributes
+    ----------
+    model, search : their fit to everyone, and its search.
+    on_sample : their fit to the refitter's subjects.
+    behind : by partition with subgroups as written, each rival's BIC less theirs.
+    """
+
+    model: Model
+    search: SearchResult
+    on_sample: Model
+    behind: dict[int, dict[str, float]]
+
+
+def choose(
+    cohort: Cohort, written: SearchResult, plan: Plan, refitter: Refitter, free: list[int]
+) -> Choice:
+    """Choose the variation, and search the ``free`` partitions afresh under it, in turn."""
+    sample, fit = refitter.plain, written.fit
+    most = max(1, cohort.n_subjects // plan.min_size)
+    allowed = tuple(
+        tuple(range(1, min(max(*sizes, MOST_SUBGROUPS), most) + 1)) if j in free else sizes
+        for j, sizes in enumerate(plan.allowed)
+    )
+    wide = replace(plan, allowed=allowed, n_starts=None, is_rough=True)
+    # The search as written stands, unless the caller's bounds had a say in it.
+    is_free = all(
+        1 in plan.allowed[j]
+        and (fit.sizes[j] < plan.allowed[j][-1] or plan.allowed[j] == allowed[j])
+        for j in free
+    )
+    searches = {Variation(): written} if is_free else {}
+
+    if sample is not cohort:
+        fit = resume(sample, fit, Effort(tolerance=0.1))
+    first = model = Model(Variation(), sample, fit)
+    rivals = {j: rivals_of(refitter, first, j) for j in free if fit.sizes[j] > 1}
+    for j, explained in rivals.items():
+        # Subgroups that a random curve does not come near can stand while the rest is settled.
+        if explained["continuum"].score < first.score + _PLAIN * fit.n:
+            model = explained["continuum"] if model is first else pooled(refitter, model, j)
+    for done in range(_MOST_PASSES):
+        # What subgroups take over stays in the model, or they would be judged by a poorer one.
+        dropping = [] if done else [Moves.drop]
+        model = select_covariance(refitter, model, plan.tick, Moves.knots, Moves.add, *dropping)
+        if model.variation in searches:
+            break
+        found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))
+        searches[model.variation], model = found, replace(model, fit=found.fit)
+
+    chosen, whole = searches[model.variation], model.cohort
+    if sample is not cohort:
+        whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
+        if chosen is not written:
+            chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
+    if chosen is not written and cohort.columns.family.likelihood.is_quadratic:
+        chosen = finish_paths(whole, chosen, wide)
+    behind = {
+        j: {name: rival.score - first.score for name, rival in explained.items()}
+        for j, explained in rivals.items()
+    }
+    return Choice(Model(model.variation, whole, chosen.fit), chosen, model, behind)
+
+
+def rivals_of(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:
+    """Fit the three plainest explanations of a partition's subgroups as they were written."""
+    single = pooled(refitter, model, partition)
+    rivals: dict[str, Model | None] = {
+        "continuum": with_random_curves(refitter, single, partition, model.score)
+    }
+    if model.cohort.columns.family.has_scale:
+        rivals["outliers"] = refitter.attempt(
+            single, replace(single.variation, heavy=True), model.score + model.fit.n
+        )
+    rivals["level"] = of_one_shape(refitter, model, partition)
+    return {name: rival for name, rival in rivals.items() if rival is not None}
+
+
+def of_one_shape(refitter: Refitter, model: Model, partition: int) -> Model | None:
+    """Refit with a partition's subgroups differing only in level, if they can."""
+    columns, structure, parameters = model.cohort.columns, model.fit.structure, model.fit.parameters
+    if not columns.levels_of(partition).size:
+        return None
+    for term in columns.terms_of(partition):
+        has_level = structure.forms[term] == "free" and columns.blocks[term].expansion.has_level
+        structure = structure.with_form(term, "level" if has_level else "same")
+    if not columns.family.has_scale:  # its steps never leave a start for a worse
+        parameters = _levelled(columns, parameters, partition)
+    start = replace(model, fit=replace(model.fit, structure=structure, parameters=parameters))
+    to_beat = model.score + model.fit.n
+    return refitter.attempt(start, model.variation, to_beat, "subgroups of one shape")
+
+
+def _levelled(columns: Columns, parameters: Parameters, partition: int) -> Parameters:
+    """Give a partition's subgroups their average shape, each at its own level."""
+    curves, shares = parameters.curves[partition], shares_of(parameters, partition)
+    average = np.concatenate([columns.blocks[j].average for j in columns.terms_of(partition)])
+    levels = np.outer((curves - shares @ curves) @ average, columns.levels_of(partition)[:, 0])
+    return parameters.with_subgroups(partition, shares @ curves + levels, shares)
