@@ -76,8 +76,10 @@ def find_dip(
     scores = placement.population(given[members])
 
     def search(proposers: np.ndarray, is_chain: bool | None = None) -> Boundary | None:
-        proposers = proposers[:: 1 + (len(proposers) - 1) // thresholds.MOST_PROPOSERS]
-        least = max(2, min_size * len(proposers) // len(members))
+        stride = 1 + (len(proposers) - 1) // thresholds.MOST_PROPOSERS
+        proposers = proposers[::stride]
+        # A subgroup may fall short of its share in a sample.
+        least = max(2, min_size * len(proposers) // len(members) // min(stride, 2))
         return find_boundary(scores[proposers], least, is_chain)
 
     if (boundary := search(everyone)) is None:
