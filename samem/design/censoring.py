@@ -48,12 +48,11 @@ def at_limits(
 
 def check_reached(y: np.ndarray, limit: np.ndarray, side: str, name: str, notes: Notes) -> None:
     """Warn of a heap that a "lower" or "upper" limit misses, as a rounded one does."""
-    gap = (y - limit) * (1 if side == "lower" else -1)
-    near = np.count_nonzero((gap > 0) & (gap < _ROUNDED * y.std()))
     ends = np.unique(limit[np.isfinite(limit)])
     if len(ends) > _MOST_LIMITS:
         # Each subject has its own limit, so a heap shows only in the distances from them.
-        further = np.count_nonzero((gap > 0) & (gap < _NEIGHBOURS * _ROUNDED * y.std())) - near
+        gap = (y - limit) * (1 if side == "lower" else -1) / (_ROUNDED * y.std())
+        near, further = np.histogram(gap[gap > 0], [0, 1, _NEIGHBOURS])[0].tolist()
         if near > 2 * max(further, _NEIGHBOURS):
             notes.add(
                 f"The response {name} has {count(near, 'row')} just inside its {side} limits, "

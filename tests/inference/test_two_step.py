@@ -41,5 +41,5 @@ def test_comparing_subgroups_on_their_own_predictor_is_not_inflated():
     assert samem.metrics.accuracy(truth, res.memberships) < 0.9
     row = res.compare("age").loc["age"]
     assert abs(row["mean_2"] - row["mean_1"]) == pytest.approx(1, abs=0.25)
-    with pytest.raises(samem.exceptions.OptionError, match="'subject' or 'pooled'"):
+    with pytest.raises(samem.exceptions.OptionError, match="one of 'subject', 'pooled'"):
         res.compare("age", method="bch")

@@ -71,12 +71,25 @@ FITS = {
         {"event": "Surv(followup, status) ~ age"},
         {"n_subgroups": 2, "n_starts": 2},
     ),
+    "transform": (
+        3,
+        "bili ~ drug + s(time, df=3) + (1|id)",
+        {"transform": "spline", "cluster": "site", "variable_labels": {"bili": "bilirubin"}},
+        {"n_subgroups": 2, "n_starts": 2},
+    ),
+    "value": (
+        3,
+        "log(bili) ~ s(time, df=3) + (1 + time|id)",
+        {"event": "Surv(followup, status == 2) ~ value()"},
+        {"n_subgroups": 1},
+    ),
+    "beta": (3, "I(albumin / 10) ~ s(time, df=3) + (1|id)", {"family": "beta"}, {"n_subgroups": 1}),
 }
 
 
 def cohort():
     pbc = samem.datasets.load_pbc("paper")
-    return pbc.assign(w=1 + pbc["id"] % 3)
+    return pbc.assign(w=1 + pbc["id"] % 3, site=pbc["id"] % 10)
 
 
 def build(name):
