@@ -141,10 +141,11 @@ class Subgroups:
         given : dict, optional
             Values of other columns, such as ``{"age": 50}``. The rest are averaged over the cohort.
         scale : {"response", "linear", "prob"}
-            ``"response"`` undoes a logarithm or square root on the formula's left, which gives a
-            median and not a mean. ``"linear"`` leaves it, and any link, as it is; it includes an
-            offset, and for an ordinal response is read against `thresholds`. ``"prob"`` gives the
-            probability of each ordinal category, which a column ``category`` names.
+            ``"response"`` undoes ``transform=``, and a logarithm or square root on the formula's
+            left, which gives a median and not a mean. ``"linear"`` leaves those, and any link, as
+            they are; it includes an offset, and for an ordinal response is read against
+            `thresholds`. ``"prob"`` gives the probability of each ordinal category, which a column
+            ``category`` names.
 
         Returns
         -------

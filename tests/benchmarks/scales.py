@@ -36,14 +36,15 @@ def cohort(scale, n, rng):
 def replicate(seed, scale):
     rng, (least, most) = np.random.default_rng(seed), SCALES[scale][1]
     model = samem.from_formula("y ~ arm + s(time) + (1|id)", cohort(scale, 200, rng))
-    res = model.fit(criterion="strict", progress=False)
+    written = model.fit(progress=False)
+    verdict, res = written.evidence["verdict"].item(), written.recommended
     new = cohort(scale, 2000, rng).eval("id = id + 200")
     is_last = ~new["id"].duplicated(keep="last")
     lower, upper = res.get_prediction(new[is_last], history=new[~is_last]).conf_int(obs=True).T
-    verdict, y = res.evidence["verdict"].item(), new.loc[is_last, "y"]
+    y = new.loc[is_last, "y"]
     return {
         "transformed": "transform" in {kind for kind, *_ in res._fitted.additions},
-        **{name: verdict == name for name in ("continuum", "unresolved", "distinct")},
+        **{name: verdict == name for name in ("single", "continuum", "unresolved", "distinct")},
         "below": np.mean(y < lower),
         "above": np.mean(y > upper),
         "an impossible limit": bool(lower.min() < least or upper.max() > most),
