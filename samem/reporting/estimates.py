@@ -159,8 +159,8 @@ def evidence(fitted: FittedModel) -> Iterator[Table]:
     if rows:
         headers = ["term", "as written", "by BIC", "distinct", "BIC gain", "gap z", "p"]
         note = (
-            "Subgroups as written, by BIC once subjects may vary by degrees (with its gain over "
-            "one curve), and with a dip between them. p: of no dip; see plot_separation()."
+            "By BIC: once subjects may vary by degrees, with its gain over one curve. Distinct: "
+            "with a dip between them; gap z and p test for that dip."
         )
         if any(v.n_found == 1 and v.survivors > 0 for v in verdicts(fitted)):
             note += " In a cohort this small, chance alone can give a gain of this size."

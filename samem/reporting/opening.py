@@ -100,9 +100,10 @@ def _grades(fitted: FittedModel, strict: FittedModel) -> dict[int, int]:
 def _steps(fitted: FittedModel, strict: FittedModel, has_grades: bool) -> Iterator[str]:
     if (model := leading(fitted)).family.transform:
         whose = "res" if model is fitted else "res.recommended"
-        yield f"{whose}.plot_transformation() shows the scale."
         if set(model.linear_names) - {"Intercept"}:
             yield f"{whose}.get_margeff() gives average effects in the response's units."
+        else:
+            yield f"{whose}.plot_transformation() shows the scale."
     if has_grades:
         yield "Subgroups that are not distinct can still serve as grades of a continuum."
     for j, size in enumerate(strict.estimate.fit.sizes):

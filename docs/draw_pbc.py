@@ -1,4 +1,4 @@
-"""Run the README's example, and save its figure as docs/curves.png."""
+"""Run the README's example, and save its figure as docs/pbc.png."""
 
 import doctest
 from pathlib import Path
@@ -9,5 +9,4 @@ if __name__ == "__main__":
     names = {}
     for example in doctest.DocTestParser().get_examples((DOCS.parent / "README.rst").read_text()):
         exec(example.source, names)
-    names["fig"].set_size_inches(10, 3.6)
-    names["fig"].savefig(DOCS / "curves.png", dpi=90)
+    names["fig"].savefig(DOCS / "pbc.png", dpi=90)
