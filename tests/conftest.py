@@ -1,5 +1,7 @@
 """Settings shared by every test: no display, property tests that repeat exactly, a small frame."""
 
+import sys
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -26,6 +28,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         entry = item.path.parent.name == "laws" and getattr(item, "callspec", None)
         item.add_marker(pytest.mark.xdist_group(entry.id if entry else item.path.stem))
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session", autouse=True)

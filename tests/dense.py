@@ -3,7 +3,6 @@
 It shares no code with the engine, so the tests can hold the two against each other.
 """
 
-import warnings
 from itertools import product
 
 import numpy as np
@@ -61,12 +60,11 @@ class Dense:
 
     def means(self, rows):
         """The mean of the rows under each joint label, (labels, rows)."""
-        with warnings.catch_warnings():  # every subgroup's curve is needed at every row
-            warnings.simplefilter("ignore", samem.exceptions.ExtrapolationWarning)
-            curves = [
-                self.res.curves(term, at=rows[term[2:-1]])["fit"].to_numpy().reshape(-1, len(rows))
-                for term in self.terms
-            ]
+        curves = []
+        # The likelihood keeps to the spline where curves() would go on straight.
+        for term, smooth in zip(self.terms, self.res._fitted.blueprint.smooths, strict=True):
+            coefficients = self.res.params.filter(like=term).to_numpy().reshape(-1, smooth.basis.df)
+            curves.append(coefficients @ smooth.basis(rows[term[2:-1]].to_numpy()).T)
         linear = self.res.fe_params["Intercept"] + self.res.fe_params["u"] * rows["u"].to_numpy()
         return np.array(
             [linear + sum(c[g] for c, g in zip(curves, own, strict=True)) for own in self.labels]

@@ -48,6 +48,7 @@ def test_importing_loads_nothing_heavy():
 
 @settings(max_examples=6)
 @given(st.integers(0, 100), st.sampled_from([int, float, "id{}".format, lambda i: -i]))
+@pytest.mark.slow
 def test_row_order_and_ids_change_nothing(clean, seed, rename):
     data = DATA.assign(id=DATA["id"].map(rename)).sample(frac=1, random_state=seed)
     before = data.copy()
@@ -62,6 +63,7 @@ def test_row_order_and_ids_change_nothing(clean, seed, rename):
 
 @pytest.mark.parametrize("column", ["y", "age", "x1"])
 @pytest.mark.parametrize(("factor", "shift"), [(1e-8, 0), (1e8, 0), (1, 1e9)])
+@pytest.mark.slow
 def test_units_change_nothing(clean, column, factor, shift):
     res = fitted(
         RICH, DATA.assign(**{column: DATA[column] * factor + shift}), None, max_subgroups=3

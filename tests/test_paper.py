@@ -1,7 +1,5 @@
 """What the README, the manual and the command say of the paper's PBC analysis."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -19,6 +17,7 @@ def paper():
     return Reproduction()
 
 
+@pytest.mark.slow
 def test_the_cohort_reproduces_and_the_numbers_of_subgroups_do_not(paper):
     table = paper.table
     assert (set(table.loc["Patients"]), set(table.loc["Visits"])) == ({"62"}, {"687"})
@@ -28,6 +27,7 @@ def test_the_cohort_reproduces_and_the_numbers_of_subgroups_do_not(paper):
         assert table.loc["Distinct subgroups", name] == "none"
 
 
+@pytest.mark.slow
 def test_only_the_initial_fit_gives_the_coefficients(paper):
     values = paper.table.loc[["Intercept", "Female", "Drug", "Older"]].astype(float)
     assert values.pop("published").tolist() == [0.833, -0.662, 0.18, -0.177]
@@ -36,6 +36,7 @@ def test_only_the_initial_fit_gives_the_coefficients(paper):
     assert gaps.min() > 0.1
 
 
+@pytest.mark.slow
 def test_the_backfit_is_labelled_as_published_and_finds_the_fast_risers(paper):
     found, published = (
         paper.fits["backfit"].memberships["s(time)"],
@@ -45,6 +46,7 @@ def test_the_backfit_is_labelled_as_published_and_finds_the_fast_risers(paper):
     assert paper.table.loc["Same subgroup", "backfit"] == f"{found.eq(published).mean():.0%}"
 
 
+@pytest.mark.slow
 def test_table_4_differs_in_one_cell(paper):
     cells = paper.comparison().stack().unstack(1)
     differ = cells[cells["published"] != cells["samem"]]
@@ -56,12 +58,14 @@ def test_table_4_differs_in_one_cell(paper):
         paper.comparison("free")
 
 
+@pytest.mark.slow
 def test_only_the_curves_on_time_lie_inside_the_bands(paper):
     shares = paper.table["fixed"].filter(like="In band").str.rstrip("%").astype(int)
     assert shares.pop("In band: time") >= 95
     assert shares.max() < 60
 
 
+@pytest.mark.slow
 def test_figure_1_pairs_each_curve_with_the_published_one(paper):
     for ax, name in zip(paper.plot_curves(fig=Figure()).axes, ["fixed", "backfit"], strict=True):
         for g, solid, dashed in zip([1, 2, 3], ax.lines[::2], ax.lines[1::2], strict=True):
@@ -71,6 +75,7 @@ def test_figure_1_pairs_each_curve_with_the_published_one(paper):
             np.testing.assert_allclose(dashed.get_ydata(), theirs["fit"][theirs["subgroup"] == g])
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_table_and_writes_the_report(paper, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr("samem.paper.Reproduction", lambda: paper)
     command.main(["--paper", "--report", str(path := tmp_path / "paper.html")])
@@ -78,12 +83,11 @@ def test_the_command_prints_the_table_and_writes_the_report(paper, monkeypatch, 
     page = path.read_text()
     assert (page.count("<table"), page.count("data:image/png"), "&lt;2e-16" in page) == (2, 3, True)
 
-    def fill_the_disk(self, text, encoding):
-        self.write_bytes(b"half")
+    def fill_the_disk(descriptor):
         raise OSError("No space left")
 
     monkeypatch.setattr(paper, "as_html", lambda: "new")
-    monkeypatch.setattr(Path, "write_text", fill_the_disk)
+    monkeypatch.setattr("os.fsync", fill_the_disk)
     with pytest.raises(SystemExit):
         command.main(["--paper", "--report", str(path)])
     assert capsys.readouterr().err == "Cannot write the report: No space left\n"

@@ -3,6 +3,7 @@
 import inspect
 import json
 import pickle
+from itertools import product
 
 import joblib
 import numpy as np
@@ -31,8 +32,15 @@ SIGNATURES = {
 }
 
 
-@EACH_FIT
-@pytest.mark.parametrize("way", OPENERS)
+def each_way():
+    """A plain pickle holds no verdict, so its summary takes seconds. Two stand for the rest."""
+    for kept, way in product(KEPT, OPENERS):
+        is_slow = way in ("pickle", "joblib") and kept.stem not in ("strict", "ordinal")
+        name = f"{way}-{kept.parent.name}-{kept.stem}"
+        yield pytest.param(kept, way, id=name, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize(("kept", "way"), list(each_way()))
 def test_results_open_with_the_same_answers(kept, way):
     loaded, expected = OPENERS[way](kept.with_suffix(f".{way}")), json.loads(kept.read_text())
     for name, values in figures(loaded).items():

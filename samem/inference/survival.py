@@ -206,6 +206,19 @@ def _by_batch(cohort: Cohort, fit: Fit) -> Iterator[tuple[Any, ...]]:
         yield batch, likelihood.labels[position], hazard.follow(likelihood, batch), part.posterior
 
 
+def _risks_by_label(cohort: Cohort, fit: Fit, horizon: float) -> np.ndarray:
+    """Average each label's risks so long after a subject's exit, which takes only one E step."""
+    hazard: Any = cohort.columns.hazard
+    coefficients, found = hazard.coefficients(fit.parameters), []
+    for _, labels, follow, posterior in _by_batch(cohort, fit):
+        steps = follow.timeline.times[1] + np.linspace(0, horizon, _STEPS + 1)[:, None]
+        masses = np.diff(_integrals(hazard, Timeline(steps, hazard.knots), coefficients), axis=1)
+        risks = np.exp([hazard.log_risks(labels, follow, values) for values in coefficients])
+        by_label = [_incidence(masses * risk[:, None])[:, -1] for risk in risks.swapaxes(0, 1)]
+        found.append(np.einsum("lcn,ln->cn", by_label, posterior))
+    return cohort.in_design_order(join(found))
+
+
 def risks_within(
     cohort: Cohort,
     fit: Fit,
@@ -215,22 +228,31 @@ def risks_within(
 ) -> np.ndarray:
     """Return the risks of each cause, (causes, n), within ``horizon`` of each subject's ``start``.
 
-    They are the shares of the likelihood of its visits and each fate: an event at one of the
-    period's nodes, or none by its end. ``ending`` gives the design with other exits.
+    Where the hazard follows the subject's curve, they are the shares of the likelihood of its
+    visits and each fate: an event at one of the period's nodes, or none by its end. ``ending``
+    gives the design with other exits.
     """
     hazard: Any = cohort.columns.hazard
-    times, weights = time_nodes(start, start + horizon)
 
-    def loglike(design: Design, cause: int) -> np.ndarray:
+    def fated(design: Design, cause: int) -> Cohort:
         events = np.array(design.events)
         events[:, CAUSE] = cause
         other = Cohort(
             replace(design, events=events), cohort.columns, cohort.known, cohort.subjects
         )
         other.cache = cohort.cache  # the visits' cross-products are the same
+        return other
+
+    def loglike(design: Design, cause: int) -> np.ndarray:
+        other = fated(design, cause)
         state = likelihood_of(other, fit.structure, fit.parameters)(fit.parameters)
         return other.in_design_order(state.joined("loglike"))
 
+    if not hazard.associations:
+        alive = fated(ending(start), 0)
+        alive.cache = {}  # the E step that it keeps is of these exits alone
+        return _risks_by_label(alive, fit, horizon)
+    times, weights = time_nodes(start, start + horizon)
     causes = range(1, len(hazard.start) + 1)
     logs = [[loglike(design, k) for k in causes] for design in map(ending, times.T[:-1])]
     by_cause = logsumexp(logs, axis=0, b=weights.T[:, None])

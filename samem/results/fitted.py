@@ -250,11 +250,11 @@ class FittedModel:
     @property
     def llf(self) -> float:
         """The log-likelihood of the response in its own units."""
-        return self.estimate.fit.llf + self.estimate.log_jacobian
+        return float(self.estimate.fit.llf + self.estimate.log_jacobian)
 
     def criterion(self, name: str) -> float:
         """Return "aic", "bic" or "icl" for the response in its own units."""
-        return self.estimate.fit.score(name) - 2 * self.estimate.log_jacobian
+        return float(self.estimate.fit.score(name) - 2 * self.estimate.log_jacobian)
 
     @property
     def converged(self) -> bool:

@@ -62,6 +62,7 @@ def test_only_the_treated_are_classified_on_their_response(responders):
     "terms",
     ["s(time, df=4) + s(time, by=arm, df=4)", "s(time, z, df=3, penalty='auto')", "varying(time)"],
 )
+@pytest.mark.slow
 def test_each_kind_of_term_is_predicted_saved_and_reported(terms, tmp_path):
     data = trial(faster=1.5)
     data["z"] = np.random.default_rng(1).random(len(data))

@@ -57,6 +57,7 @@ def test_the_likelihood_never_falls_on_an_unfinished_path(monkeypatch):
     assert res.bic_path.groupby("term")["llf"].diff().min() == 0
 
 
+@pytest.mark.slow
 def test_a_full_path_finishes_every_row_of_a_sampled_cohort():
     data = two_slopes(cohort_module.SAMPLE_SIZE + 1, 0, slope=6, visits=3)
     options = {"n_starts": 1, "min_size": 1}
@@ -82,6 +83,7 @@ def test_the_choice_follows_a_better_row(monkeypatch, two):
     assert res.memberships.equals(two.memberships)
 
 
+@pytest.mark.slow
 def test_the_recommended_path_is_the_one_that_the_verdict_rests_on(continuum):
     best, evidence = continuum.recommended, continuum.evidence.iloc[0]
     path = best.bic_path.set_index("n_subgroups")

@@ -29,6 +29,7 @@ def test_five_unequal_subgroups_are_found_and_numbered_by_size():
     assert (res.memberships == truth).to_numpy().mean() >= 0.99
 
 
+@pytest.mark.slow
 def test_many_terms_are_searched_without_enumerating_their_labels():
     data, truth = small_cohort(n=120, noise=0.3, terms=9, visits=(20, 25))
     formula = "y ~ u + " + " + ".join(truth.columns) + " + (1|id)"
@@ -49,6 +50,7 @@ def test_the_selected_row_is_the_minimum_of_each_path(criterion):
 
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+@pytest.mark.slow
 def test_a_lead_that_chance_can_give_is_passed_over_and_reported():
     """Splitting one population by a little can win on BIC when there are few subjects."""
     leads = 0
@@ -171,6 +173,7 @@ def test_a_rare_subgroup_of_a_large_cohort_is_found():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_small_fourth_subgroup_is_found(seed):
     rng = np.random.default_rng(seed)
     labels = cohorts.partition(rng, 400, [0.55, 0.25, 0.15, 0.05])

@@ -21,6 +21,7 @@ def test_automatic_smoothness_beats_both_unpenalised_fits():
 
 
 @pytest.mark.parametrize("method", ["em", "backfit"])
+@pytest.mark.slow
 def test_each_subgroup_gets_its_own_smoothness_and_the_criteria_count_it(method):
     data, truth = small_cohort(n=100, noise=0.3, terms=1, visits=(8, 12))
     data["y"] += truth["s(x1)"][data["id"]].to_numpy() * np.sin(12 * data["x1"])

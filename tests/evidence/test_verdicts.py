@@ -41,12 +41,14 @@ def test_a_strict_fit_has_the_verdict_of_its_summary():
     assert "(continuum)" in str(res.summary())
 
 
+@pytest.mark.slow
 def test_gross_errors_are_not_distinct():
     data, formula = populations.one_population("gross errors", 150, seed=0)
     row = fitted(formula, data, 3).evidence.loc["s(x)"]
     assert (row["n_distinct"], row["best_rival"]) == (1, "outliers")
 
 
+@pytest.mark.slow
 def test_a_curved_continuum_is_not_taken_for_subgroups():
     data, formula = populations.one_population("a bend at a random time", 200, seed=0)
     row = fitted(formula, data, None).evidence.loc["s(x)"]
@@ -55,6 +57,7 @@ def test_a_curved_continuum_is_not_taken_for_subgroups():
 
 
 @pytest.mark.parametrize(("df", "swing", "truth"), [(4, 0, 1), (6, 3, 2)])
+@pytest.mark.slow
 def test_subgroups_that_patch_a_very_stiff_curve_do_not_count(df, swing, truth):
     data, formula = populations.one_population("a sharp curve seen in windows", 200, seed=0)
     data["y"] += np.where(data["id"] % 2, swing, -swing) * np.sin(8 * data["x"])
@@ -68,6 +71,7 @@ def test_slopes_on_one_covariate_buy_nothing_on_another():
     assert res.evidence["verdict"].tolist() == ["continuum"]
 
 
+@pytest.mark.slow
 def test_true_subgroups_survive_when_another_term_is_wrongly_pooled():
     data, _ = samem.datasets.simulate(3, 120, 0)
     res = fitted("y ~ u + s(x1) + s(x2) + s(x3, subgroups=2) + (1|id)", data, 1)
@@ -90,6 +94,7 @@ def test_a_small_subgroup_beside_a_large_one_does_not_hide_a_wide_gap(seed):
 
 
 @pytest.mark.parametrize("added", ["random slopes", "AR(1) errors"])
+@pytest.mark.slow
 def test_strict_keeps_only_the_true_subgroups(added):
     data, formula, truth = populations.with_subgroups("Case III", added, 150, seed=0)
     model = samem.from_formula(formula, data)
@@ -151,6 +156,7 @@ def test_classification_quality_follows_from_the_posteriors():
     )
 
 
+@pytest.mark.slow
 def test_one_doubtful_pair_does_not_sink_the_clear_ones():
     rng = np.random.default_rng(0)
     data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 150, [0.5, 0.3, 0.2])])

@@ -131,6 +131,7 @@ def test_a_risk_comes_from_the_visits_so_far(fitted):
     assert res.classify(history).equals(res.classify(unknown))
 
 
+@pytest.mark.slow
 def test_the_event_is_saved_relabelled_and_reported(fitted, tmp_path):
     data, res, *_ = fitted
     res.save(tmp_path / "fit", remove_data=True)
@@ -151,6 +152,7 @@ def test_the_event_is_saved_relabelled_and_reported(fitted, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
+@pytest.mark.slow
 def test_a_hazard_that_follows_the_random_effects_is_caught_and_invents_nothing():
     data = joint.dropout(600, 0, gap=0, ratio=0, slopes=0.2, frailty=1.5)
     res = samem.from_formula("y ~ s(time, df=3) + (1 + time|id)", data, event=joint.EVENT).fit()

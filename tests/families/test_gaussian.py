@@ -119,6 +119,7 @@ def test_forecasts_continue_in_a_line_with_widening_intervals():
 
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+@pytest.mark.slow
 def test_the_call_in_the_summary_fits_the_strict_model_directly():
     data = samem.datasets.load_pbc("paper")
     strict = samem.from_formula("log(bili) ~ gender + s(time) + (1|id)", data).fit(

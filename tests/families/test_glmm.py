@@ -151,6 +151,7 @@ def test_results_are_saved_and_reported(counts, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
 @pytest.mark.parametrize("truth", ["negbin", "zip"])
+@pytest.mark.slow
 def test_a_poisson_fit_does_not_take_extra_variation_for_subgroups(truth):
     data, _ = discrete.cohort(truth, 150, 0, gap=0)
     strict = samem.from_formula(FORMULA, data, family="poisson").fit(criterion="strict")
@@ -158,6 +159,7 @@ def test_a_poisson_fit_does_not_take_extra_variation_for_subgroups(truth):
     assert f"family='{truth}'" in str(strict.summary())
 
 
+@pytest.mark.slow
 def test_a_subgroup_of_zeros_has_a_finite_curve_and_a_note():
     data, _ = discrete.cohort("poisson", 90, 0, gap=0)
     data["y"] = (data["y"] + 1) * (data["id"] >= 30)

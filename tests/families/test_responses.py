@@ -83,6 +83,7 @@ def test_one_response_informs_the_forecast_of_another():
     assert width == pytest.approx(np.sqrt(other - cross * gain.sum() + second), rel=0.01)
 
 
+@pytest.mark.slow
 def test_results_keep_the_callers_rows_and_are_saved_and_reported(res, tmp_path):
     assert_allclose(res.resid + res.fittedvalues, DATA[["y1", "y2"]].dropna(how="all"))
     res.save(tmp_path / "fit", remove_data=True)
@@ -139,6 +140,7 @@ def test_a_responses_units_change_only_its_own_coefficients(log_unit, shift):
     assert first.llf - second.llf == pytest.approx(DATA["y2"].count() * log_unit, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_variance_that_passes_near_zero_does_not_stay_there():
     formulas = [f"{y} ~ s(time, df=4, partition='p') + (1|id)" for y in ("log(bili)", "albumin")]
     res = samem.from_formula(formulas, samem.datasets.load_pbc()).fit(n_subgroups=2).recommended

@@ -74,6 +74,7 @@ def test_proportions_are_those_of_a_plain_em_on_the_likelihoods():
     np.testing.assert_allclose(found, y @ updated / updated.sum(axis=0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_overlapping_subgroups_leave_no_bias_and_honest_errors():
     rng = np.random.default_rng(0)
     true_means, rows = np.array([0.0, 2.0, 0.0]), []

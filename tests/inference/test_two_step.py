@@ -22,6 +22,7 @@ def test_the_number_of_visits_does_not_seem_to_differ_by_subgroup():
     assert_allclose(row[["mean_1", "mean_2"]], 4, atol=0.25)
 
 
+@pytest.mark.slow
 def test_errors_allow_for_the_fitted_mixture_and_the_centring():
     of_curve, of_mean = [], []
     for seed in range(50):

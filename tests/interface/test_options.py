@@ -87,6 +87,7 @@ def run(data, *options):
 @pytest.mark.parametrize(
     ("row", "column"), [(row, column) for row in TABLE.index for column in TABLE if row != column]
 )
+@pytest.mark.slow
 def test_a_pair_works_or_is_refused_with_a_reason(data, row, column):
     if TABLE.loc[row, column] == "no":
         kind = FormulaError if row == "surfaces" else OptionError

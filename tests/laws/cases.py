@@ -12,18 +12,22 @@ SAME_MAXIMUM = 1e-3
 ROUNDING = 1e-6
 
 
-#: The verdict takes seconds where the likelihood is an integral, so two such entries stand for all.
-QUICK_VERDICTS = [name for name, entry in ENTRIES.items() if entry.is_gaussian and not entry.warns]
-QUICK_VERDICTS += ["poisson-exposure-event", "unwritten-zeros"]
+#: A verdict takes seconds, so these entries stand for all unless the slow tests are asked for.
+QUICK_VERDICTS = ["everyday", "strict-weights", "by-subset", "cluster-membership-event"]
+QUICK_VERDICTS += ["responses-weights", "continuum-dates", "unwritten-scale", "unwritten-zeros"]
+SLOW_FITS = ["value-causes-entry", "floor-search", "select-icl"]
 
 
 def entries(where=lambda entry: True, quick=None):
     """Parametrise a law by the entries that it applies to. Those not in ``quick`` are slow."""
-    assert set(quick or ()) <= set(ENTRIES)
+    quick = [name for name in ENTRIES if name not in SLOW_FITS] if quick is None else quick
+    assert set(quick) <= set(ENTRIES)
     cases = []
     for name, entry in ENTRIES.items():
-        marks = [pytest.mark.slow] * (quick is not None and name not in quick)
+        marks = [pytest.mark.slow] * (name not in quick)
         marks += [pytest.mark.filterwarnings(f"ignore:{entry.warns}")] * bool(entry.warns)
+        # A few outer quantiles, and a censored mean, truly leave the range of so small a cohort.
+        marks += [pytest.mark.filterwarnings("ignore:.* leaves the range of the observed")]
         cases += [pytest.param(name, marks=marks)] * bool(where(entry))
     return pytest.mark.parametrize("name", cases)
 

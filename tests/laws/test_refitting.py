@@ -24,7 +24,7 @@ def run(code, entry, data):
     return scope["res"]
 
 
-@entries(quick=["everyday", "by-subset", "select-icl", "curves-known-labels", "responses-weights"])
+@entries(quick=["everyday", "by-subset", "responses-weights"])
 def test_the_reports_call_repeats_the_fit(name, tmp_path, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)  # most of a report's time
     entry, res, data = awkward_entry(ENTRIES[name]), awkward_fit(name), awkward_cohort()

@@ -56,7 +56,7 @@ def test_the_summaries_keep_labels_as_text(name):
     assert_latex_is_inert(brief.as_latex())
 
 
-@entries(quick=["causes-entry-weights"])
+@entries(quick=["cluster-membership-event"])
 def test_the_report_keeps_labels_as_text(name, tmp_path):
     res = labelled(name)
     res.report(tmp_path / "fit.html")
@@ -88,7 +88,7 @@ def plots(name, res):
             yield res.plot_survival, (partition,), labels_of(res)
 
 
-@entries(quick=["responses-shared-event", "unwritten-zeros"])
+@entries(quick=["responses-weights", "unwritten-zeros"])
 def test_the_plots_keep_labels_as_text(name):
     for plot, arguments, labels in plots(name, labelled(name)):
         figure = plot(*arguments, fig=Figure())

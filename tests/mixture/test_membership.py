@@ -81,6 +81,7 @@ def test_integer_weights_repeat_subjects(options):
 
 
 @pytest.mark.parametrize("method", ["em", "backfit"])
+@pytest.mark.slow
 def test_the_scale_of_the_weights_changes_nothing(clear, method):
     data = clear[0].assign(w=np.exp(clear[0]["age"] / 3), big=lambda rows: rows["w"] * 1e6)
     small, big = (

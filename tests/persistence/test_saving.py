@@ -42,6 +42,7 @@ def saved(res, **options):
         lambda res: samem.load(io.BytesIO(saved(res))),
     ],
 )
+@pytest.mark.slow
 def test_copies_are_whole(res, copied):
     other = copied(res)
     assert str(other.summary()) == str(res.summary())

@@ -87,6 +87,7 @@ def test_a_bad_path_is_refused(plain, tmp_path, capsys):
     assert "is a folder" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_summary_and_writes_the_report(monkeypatch, tmp_path, capsys):
     fit = samem.SAMEM.fit
     # A narrower search keeps the test quick.

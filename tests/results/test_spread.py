@@ -9,6 +9,7 @@ from tests.benchmarks import populations
 
 
 @pytest.mark.filterwarnings("ignore::samem.exceptions.SubgroupWarning")
+@pytest.mark.slow
 def test_a_continuum_is_described_by_its_axes():
     data, formula = populations.one_population("nothing awkward", 200, seed=0)
     slopes = np.random.default_rng(1).normal(0, 3, 200)

@@ -7,6 +7,7 @@ from samem.exceptions import FormulaError
 from tests.benchmarks.selection import FORMS, candidates
 
 
+@pytest.mark.slow
 def test_selection_finds_each_terms_form():
     formula, data = candidates(300, 12, 0.0, seed=0)
     res = samem.from_formula(formula, data).fit(select=True)

@@ -21,6 +21,7 @@ def test_results_do_not_depend_on_n_jobs():
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask's own, about ports and shutting down
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results():
     distributed = pytest.importorskip("distributed")
     options = {
