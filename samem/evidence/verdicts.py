@@ -175,7 +175,7 @@ def placed(refitter: Refitter, model: Model, partition: int) -> Placement:
 
 def _with_kinds(model: Model, partition: int, labels: np.ndarray) -> Model:
     """Refit from the kinds, unless there is only one, or they are the subgroups already."""
-    if (size := labels.max() + 1) == 1:
+    if (size := int(labels.max()) + 1) == 1:
         return model
     cohort, fit = model.cohort, model.fit
     members = np.eye(size)[labels] * cohort.informed[partition][:, None]

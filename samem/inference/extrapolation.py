@@ -32,6 +32,16 @@ class Continuation:
     is_thin: np.ndarray
 
 
+def _is_outside(x: np.ndarray, reach: np.ndarray, width: float) -> np.ndarray:
+    return (x < reach[0] - _MARGIN * width) | (x > reach[1] + _MARGIN * width)
+
+
+def is_well_seen(estimate: Estimate, term: int, subgroup: int, x: np.ndarray) -> np.ndarray:
+    """Say where several of a subgroup's members were seen, so that its curve can be quoted."""
+    basis = estimate.columns.blocks[term].basis
+    return ~_is_outside(x, estimate.cores[term][subgroup], basis.upper - basis.lower)
+
+
 def continuation(
     estimate: Estimate, term: int, subgroup: int, x: np.ndarray, seen: np.ndarray | None = None
 ) -> Continuation:
@@ -43,7 +53,7 @@ def continuation(
     basis, reach = estimate.columns.blocks[term].basis, estimate.ranges[term][subgroup]
     ends, width = np.array([basis.lower, basis.upper]), basis.upper - basis.lower
     core = reach if seen is None else estimate.cores[term][subgroup]
-    is_thin = (x < core[0] - _MARGIN * width) | (x > core[1] + _MARGIN * width)
+    is_thin = _is_outside(x, core, width)
     reach = np.where(np.abs(reach - ends) > _MARGIN * width, reach, ends)
     low, high = np.where(np.abs(core - ends) > _THIN * width, core, reach)
     if seen is not None:

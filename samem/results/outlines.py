@@ -12,7 +12,7 @@ import pandas as pd
 
 from samem.exceptions import SAMEMError
 from samem.formula.transforms import inverse_of
-from samem.inference.extrapolation import continuation
+from samem.inference.extrapolation import is_well_seen
 from samem.inference.standardisation import GRADIENT
 from samem.inference.wald import difference_limits
 from samem.results.curves import curves
@@ -116,7 +116,7 @@ def outline(fitted: FittedModel, term: int, alpha: float) -> Iterator[Outline]:
         with quietly():  # values past a follow-up are left out below
             effects = curves(fitted, term, paths.smooth.from_numbers(x), alpha)
     for g, label in enumerate(fitted.names.labels_of(term)):
-        is_seen = ~continuation(fitted.estimate, term, g, x).is_thin
+        is_seen = is_well_seen(fitted.estimate, term, g, x)
         if averages is None:
             own = effects[effects["subgroup"] == label]
             for k, name in enumerate(paths.smooth.by_names):
