@@ -9,9 +9,11 @@ import numpy as np
 from samem.estimation.em import Effort, resume
 from samem.estimation.paths import finish_paths
 from samem.estimation.plan import Plan
+from samem.estimation.residuals import PartialResiduals
 from samem.estimation.sampling import extend_to_cohort
 from samem.estimation.search import Searcher, SearchResult, search
 from samem.estimation.starts import SAME_FIT
+from samem.evidence.thresholds import SAME_LABELS
 from samem.evidence.verdicts import Examination, Verdict, examine, on_scale
 from samem.families.cohort import Cohort
 from samem.selection.covariance import Moves, pooled, select_covariance, select_scale
@@ -53,6 +55,18 @@ def recommend(
     return examination, cohort, written, (note("untested", cause=cause),)
 
 
+def _keeps_labels(model: Model, other: Model) -> bool:
+    """Say whether a refit has the same subgroups. Any others were not shown to be distinct."""
+    if other is model or max(model.fit.sizes, default=1) == 1:
+        return True
+    ours, theirs = (PartialResiduals(each.cohort, each.fit) for each in (model, other))
+    return all(
+        np.mean(ours.posterior(j).argmax(axis=0) == theirs.posterior(j).argmax(axis=0))
+        > SAME_LABELS
+        for j in range(len(model.fit.sizes))
+    )
+
+
 def keep_distinct(
     cohort: Cohort, written: SearchResult, examination: Examination, plan: Plan
 ) -> tuple[Examination, Cohort, SearchResult]:
@@ -81,7 +95,8 @@ def keep_distinct(
     held = plan.holding(tuple(sizes))
     if model.fit.sizes != tuple(sizes):
         model = replace(model, fit=search(model.cohort, model.fit, held).fit)
-    model = select_scale(refitter, model, plan.tick)
+    rescaled = select_scale(refitter, model, plan.tick)
+    model = rescaled if _keeps_labels(model, rescaled) else model
     # The variation was settled for the examined subgroups, and was never cut back after them.
     adding = [] if model is first else [Moves.add]
     model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)

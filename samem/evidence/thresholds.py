@@ -38,5 +38,7 @@ HOPELESS = 0.2
 FOLDS, FOLDS_TIMES_SUBJECTS = (3, 20), 2000
 #: A ratio so large that the fewest folds will confirm it.
 PLAIN = 50.0
+#: Two fits that give this share of the subjects the same labels have the same subgroups.
+SAME_LABELS = 0.95
 #: The power that `detectable` asks for, and the distance beyond which it gives up.
 POWER, FARTHEST = 0.8, 40.0

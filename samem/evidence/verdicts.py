@@ -15,13 +15,12 @@ from samem.estimation.search import SearchResult
 from samem.estimation.starts import from_labels
 from samem.evidence.projection import Placement, uncorrelated
 from samem.evidence.separation import Kinds, find_kinds
-from samem.evidence.thresholds import LEAST_DF, MOST_SUBJECTS
+from samem.evidence.thresholds import LEAST_DF, MOST_SUBJECTS, SAME_LABELS
 from samem.families.cohort import Cohort
 from samem.selection.refitting import Model, Refitter, Variation
 from samem.selection.rivals import MOST_SUBGROUPS, Choice, choose, of_one_shape
 
 RIVALS = ("continuum", "outliers", "level")
-_SAME_LABELS = 0.95  # a fit whose subgroups agree so well with the kinds already has them
 
 
 @dataclass(frozen=True)
@@ -180,7 +179,7 @@ def _with_kinds(model: Model, partition: int, labels: np.ndarray) -> Model:
     cohort, fit = model.cohort, model.fit
     members = np.eye(size)[labels] * cohort.informed[partition][:, None]
     table = PartialResiduals(cohort, fit).posterior(partition) @ members
-    is_match = table > _SAME_LABELS * members.sum(axis=0)
+    is_match = table > SAME_LABELS * members.sum(axis=0)
     if len(table) == size and (is_match.sum(axis=1) == 1).all():
         return model
     start, structure = from_labels(cohort, fit, partition, labels), fit.structure

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,6 +34,17 @@ def test_two_far_levels_are_distinct_on_one_term_only():
     data, _ = populations.one_population("two levels", 100, seed=0)
     res = samem.from_formula("y ~ s(x) + s(w) + (1|id)", data).fit(criterion="strict")
     assert sorted(res.evidence["n_distinct"]) == sorted(res.n_subgroups) == [1, 2]
+    assert "np." not in str(res.summary())
+
+
+def test_a_scale_that_moves_the_subgroups_is_not_taken(monkeypatch):
+    def swapped(refitter, model, tick):
+        return replace(model, fit=model.fit.reordered(0, np.array([1, 0])), variation=None)
+
+    monkeypatch.setattr("samem.evidence.recommended.select_scale", swapped)
+    data = populations.two_slopes(80, 0, slope=6)
+    res = samem.from_formula("y ~ s(t, df=4) + (1|id)", data).fit(max_subgroups=3)
+    assert res.recommended.memberships.equals(res.memberships)
 
 
 def test_a_strict_fit_has_the_verdict_of_its_summary():
