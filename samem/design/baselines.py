@@ -95,9 +95,6 @@ class Baselines:
             )
             variables, design = variables | more, replace(design, events=events)
             _check_arms(blueprint, design, events[:, COVARIATES])
-        if self.cluster is not None:
-            clusters = read_clusters(self.cluster, panel, blueprint, design)
-            design = replace(design, clusters=clusters)
         blueprint = replace(
             blueprint,
             cluster=self.cluster,
@@ -105,8 +102,12 @@ class Baselines:
             membership=by_partition,
             variables=variables | blueprint.variables,
             event=spec,
-            notes=tuple(dict.fromkeys([*blueprint.notes, *panel.rows.notes.texts])),
         )
+        if self.cluster is not None:
+            clusters = read_clusters(self.cluster, panel, blueprint, design)
+            design = replace(design, clusters=clusters)
+        notes = tuple(dict.fromkeys([*blueprint.notes, *panel.rows.notes.texts]))
+        blueprint = replace(blueprint, notes=notes)
         if self.event is not None and self.event.calls:
             blueprint = following(blueprint, design, self.event.calls)
         return blueprint, design

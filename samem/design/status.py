@@ -25,6 +25,7 @@ _DEAD = "dead|deaths?|died|deceased|expired"
 _ILL = r"events?|relapse\w*|recurr\w*|progress\w*|failed|diseased?"
 _NOT = "(no|not|non|un|without) ?"
 _LIKELY = r"(alive|no|normal|healthy|control|free)\b|.* free$"
+_LEFT = r"\b(lost|ltfu?|withdr\w+|complete[dr]?|end of|study end|emigrat\w+|moved)\b"
 _FILLERS = frozenset(["is", "was", "has", "still", "flag", "ind", "indicator"])
 _NON_ANSWER = re.compile(
     r"(don t|do not|doesn t) know.*|dk|(un|not )known|missing.*|refus(ed|al).*|no (answer|response "
@@ -59,6 +60,13 @@ def _seems_uneventful(label: Hashable) -> bool:
     return bool(begins) and not _happened(label)
 
 
+def _may_be_censoring(label: Hashable) -> bool:
+    """Leaving a study is usually censoring, but it may be the very event that is modelled."""
+    return _seems_uneventful(label) or bool(
+        re.search(_LEFT, _words(label)) and not _happened(label)
+    )
+
+
 def _names_survivors(column: Hashable) -> bool:
     """Say whether a column's name, such as ``alive_at_end``, is that of those without an event."""
     happened = _happened(column)
@@ -88,7 +96,7 @@ def censoring(
     if not (is_text and found):
         _question_first(labels, found, name, is_text, notes)
         found = [labels[0]]
-    elif doubted := [label for label in labels if label not in found and _seems_uneventful(label)]:
+    elif doubted := [label for label in labels if label not in found and _may_be_censoring(label)]:
         notes.add(
             f"In {name}, {listing(found)} was taken for censoring, and {listing(doubted)} for an "
             f"event. If that is censoring too, replace it with {found[0]!r}."
@@ -140,7 +148,7 @@ def no_then_yes(
     if is_text and re.fullmatch(_NO, _words(second)) and _happened(first) is not False:
         return second, first
     found, is_denial = _without_event(labels), re.match(r"no[nt]\b", _words(second))
-    is_unchosen = (is_text or not expression.labels) and _is_alphabetical(labels)
+    is_unchosen = is_text or (not expression.labels and _is_alphabetical(labels))
     is_doubtful = not _happened(second) and (is_denial or (is_unchosen and found != [first]))
     if found == [second] or is_doubtful:
         notes.add(

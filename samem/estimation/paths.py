@@ -20,7 +20,7 @@ FINISHED_UP_TO = 1000  # subjects; a larger cohort's rows are finished only on r
 _NEAR_ENOUGH = 2.0  # points of the criterion by which a finished row may miss a fit at its number
 #: With more searched partitions than this, a whole fit for each row would cost too much.
 _MOST_AFRESH = 3
-_ROW_STARTS = 10
+ROW_STARTS = 10
 
 Sizes = tuple[int, ...]
 Afresh = Callable[[Sizes], SearchResult] | None
@@ -126,7 +126,7 @@ class _Rows:
             plan = replace(self.plan.holding(sizes), is_rough=True)
             searcher = Searcher(self.cohort, start, plan)
             searcher.converge()
-            self.starts[sizes] = tuple(searcher.restart(_ROW_STARTS))
+            self.starts[sizes] = tuple(searcher.restart(ROW_STARTS))
             fit = searcher.fit
         else:
             return

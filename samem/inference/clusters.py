@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from samem.design.arrays import Design
+from samem.design.clusters import by_subject
 from samem.inference.information import Curvature
 
 _LARGEST = 50  # clusters whose own information is computed; any others are each under 2%
@@ -40,7 +41,10 @@ def reference_df(design: Design, clusters: np.ndarray) -> float:
     Bell and McCaffrey's degrees of freedom in the weighted regression of the clusters' means.
     """
     weights = np.ones(len(clusters)) if design.weights is None else design.weights
-    values = np.add.reduceat(design.linear, design.starts[:-1]) / design.visits[:, None]
+    return min(_fewest_df(values, weights, clusters) for values in by_subject(design))
+
+
+def _fewest_df(values: np.ndarray, weights: np.ndarray, clusters: np.ndarray) -> float:
     values = values[:, np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0)]
     values = values - np.average(values, 0, weights)
     roots = np.sqrt(cluster_sums(weights, clusters))[:, None]
@@ -48,7 +52,7 @@ def reference_df(design: Design, clusters: np.ndarray) -> float:
     means = means / np.sqrt(weights @ values**2)
     predictors = means[:, (means**2).sum(axis=0) > _BY_CLUSTER]
     axes = orth(np.hstack([roots / np.linalg.norm(roots), predictors]))
-    leverages, fewest = (axes**2).sum(axis=1), effective_clusters(clusters, design.weights) - 1
+    leverages, fewest = (axes**2).sum(axis=1), effective_clusters(clusters, weights) - 1
     for contrast in np.linalg.pinv(predictors) if predictors.size else ():
         # Where one cluster decides, the model's own error stands in, and needs no t.
         if contrast**2 @ (leverages > MOST_LEVERAGE) < contrast @ contrast / 2:

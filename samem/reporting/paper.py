@@ -58,7 +58,7 @@ def _cohort(model: FittedModel) -> str:
     text = f"We analysed {rows} of {count(tally.n_subjects, 'subject')}"
     text += f" (median {tally.visits[1]:,.10g} visits)"
     text += f" in {tally.n_clusters:,} clusters" * bool(tally.n_clusters)
-    leave = " Curves are estimated as if no one had left."
+    leave = " Curves describe everyone, leavers included."
     leave *= bool(outlines(model)) and tally.visits[1] < 0.8 * tally.visits[2]
     if event is None:
         return f"{text}.{leave}"

@@ -24,7 +24,7 @@ from samem.results.trajectories import BEYOND, leaves_data
 from samem.support.parallel import one_blas_thread
 
 _PHRASES = {name: f"{name} in {{}}" for name in checking.HEAPS} | {
-    name: name.replace("change", "mean change of {}") for name in checking.CHANGES
+    name: name.replace("change", "mean absolute change of {}") for name in checking.CHANGES
 }
 _TITLES = (
     dict.fromkeys(checking.QUANTILES, "percentiles")

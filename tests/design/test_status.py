@@ -138,6 +138,7 @@ def test_a_flag_of_the_events_is_not(name):
         (["No evidence of disease", "Alive with disease", "Dead"], "was taken for censoring"),
         (["Alive without transplant", "Alive with transplant", "Dead"], "was taken for censoring"),
         (["Censored", "Alive at study end", "Dead"], "'Alive at study end' for an event"),
+        (["alive", "lost to follow-up", "dead"], "'lost to follow-up' for an event"),
     ],
 )
 def test_two_labels_that_may_mean_censoring_are_questioned(labels, words):
@@ -258,6 +259,12 @@ def test_a_response_that_only_the_alphabet_orders_is_questioned(yes, no, kind):
     values = pd.Series(np.where(DATA["y"] > 1, yes, no), DATA.index).astype(kind)
     with pytest.warns(DataWarning, match=f"probability that y is '{no}'"):
         binary(values)
+
+
+def test_signs_as_a_response_are_questioned():
+    with pytest.warns(DataWarning) as said:
+        binary(np.where(DATA["y"] > 1, "+", "-"))
+    assert any("probability that y is '-'" in str(warning.message) for warning in said)
 
 
 def test_a_response_whose_last_level_is_no_event_is_questioned():

@@ -39,6 +39,25 @@ def test_a_treatment_of_few_sites_has_welchs_degrees_of_freedom(treated):
     assert res.df_resid_inference == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    "options", [{"event": "Surv(followup, status) ~ arm"}, {"membership": "arm"}]
+)
+def test_so_has_one_in_the_hazard_or_in_the_membership(options):
+    data = joint.dropout(100, 0).assign(site=lambda d: d["id"] % 20)
+
+    def build(treated):
+        arm = 1 * (data["site"] < treated)
+        return samem.from_formula(
+            "y ~ s(time, df=2) + (1|id)", data.assign(arm=arm), cluster="site", **options
+        )
+
+    assert build(3).fit(n_subgroups=2, n_starts=1).df_resid_inference == pytest.approx(
+        2.76, abs=0.01
+    )
+    with pytest.warns(DataWarning, match="One site alone determines each of 'arm'"):
+        build(1)
+
+
 def test_every_interval_uses_the_same_t():
     res = samem.from_formula(
         LINE, trial((3, 9) * 6).assign(arm=lambda d: d["id"] % 2), cluster="site"
