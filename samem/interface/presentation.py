@@ -50,8 +50,7 @@ class Presentation(Subgroups, Displayed):
         Examples
         --------
         >>> print(res.summary())
-        What to report
-        ...
+        What to report ...
         """
         from samem.reporting.summary import summarise
 

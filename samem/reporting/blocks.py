@@ -154,7 +154,7 @@ class Passage:
 
     def as_text(self) -> str:
         """Return the passage in at most 80 columns."""
-        lines = [*wrap(self.title, WIDTH), "=" * WIDTH]
+        lines = _heading(self.title)
         for lead, *paragraphs in self.items:
             lines += wrap(lead, WIDTH, "  ") if lead else []
             for text in paragraphs:

@@ -11,6 +11,7 @@ from samem.formula.parser import parse
 from samem.reporting.markup import WIDTH, width
 from samem.results.fitted import FittedModel
 
+_COLUMN_ROLES = ("groups", "time", "offset", "exposure", "weights", "cluster", "lower", "upper")
 _INDENT = "    "
 
 
@@ -35,7 +36,9 @@ def grading_call(strict: FittedModel, grades: dict[int, int]) -> str:
     given = [name for name, own in zip(numbers, strict.settings.fixed_labels, strict=True) if own]
     labels = _Source(f"res.memberships[{given!r}]") if given else None
     arguments = _arguments({"n_subgroups": numbers, "memberships": labels})
-    return "\n".join(_closed("res.recommended.model.fit(", arguments))
+    start = "res.recommended.model.fit("
+    line = start + " ".join(map(str.strip, arguments)).removesuffix(",") + ")"
+    return line if width(line) <= WIDTH else "\n".join([start, *_packed(arguments), ")"])
 
 
 def _model_options(fitted: FittedModel) -> dict[str, Any]:
@@ -102,7 +105,7 @@ def _code(
     if any(fitted.settings.fixed_labels):
         fitting.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
     return "\n".join(
-        ["samem.from_formula(", *written, *_packed(lines), *_closed(").fit(", fitting)]
+        ["samem.from_formula(", *written, *_packed(lines), ").fit(", *_packed(fitting), ")"]
     )
 
 
@@ -118,26 +121,12 @@ def _packed(arguments: list[str]) -> list[str]:
     return lines
 
 
-def _closed(start: str, arguments: list[str]) -> list[str]:
-    line = start + " ".join(map(str.strip, arguments)).removesuffix(",") + ")"
-    return [line] if width(line) <= WIDTH and "#" not in line else [start, *_packed(arguments), ")"]
-
-
 def _as_given(role: str, value: Any, supplied: tuple[str, ...]) -> Any:
     """Write an option that was given as values as a variable, since the frame lacks its column."""
     if role == "limits" and value:
         ends = zip(("lower", "upper"), value, strict=True)
         return tuple(_as_given(end, limit, supplied) for end, limit in ends)
-    is_column = role in [
-        "groups",
-        "time",
-        "offset",
-        "exposure",
-        "weights",
-        "cluster",
-        "lower",
-        "upper",
-    ]
+    is_column = role in _COLUMN_ROLES
     return _Source(role) if is_column and value in supplied else value
 
 

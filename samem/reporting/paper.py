@@ -30,8 +30,8 @@ def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator
     if transform := model.family.transform:
         yield (
             f"We transformed {model.names.label(model.blueprint.response)} by an estimated "
-            f"{'power' if transform.kind == 'power' else 'monotone spline'} that keeps its "
-            "quartiles, so that coefficients are roughly the effects on a middling value."
+            f"{'power' if transform.kind == 'power' else 'spline'}; coefficients are "
+            "roughly the effects near its median."
         )
     tests, undivided = smooth_terms(model)["pvalue"].tolist(), []
     for j, size in enumerate(model.estimate.fit.sizes):
