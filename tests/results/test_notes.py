@@ -52,7 +52,7 @@ def test_a_note_names_a_subgroup_by_its_present_label():
 
 def test_released_files_keep_their_notes_word_for_word():
     seen = []
-    for path in sorted(FOLDER.glob("version*/*.bare")):
+    for path in sorted(FOLDER.glob("version[12]/*.bare")):  # later formats keep notes as data
         saved = list(files.read(path)["content"]["notes"])
         assert samem.load(path)._fitted.notes == saved
         seen += saved
