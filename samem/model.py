@@ -25,6 +25,7 @@ from samem.interface.keywords import FOREIGN
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
 from samem.persistence import files
 from samem.persistence import format as saving
+from samem.persistence.migrations import current_dataset
 from samem.results.fitted import FittedModel
 from samem.results.fitting import Request, fit_as_written
 from samem.results.recommended import fit_strictly
@@ -381,7 +382,8 @@ from_formula = SAMEM.from_formula
 
 
 def _unpickle(blueprint: Blueprint, dataset: dict[str, Any] | None, *options: Any) -> SAMEM:
-    return SAMEM(blueprint, None if dataset is None else Dataset.from_state(dataset), *options)
+    rows = None if dataset is None else Dataset.from_state(current_dataset(dataset))
+    return SAMEM(blueprint, rows, *options)
 
 
 def _keywords(function: Any) -> list[str]:

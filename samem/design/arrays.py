@@ -47,15 +47,11 @@ class Design:
     weights: np.ndarray | None
     membership: tuple[np.ndarray | None, ...]
     rows: np.ndarray
-    by: tuple[np.ndarray | None, ...] = ()
+    by: tuple[np.ndarray | None, ...]
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     events: np.ndarray | None = None
     clusters: np.ndarray | None = None
     course: tuple[Design, ...] = ()
-
-    def __post_init__(self) -> None:
-        if not self.by:
-            object.__setattr__(self, "by", (None,) * len(self.smooth))
 
     @classmethod
     def of(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,9 @@ class Blueprint:
     supplied: tuple[str, ...] = ()
     cluster: str | None = None
     members: tuple[Blueprint, ...] = field(default=(), repr=False)
+
+    #: Pickled models of every release call `from_state`, so persistence/ puts its migration here.
+    migrate: ClassVar[Callable[[State], State]] = dict
 
     @property
     def parts(self) -> tuple[Blueprint, ...]:
@@ -331,22 +334,23 @@ class Blueprint:
     @classmethod
     def from_state(cls, state: State, env: Namespace = None) -> Blueprint:
         """Reverse :meth:`to_state`; ``env`` supplies the caller's own functions."""
+        state = Blueprint.migrate(state)
         return cls(
             **{name: decode(state[name]) for name in _PLAIN_FIELDS},
-            subject_columns=tuple(state.get("subject_columns") or [state["group"]]),
-            supplied=tuple(state.get("supplied", ())),
-            cluster=state.get("cluster"),
+            subject_columns=tuple(state["subject_columns"]),
+            supplied=tuple(state["supplied"]),
+            cluster=state["cluster"],
             smooths=tuple(map(SmoothTerm.from_state, state["smooths"])),
             time_scale=None if state["time_scale"] is None else Scale(*state["time_scale"]),
             variables={c: Variable.from_state(v, env) for c, v in state["variables"].items()},
             quantities={c: Variable.from_state(v, env) for c, v in state["quantities"].items()},
             linear=Coding.from_state(state["linear"]),
             random=Coding.from_state(state["random"]),
-            spec=ResponseSpec(**decode(state.get("spec", {}))),
-            curves=RandomCurves.from_state(state.get("curves", {})),
+            spec=ResponseSpec(**decode(state["spec"])),
+            curves=RandomCurves.from_state(state["curves"]),
             membership=tuple(c and Coding.from_state(c) for c in state["membership"]),
-            event=state.get("event") and EventSpec.from_state(state["event"]),
-            members=tuple(Blueprint.from_state(part, env) for part in state.get("members", ())),
+            event=state["event"] and EventSpec.from_state(state["event"]),
+            members=tuple(Blueprint.from_state(part, env) for part in state["members"]),
         )
 
     def __reduce__(self) -> tuple[object, ...]:

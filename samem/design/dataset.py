@@ -9,7 +9,7 @@ import pandas as pd
 
 from samem.design.arrays import Design
 from samem.frames.panel import Panel
-from samem.frames.state import State, decode, encode, encode_frame, with_current_names
+from samem.frames.state import State, decode, encode, encode_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Dataset:
     @classmethod
     def from_state(cls, state: State) -> Dataset:
         """Reverse :meth:`to_state`."""
-        design = _design_from(with_current_names(state["design"]))
+        design = _design_from(state["design"])
         return cls(design, **{k: decode(value) for k, value in state.items() if k != "design"})
 
 
@@ -102,4 +102,4 @@ def _design_state(design: Design) -> State:
 
 def _design_from(state: State) -> Design:
     arrays = {name: decode(value) for name, value in state.items() if name != "course"}
-    return Design(**arrays, course=tuple(map(_design_from, state.get("course", ()))))
+    return Design(**arrays, course=tuple(map(_design_from, state["course"])))

@@ -20,7 +20,7 @@ from samem.formula.variables import Resolved, Variable, learn, learn_all
 from samem.frames.panel import Panel
 from samem.frames.rows import Rows
 from samem.frames.scales import Scale
-from samem.frames.state import State, decode, encode, with_current_names
+from samem.frames.state import State, decode, encode
 from samem.frames.subjects import varies_within
 from samem.frames.text import spelling
 from samem.support.messages import Notes, count, listing
@@ -94,9 +94,9 @@ class EventSpec:
     @classmethod
     def from_state(cls, state: State) -> EventSpec:
         """Reverse :meth:`to_state`."""
-        read = {name: decode(state[name]) for name in _LABELS if name in state}
+        read = {name: decode(state[name]) for name in _LABELS}
         read["coding"] = Coding.from_state(state["coding"])
-        return cls(**with_current_names(state) | read)
+        return cls(**state | read)
 
 
 def learn_event(

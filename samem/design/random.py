@@ -45,8 +45,7 @@ class RandomCurves:
     @classmethod
     def from_state(cls, state: State) -> RandomCurves:
         """Reverse :meth:`to_state`."""
-        terms = tuple(map(SmoothTerm.from_state, state.get("terms", ())))
-        return cls(terms, state.get("kept", ()), state.get("ranks", {}))
+        return cls(tuple(map(SmoothTerm.from_state, state["terms"])), state["kept"], state["ranks"])
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -22,13 +22,11 @@ from samem.design.options import DesignOptions, Roles
 from samem.design.random import RandomCurves
 from samem.exceptions import FormulaError
 from samem.formula.coding import Coding
-from samem.formula.environment import Namespace
 from samem.formula.habits import advising
 from samem.formula.parser import parse
 from samem.frames.columns import Array
 from samem.frames.frame import Frame
 from samem.frames.panel import Panel, select_rows
-from samem.frames.state import State
 from samem.support.messages import Notes, listing
 
 
@@ -61,16 +59,6 @@ class Stack(Blueprint):
         dataset = _joined(self, frame, panel, datasets, panel)
         design = self._with_baselines(dataset.design, panel, membership, response)
         return replace(dataset, design=design)
-
-    @classmethod
-    def from_state(cls, state: State, env: Namespace = None) -> Blueprint:
-        """Rebuild a blueprint of any number of responses."""
-        whole = Blueprint.from_state(state, env)
-        return cls(**_fields(whole)) if whole.members else whole
-
-
-def _fields(blueprint: Blueprint) -> dict[str, Any]:
-    return {item.name: getattr(blueprint, item.name) for item in fields(Blueprint)}
 
 
 def build_stack(
@@ -189,7 +177,7 @@ def _side_by_side(parts: tuple[Blueprint, ...]) -> Stack:
         "curves": RandomCurves(),
         "members": parts,
     }
-    return Stack(**_fields(parts[0]) | combined)
+    return Stack(**vars(parts[0]) | combined)
 
 
 def _joined(

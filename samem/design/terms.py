@@ -16,7 +16,7 @@ from samem.design.spline import SplineBasis
 from samem.exceptions import OptionError
 from samem.formula.coding import Coding
 from samem.frames.scales import Scale
-from samem.frames.state import State, with_current_names
+from samem.frames.state import State
 from samem.support.messages import listing, suggest
 
 #: A term's covariate, (N,), and its by-variables, (N, k) or None.
@@ -129,15 +129,12 @@ class SmoothTerm:
 
     @classmethod
     def from_state(cls, state: State) -> SmoothTerm:
-        """Reverse :meth:`to_state`; files of format 1 hold only the first fields."""
-        readers: dict[str, Callable[..., object]] = {"coding": Coding.from_state}
+        """Reverse :meth:`to_state`."""
+        readers: dict[str, Callable[..., Any]] = {"coding": Coding.from_state}
         readers |= dict.fromkeys(("basis", "across"), SplineBasis.from_state)
         readers |= dict.fromkeys(("scale", "across_scale"), lambda saved: Scale(*saved))
-        response = state.get("response")  # once None for a model of one response
-        state = {"is_stacked": response is not None} | with_current_names(state)
-        state["response"] = response or 0
-        state |= {name: read(state[name]) for name, read in readers.items() if state.get(name)}
-        return cls(**state)
+        nested = {name: read(state[name]) for name, read in readers.items() if state.get(name)}
+        return cls(**state | nested)
 
 
 def find_term(name: object, terms: Sequence[SmoothTerm]) -> int:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from itertools import product
 
 from samem.exceptions import FormulaError, OptionError
-from samem.formula.parser import Terms, codes_in, is_call, parse_predictors, syntax_tree
+from samem.formula.expressions import is_call, syntax_tree
+from samem.formula.parser import Terms, codes_in, parse_predictors
 
 _FORMS = "'Surv(time, status) ~ age', or with late entry 'Surv(entry, exit, status) ~ age'"
 

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -25,17 +25,35 @@ from samem.formula.environment import (
     look_up,
 )
 from samem.formula.imports import Address, address_of, find
-from samem.formula.parser import is_call, syntax_tree
 from samem.frames.frame import Frame
 from samem.frames.state import State, decode, encode
-from samem.support.messages import suggest
+from samem.support.messages import quietly, suggest
 
 #: The caller's values or functions, by the names that a formula gives them.
 Names = dict[str, object]
 #: The contrast and the levels that were given to ``C()``.
 FactorOptions = dict[str, Any]
 
+QUOTING = 'Write a column name with spaces or symbols as Q("serum bili").'
 _ONE_COLUMN = "_column0"
+
+
+def syntax_tree(code: str) -> ast.expr:
+    """Parse the Python code of one variable."""
+    try:
+        with quietly():  # Python's remarks on odd literals
+            tree = ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", "it is not valid Python")
+        raise FormulaError(f"Cannot read {code!r} ({cause}). {QUOTING}") from None
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise FormulaError(f"'^' in {code!r} is not a power in Python. Write I(x**2) for a square.")
+    return tree
+
+
+def is_call(node: ast.AST, name: str) -> TypeGuard[ast.Call]:
+    """Tell whether ``node`` is a call of the function ``name``."""
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +155,7 @@ class Expression:
             for name, value in given.items()
             if value is not ABSENT and value is not None
         }
-        addresses = {n: a for n, a in values.get("addresses", {}).items() if n not in supplied}
+        addresses = {n: a for n, a in values["addresses"].items() if n not in supplied}
         values["functions"] = dict.fromkeys(given) | supplied
         values["functions"] |= {name: find(address) for name, address in addresses.items()}
         values["addresses"] = addresses | _addresses(supplied)

@@ -10,7 +10,6 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeGuard
 
 from patsy import PatsyError, Term
 from patsy.desc import Evaluator, IntermediateExpr
@@ -19,6 +18,7 @@ from patsy.parse_formula import parse_formula
 from patsy.tokens import python_tokenize
 
 from samem.exceptions import FormulaError
+from samem.formula.expressions import QUOTING, is_call, syntax_tree
 from samem.support import limits
 from samem.support.messages import quietly
 
@@ -27,7 +27,6 @@ Terms = tuple[tuple[str, ...], ...]
 
 _BARS = [Operator("|", 2, 50), Operator("|", 1, 60)]
 _EXAMPLE = "'y ~ x + s(time) + (1|id)'"
-_QUOTING = 'Write a column name with spaces or symbols as Q("serum bili").'
 
 
 @dataclass(frozen=True)
@@ -149,24 +148,6 @@ def codes_in(*termlists: Terms) -> list[str]:
     return [code for terms in termlists for term in terms for code in term]
 
 
-def syntax_tree(code: str) -> ast.expr:
-    """Parse the Python code of one variable."""
-    try:
-        with quietly():  # Python's remarks on odd literals
-            tree = ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        cause = getattr(error, "msg", "it is not valid Python")
-        raise FormulaError(f"Cannot read {code!r} ({cause}). {_QUOTING}") from None
-    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
-        raise FormulaError(f"'^' in {code!r} is not a power in Python. Write I(x**2) for a square.")
-    return tree
-
-
-def is_call(node: ast.AST, name: str) -> TypeGuard[ast.Call]:
-    """Tell whether ``node`` is a call of the function ``name``."""
-    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
-
-
 class _Evaluator(Evaluator):
     """patsy's term algebra, with bars, and with a limit on how far it expands."""
 
@@ -263,13 +244,13 @@ def _sides(formula: str) -> tuple[tuple[_Term, ...], tuple[_Term, ...]]:
         raise
     except PatsyError as error:
         message = str(error).translate(restore)
-        hint = f"\n{_QUOTING}" if "tokeniz" in message else ""
+        hint = f"\n{QUOTING}" if "tokeniz" in message else ""
         raise FormulaError(f"Cannot read the formula: {message}{hint}") from None
     except (RecursionError, MemoryError):
         raise FormulaError("The formula is nested too deeply. Simplify it.") from None
     except Exception:  # what tokenize and patsy raise on broken text varies with their versions
         raise FormulaError(
-            f"Cannot read the formula {formula!r}. Check its brackets and quotes. {_QUOTING}"
+            f"Cannot read the formula {formula!r}. Check its brackets and quotes. {QUOTING}"
         ) from None
     return _codes(model.lhs_termlist), _codes(model.rhs_termlist)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samem.formula.parser import syntax_tree
+from samem.formula.expressions import syntax_tree
 
 _INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "": np.asarray,

@@ -100,7 +100,7 @@ class Variable:
             Scale(*state["scale"]),
             state["width"],
             state["rowwise"],
-            decode(state.get("categories", {})),
+            decode(state["categories"]),
         )
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import keyword
 
-from samem.formula.parser import Formula, RandomTerm, SmoothCall, syntax_tree
+from samem.formula.expressions import syntax_tree
+from samem.formula.parser import Formula, RandomTerm, SmoothCall
 
 
 def formula_text(parts: Formula, smooths: list[str], bars: list[str] | None = None) -> str:

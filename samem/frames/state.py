@@ -22,9 +22,6 @@ from samem.frames.scales import zone_name
 State = dict[str, Any]
 Tagged = tuple[object, ...]
 
-# A pickled model has no format version, so no migration can rename its fields.
-_RENAMED = {"partners": "by", "partner": "by", "clock": "time_variable"}
-
 
 def encode(value: object, *, strict: bool = True) -> Any:
     """Encode a value. An unknown type raises TypeError if ``strict``, and else becomes text."""
@@ -77,11 +74,6 @@ def decode(state: Any) -> Any:
     if isinstance(state, tuple):
         return _DECODERS[state[0]](*map(decode, state[1:]))
     return state
-
-
-def with_current_names(state: State) -> State:
-    """Give a saved object's fields the names that they have now."""
-    return {_RENAMED.get(name, name): value for name, value in state.items()}
 
 
 def encode_frame(frame: pd.DataFrame) -> Tagged:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.design.spline import SplineBasis
 from samem.design.stacking import Stack
@@ -221,7 +222,8 @@ def from_state(state: object, eval_env: Any = None) -> FittedModel:
 
 
 def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
-    blueprint, saved = Stack.from_state(answer["blueprint"], eval_env), answer["estimate"]
+    kind = Stack if answer["blueprint"]["members"] else Blueprint
+    blueprint, saved = kind.from_state(answer["blueprint"], eval_env), answer["estimate"]
     expansions = [term.expansion for term in blueprint.smooths]
     columns = _build(
         Columns,

@@ -8,11 +8,47 @@ from typing import Any
 
 import numpy as np
 
-from samem.frames.state import decode
+from samem.design.blueprint import Blueprint
+from samem.frames.state import decode, encode
 
 State = dict[str, Any]
 
 _COVERAGE = "Curves stop where their members do; values asked for beyond that rest on little."
+_RENAMED = {"partners": "by", "partner": "by", "clock": "time_variable"}
+
+
+def _renamed(state: State) -> State:
+    return {_RENAMED.get(name, name): value for name, value in state.items()}
+
+
+def current_blueprint(old: State) -> State:
+    """Bring a blueprint of any version up to date. A pickled model does not say which it has."""
+
+    def term(old: State) -> State:
+        response = old.get("response")  # was None in a model of one response
+        return {"is_stacked": response is not None} | _renamed(old) | {"response": response or 0}
+
+    def variable(old: State) -> State:
+        return {"categories": {}} | old | {"expression": {"addresses": {}} | old["expression"]}
+
+    state: State = {"supplied": [], "cluster": None, "spec": {}, "event": None, "members": []} | old
+    state.setdefault("subject_columns", [old.get("group")])
+    state["smooths"] = [*map(term, old["smooths"])]
+    curves = old.get("curves", {"terms": [], "kept": (), "ranks": {}})
+    state["curves"] = curves | {"terms": [*map(term, curves["terms"])]}
+    state["event"] = state["event"] and {"censored": encode(())} | _renamed(state["event"])
+    for kind in ("variables", "quantities"):
+        state[kind] = {code: variable(saved) for code, saved in old[kind].items()}
+    return state
+
+
+Blueprint.migrate = current_blueprint
+
+
+def current_dataset(old: State) -> State:
+    """Bring a dataset of any version up to date."""
+    no_by = encode((None,) * len(decode(old["design"]["smooth"])))
+    return old | {"design": {"by": no_by, "course": []} | _renamed(old["design"])}
 
 
 def _from_1(old: State) -> State:
@@ -101,6 +137,8 @@ def _notes_as_data(texts: tuple[str, ...]) -> list[tuple[str, State]]:
 def _from_2(old: State) -> State:
     """Give what version 3 added the values that leave a fit of version 2 as it was."""
     content = copy.deepcopy(old)
+    content["blueprint"] = current_blueprint(content["blueprint"])
+    content["dataset"] = content["dataset"] and current_dataset(content["dataset"])
     content["tally"] |= {"n_clusters": 0, "n_independent": np.inf, "error_df": np.inf}
     for answer in filter(None, (content, content["recommended"])):
         answer |= _with_named_effects(answer, content["blueprint"]) | {"midpoints": None}
