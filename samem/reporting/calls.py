@@ -104,9 +104,8 @@ def _code(
     fitting = _arguments(fit)
     if any(fitted.settings.fixed_labels):
         fitting.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
-    return "\n".join(
-        ["samem.from_formula(", *written, *_packed(lines), ").fit(", *_packed(fitting), ")"]
-    )
+    fitting = [").fit(", *_packed(fitting), ")"] if fitting else [").fit()"]
+    return "\n".join(["samem.from_formula(", *written, *_packed(lines), *fitting])
 
 
 def _packed(arguments: list[str]) -> list[str]:

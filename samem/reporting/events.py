@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from samem.design.course import association_names
 from samem.formula.transforms import inverse_of
 from samem.reporting.blocks import Table
 from samem.reporting.markup import interval, joined, number, percent, pvalue
@@ -79,7 +80,20 @@ def hazard_ratios(fitted: FittedModel, alpha: float) -> Iterator[Table]:
             note += (
                 " That is rejected: risk also follows the differences within subgroups. More "
                 "subgroups would then fit better without being real, so the verdicts go by the "
-                "measurements alone. For a Gaussian response, add value() to the event."
+                "measurements alone."
             )
+            note += _remedy(fitted)
         row = "Event against the random effects", f"{test[0]:.1f}", test[1], pvalue(test[2])
         yield Table("Score test of independence", ["", "chi2", "df", "p"], [row], "lrrr", note)
+
+
+def _remedy(fitted: FittedModel) -> str:
+    """Advise value(), unless the family cannot have it or the model to report has weighed it."""
+    strict = fitted if fitted.settings.criterion == "strict" else fitted.found.recommended
+    if (strict or fitted).family.refusal:
+        return ""
+    if strict is None:
+        return " To allow for it, add value() to the event."
+    if added := joined(association_names(strict.blueprint)):
+        return f" res.recommended allows for it, with {added} in the event."
+    return " The model to report has no value(): it could not be fitted, or did not lower BIC."

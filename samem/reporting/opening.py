@@ -47,8 +47,10 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
     for _, alike in groupby(found, key=lambda item: item[1:]):  # a shared reason is given once
         *others, last = alike
         items += [*(item[:1] for item in others), last]
-    if found:
-        items.append(("The model", " ".join(_model(fitted, strict, alpha))))
+    if not found:
+        why = "The selection kept no" if fitted.selected else "None were sought: the formula has no"
+        items.append(("No subgroups", f"{why} smooth term, such as s(time)."))
+    items.append(("The model", " ".join(_model(fitted, strict, alpha))))
     if fits := " ".join(checks.findings(model, "res" if model is fitted else "res.recommended")):
         items.append(("The fit", fits))
     grades = _grades(fitted, strict)
@@ -62,6 +64,10 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
 
 
 def _model(fitted: FittedModel, strict: FittedModel, alpha: float) -> Iterator[str]:
+    if not fitted.names.terms and fitted.settings.criterion != "strict":
+        yield "The findings are those of your fit."
+        yield "res.recommended also tries other random effects, errors and scales."
+        return
     added = joined(additions(strict))
     if fitted is strict or not differing(fitted):
         yield "This fit is the recommended one." + f" To your model it adds {added}." * bool(added)

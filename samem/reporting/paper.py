@@ -45,7 +45,7 @@ def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator
     if undivided:
         doubt = any(verdict.verdict == "unresolved" for verdict in verdicts(fitted))
         found = f"No distinct subgroups were found along {joined(undivided, 'or')}"
-        yield found + ", but they were not ruled out" * doubt + "."
+        yield found + "; overlapping ones may exist" * doubt + "."
     if model.labels and (model is not fitted or is_as_written(fitted)):
         yield from _differences(recommended(fitted))
     yield from _effects(model, alpha)

@@ -10,7 +10,7 @@ import pandas as pd
 from samem.reporting.blocks import Passage, SAMEMSummary, Section, Table
 from samem.reporting.estimates import estimates, evidence
 from samem.reporting.events import describe_event
-from samem.reporting.markup import fixed, pvalue
+from samem.reporting.markup import fixed, joined, pvalue
 from samem.reporting.opening import differing, opening
 from samem.results import tables
 from samem.results.evidence import evidence as evidence_frame
@@ -64,7 +64,8 @@ def overview(fitted: FittedModel, title: str = "") -> Iterator[Section]:
     """Yield what was fitted, and any trouble. A ``title`` marks a fit that a verdict has judged."""
     # The verdict answers the second, and the tables of paths show where each follow-up ends.
     answered = ["coverage", *["largest"] * bool(title)]
-    title = title or "Semiparametric additive mixed-effect model"
+    kind = "Semiparametric additive mixed-effect" if fitted.names.terms else "Parametric"
+    title = title or f"{kind} model"
     yield Table(title, None, _overview(fitted), "ll")
     if fitted.selected:
         kept = tables.selection(fitted).query("form != 'absent'")
@@ -87,12 +88,12 @@ def criterion_in_use(fitted: FittedModel) -> str:
 
 def describe_starts(fitted: FittedModel) -> str:
     """Say how many starts reached the best fit."""
-    tried = len(fitted.search.start_scores)
+    tried, sizes = len(fitted.search.start_scores), fitted.estimate.fit.sizes
     if tried > 1:
         return f"{starts_at_best(fitted)} of {tried} starts reached the best fit"
-    if tried == 0 and fitted.settings.criterion == "strict":
+    if tried == 0 and fitted.settings.criterion == "strict" and max(sizes, default=1) > 1:
         return "refitted from the distinct subgroups, with no further starts"
-    terms = zip(fitted.estimate.fit.sizes, fitted.settings.fixed_labels, strict=True)
+    terms = zip(sizes, fitted.settings.fixed_labels, strict=True)
     if any(size > 1 and not given for size, given in terms):
         return "one start only"
     return "no subgroups to estimate, so one start"
@@ -164,54 +165,60 @@ def paths(fitted: FittedModel, every_criterion: bool = False) -> Iterator[Table]
     is_whole = every_criterion or selection.examined or fitted.settings.path == "full"
     table = bic_path(fitted, only_near=is_large and not is_whole)
     criteria = ["aic", "bic", "icl"] if every_criterion else list(dict.fromkeys([used, "bic"]))
-    headers = [
-        "",
-        "subgroups",
-        "log-lik",
-        "df",
-        *map(str.upper, criteria),
-        "diff.",
-        "entropy",
-        "sizes",
-        "",
-    ]
-    note = ""
-    if selection.examined:
-        note = (
-            "This is the search that the verdict rests on, with other terms at BIC's numbers"
-            f"{' and without the event' * bool(fitted.blueprint.event)}. The reported model was "
-            "then refitted, so its own BIC can differ."
-        )
+    note = _examined_note(fitted) if selection.examined else ""
     for j, name in enumerate(fitted.names.partitions):
         path = table[table["term"] == name]
-        best = path.get("by_bic", path["selected"])
-        is_agreed, rows = best.equals(path["selected"]), []
-        for row, is_best in zip(path.itertuples(), best, strict=True):
-            marks = {
-                "chosen" if is_agreed else "reported": row.selected,
-                "by BIC": is_best and not is_agreed,
-                "bound": row.bound,
-            }
-            behind = getattr(row, used) - path.loc[best, used].item()
-            rows.append(
-                (
-                    "*" * row.selected,
-                    row.n_subgroups,
-                    fixed(row.llf, 1),
-                    f"{round(row.df, 1):g}",
-                    *(fixed(getattr(row, criterion), 1) for criterion in criteria),
-                    "" if row.bound or is_best else f"{behind:+.1f}",
-                    "" if row.bound or row.n_subgroups == 1 else fixed(row.entropy, 2),
-                    "" if row.bound else "/".join(map(str, row.sizes)),
-                    ", ".join(mark for mark, applies in marks.items() if applies),
-                )
-            )
-        if len(rows) > 1 or every_criterion:
-            align = "r" * (len(headers) - 2) + "ll"
-            title = f"{used.upper()} path of {name}"
-            note += _path_remarks(fitted, j, path)
-            yield Table(title, headers, rows, align, note.strip())
-            note = ""
+        if len(path) == 1 and not every_criterion:
+            continue
+        path = path.assign(by_bic=path.get("by_bic", path["selected"]))
+        path = path.assign(behind=path[used] - path.loc[path["by_bic"], used].item())
+        note += _path_remarks(fitted, j, path)
+        if selection.examined:  # its row of that number is another fit, maybe of other subgroups
+            path = pd.concat([path.assign(selected=False), _reported_row(fitted, j)])
+        headers = ["", "subgroups", "log-lik", "df", *map(str.upper, criteria)]
+        headers += ["diff.", "entropy", "sizes", ""]
+        title, align = f"{used.upper()} path of {name}", "r" * (len(headers) - 2) + "ll"
+        yield Table(title, headers, _path_rows(path, criteria), align, note.strip())
+        note = ""
+
+
+def _examined_note(fitted: FittedModel) -> str:
+    """Say how the search that the test set out from differs from the model reported."""
+    unlike = ["with other terms at BIC's numbers"] * (len(fitted.labels) > 1)
+    unlike += ["without the event"] * bool(fitted.blueprint.event)
+    unlike += ["on the scale as written"] * any(k == "transform" for k, *_ in fitted.additions)
+    return (
+        "The last row is the model reported, refitted after the test for distinct subgroups. The "
+        f"others are BIC's search before that test{f', {joined(unlike)}' * bool(unlike)}."
+    )
+
+
+def _reported_row(fitted: FittedModel, partition: int) -> pd.DataFrame:
+    fit = fitted.estimate.fit
+    row = {"n_subgroups": fit.sizes[partition], "llf": fitted.llf, "df": fit.df}
+    row |= {name: fitted.criterion(name) for name in ("aic", "bic", "icl")}
+    row |= {"entropy": fit.relative_entropy(partition), "sizes": fit.counts[partition]}
+    return pd.DataFrame([row]).assign(selected=True, by_bic=False, bound=False)
+
+
+def _path_rows(path: pd.DataFrame, criteria: list[str]) -> Iterator[tuple[object, ...]]:
+    for row in path.itertuples():
+        marks = {
+            "chosen" if row.by_bic else "reported": row.selected,
+            "by BIC": row.by_bic and not row.selected,
+            "bound": row.bound,
+        }
+        yield (
+            "*" * row.selected,
+            row.n_subgroups,
+            fixed(row.llf, 1),
+            f"{round(row.df, 1):g}",
+            *(fixed(getattr(row, criterion), 1) for criterion in criteria),
+            "" if row.bound or row.by_bic or math.isnan(row.behind) else f"{row.behind:+.1f}",
+            "" if row.bound or row.n_subgroups == 1 else fixed(row.entropy, 2),
+            "" if row.bound else "/".join(map(str, row.sizes)),
+            ", ".join(mark for mark, applies in marks.items() if applies),
+        )
 
 
 def _path_remarks(fitted: FittedModel, partition: int, path: pd.DataFrame) -> str:
@@ -223,7 +230,8 @@ def _path_remarks(fitted: FittedModel, partition: int, path: pd.DataFrame) -> st
         gain = bic.get(1, math.nan) - bic.min()
         if abs(gain - verdict.survivors) > 2:
             text += (
-                f" The evidence's BIC gain, {verdict.survivors:,.1f}, is over a stronger rival: "
-                "one curve with the random effects and errors that best replace the subgroups."
+                f" The evidence's BIC gain, {verdict.survivors:,.1f}, is not from this path: it "
+                "is over one curve with the random effects and errors that best replace the "
+                "subgroups."
             )
     return text

@@ -26,7 +26,7 @@ _NONE_FOUND = {
     "continuum": "no subgroups, but a continuum",
     "outliers": "no subgroups, but some noisy subjects",
     "level": "no subgroups, but skewed levels",
-    "unresolved": "subgroups are possible, but not shown",
+    "unresolved": "no distinct subgroups were shown",
 }
 _BY_DEGREES = "subjects may differ from each other by degrees"
 _WHY_NONE = {
@@ -37,7 +37,7 @@ _WHY_NONE = {
     "level": "Subjects' curves have one shape, at levels that are not normally distributed but "
     "show no clear dip. To search on shape alone, use s(..., shape_only=True).",
     "unresolved": "Subgroups fit better than one normal population, but there is no clear dip "
-    "between them: one skewed population could have given these data too.",
+    "between them. They may overlap, or be slices of one skewed population.",
 }
 
 

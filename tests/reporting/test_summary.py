@@ -16,6 +16,8 @@ import samem
 from samem.exceptions import OptionError, SAMEMWarning
 from samem.reporting.blocks import Table
 from samem.reporting.markup import number, to_latex, visible, width
+from samem.support.messages import quietly
+from tests import joint
 
 
 def prose(results):
@@ -66,6 +68,20 @@ def test_a_model_with_no_smooth_terms_or_random_effects(plain):
     assert name == "Var(error)"
     np.testing.assert_allclose(np.array(figures, dtype=float), expected, rtol=0.02)
     assert "Are the subgroups real" not in prose(plain)
+    assert "None were sought: the formula has no smooth term" in prose(plain)
+    assert "Semiparametric" not in prose(plain)
+
+
+def test_the_notes_and_the_path_agree_with_the_recommended_model():
+    data = joint.dropout(100, 0, gap=0, ratio=0, slopes=0.2, frailty=1.5)
+    model = samem.from_formula("y ~ s(time, df=2) + (1 + time|id)", data, event=joint.EVENT)
+    with quietly():
+        res = model.fit(max_subgroups=2, n_starts=1)
+    assert "add value() to the event" in " ".join(str(res.summary(verdict=False)).split())
+    assert "res.recommended allows for it, with value() in the event" in prose(res)
+    header, *search, last = table(res.recommended.summary(), "BIC path")
+    assert [row[0] for row in search] == ["", ""]
+    assert (last[0], last[header.index("BIC")]) == ("*", f"{res.recommended.bic:.1f}")
 
 
 def test_weights_odds_ratios_penalties_and_correlations(cohort):
