@@ -150,7 +150,7 @@ def _tabulate(
 
     covariance = fitted.uncertainty.engine if errors else None
     table, responses = np.full((6, len(names), len(labels)), np.nan), design.responses
-    unsupported = np.zeros(len(fitted.names.terms), dtype=int)
+    unsupported, averaged = np.zeros(len(fitted.names.terms), dtype=int), [np.zeros(0)]
     with one_blas_thread():
         for part in pieces():
             se = np.full((3, len(part.rows)), np.nan)
@@ -163,7 +163,10 @@ def _tabulate(
                 )
             table[:, responses[part.rows], design.rows[part.rows]] = part.mean, *se, *part.limits
             unsupported += (part.unsupported > 0.5).sum(axis=1)
+            if part.draw is None and quantity == "mean":  # no visit told of the random effects
+                averaged.append(part.mean)
 
+    _warn_of_tails(fitted, np.concatenate(averaged))
     if exog is None:
         kept = np.unique(design.rows)
         table, labels = table[:, :, kept], labels[kept]
@@ -330,6 +333,20 @@ def _warn_of_thin_support(fitted: FittedModel, unsupported: np.ndarray) -> None:
                 "were seen. The curve rests on few visits there, so go by its intervals.",
                 ExtrapolationWarning,
             )
+
+
+def _warn_of_tails(fitted: FittedModel, means: np.ndarray) -> None:
+    """Warn of means over the random effects that a transform's inverse carries past the data."""
+    if (transform := fitted.family.transform) is None:
+        return
+    (low, high), slack = transform.ends, 1e-9 * np.ptp(transform.ends)
+    if rows := int(((means < low - slack) | (means > high + slack)).sum()):
+        warn(
+            f"The predicted mean of {count(rows, 'row')} leaves the range of the observed values "
+            f"({low:.4g} to {high:.4g}). It rests on the transform where there are no data, so do "
+            "not report it. trajectories() gives medians, which do not depend on the tails.",
+            ExtrapolationWarning,
+        )
 
 
 def _with_predictors(fitted: FittedModel, dataset: Dataset, exog: Any) -> Design:

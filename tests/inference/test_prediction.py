@@ -124,6 +124,16 @@ def test_a_history_that_cannot_be_used_is_reported(pbc, res):
         res.predict(pbc.drop(columns="id"))
 
 
+@pytest.mark.filterwarnings("ignore::samem.exceptions.DataWarning")
+def test_a_mean_that_a_transform_carries_past_the_data_is_warned_of(pbc):
+    res = samem.from_formula("bili ~ time + (time|id)", pbc, transform="power").fit()
+    rows = pd.DataFrame({"id": -1, "time": [0, 2, 14]})
+    assert res.predict(rows.head(2), "population").max() < 10
+    for level in LEVELS:
+        with pytest.warns(ExtrapolationWarning, match=r"1 row leaves the range .* \(0.1 to 41\)"):
+            assert res.get_prediction(rows, level).predicted_mean[2] > 41
+
+
 def test_knowing_less_of_a_subject_never_narrows_its_interval():
     res = samem.from_formula("y ~ s(t, df=4) + (1|id)", two_slopes(300, 0, slope=4)).fit(
         n_subgroups=2
