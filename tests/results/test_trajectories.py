@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import samem
 from samem.exceptions import OptionError
 from samem.inference import standardisation
+from samem.results.descriptives import observed_paths
 from tests.trial import trial
 
 DATA = trial(n=90, faster=1.0).assign(size=lambda frame: np.exp(frame["y"] / 4))
@@ -76,6 +77,20 @@ def test_a_large_cohorts_trajectory_averages_over_all_its_rows(family):
     whole = np.average(res.predict(data.assign(time=0.7), "population"), weights=data["w"])
     path = res.trajectories(at=[0.7]).iloc[0]
     assert abs(path["fit"] - whole) < path["se"] / 20
+
+
+@pytest.mark.parametrize(("cov_struct", "noise"), [("ar1", 0.0), ("car1", 0.6)])
+def test_what_is_expected_of_those_who_stay_allows_for_their_serial_errors(cov_struct, noise):
+    """Subjects leave after a value over 1. Fitted values alone lie far above those who stay."""
+    rng, time = np.random.default_rng(0), np.arange(6.0)
+    covariance = 0.3 + 0.8 ** np.abs(time[:, None] - time) + noise**2 * np.eye(6)
+    y = rng.multivariate_normal(0.2 * time, covariance, 1000, method="cholesky")
+    who, visit = np.nonzero(np.insert(y[:, :-1] < 1, 0, True, axis=1).cumprod(axis=1))
+    data = pd.DataFrame({"id": who, "time": time[visit], "y": y[who, visit]})
+    options = {"groups": "id", "time": "time", "cov_struct": cov_struct, "nugget": noise > 0}
+    res = samem.from_formula("y ~ s(time, df=2)", data, **options).fit(n_subgroups=1)
+    [(_, observed, expected)] = observed_paths(res._fitted, 0, "response").means
+    assert_allclose(expected, observed, atol=0.12)
 
 
 def test_linear_terms_that_vary_have_a_path_along_their_column():
