@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import platform
 from importlib import import_module
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from samem.exceptions import DataError, OptionError
 from samem.families.options import check_family, family_in, refuse_options
 from samem.formula.environment import capture_environment
 from samem.interface import model_options
-from samem.interface.keywords import FOREIGN
+from samem.interface.keywords import refuse_unknown
 from samem.interface.results import SAMEMResults, SAMEMResultsWrapper
 from samem.persistence import files
 from samem.persistence import format as saving
@@ -180,7 +179,7 @@ class SAMEM(Model, Displayed):
         --------
         >>> model = samem.from_formula("y ~ age + s(time) + (1|id)", data)
         """
-        options.refuse_unknown("from_formula", unknown, _keywords(cls.from_formula), FOREIGN)
+        refuse_unknown(cls.from_formula, unknown)
         cov_struct, dep_params = model_options.check_correlation(cov_struct, dep_params)
         variation = model_options.check_variation(cov_struct, dep_params, nugget, tails)
         response, spec, companions = check_family(family, offset, exposure, limits, transform)
@@ -212,22 +211,16 @@ class SAMEM(Model, Displayed):
 
     def __reduce__(self) -> tuple[Any, ...]:
         dataset = self._dataset and self._dataset.to_state()
-        return _unpickle, (
-            self._blueprint,
-            dataset,
-            self._cov_struct,
-            self._dep_params,
-            self._options,
-        )
+        given = self._cov_struct, self._dep_params, self._options
+        return _unpickle, (self._blueprint, dataset, *given)
 
     def _view(self) -> Parts:
         yield f"SAMEM model, {family_in(self._options).title}; fit() finds its subgroups"
         yield from (part.formula for part in self._blueprint.parts)
         if (data := self._dataset) is not None:
             used = f"{len(data.design.endog):,} rows of {data.design.n_subjects:,} subjects"
-            yield used + f"; {len(data.dropped):,} incomplete (see .dropped)" * bool(
-                len(data.dropped)
-            )
+            lost = len(data.dropped)
+            yield used + f"; {lost:,} incomplete (see .dropped)" * bool(lost)
 
     def __copy__(self) -> SAMEM:
         copied = object.__new__(type(self))
@@ -322,7 +315,7 @@ class SAMEM(Model, Displayed):
         {'s(time)': 2}
         """
         model_options.refuse_imputer(self._blueprint, "start_params" in unknown, n_subgroups)
-        options.refuse_unknown("fit", unknown, _keywords(self.fit), FOREIGN)
+        refuse_unknown(self.fit, unknown)
         blueprint, dataset = self._blueprint, self._data
         n_subjects = dataset.design.n_subjects
         options.one_of("criterion", criterion, ("bic", "aic", "icl", "strict"))
@@ -384,10 +377,6 @@ from_formula = SAMEM.from_formula
 def _unpickle(blueprint: Blueprint, dataset: dict[str, Any] | None, *options: Any) -> SAMEM:
     rows = None if dataset is None else Dataset.from_state(current_dataset(dataset))
     return SAMEM(blueprint, rows, *options)
-
-
-def _keywords(function: Any) -> list[str]:
-    return [name for name in signature(function).parameters if name != "unknown"]
 
 
 def _versions() -> dict[str, str]:

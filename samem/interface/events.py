@@ -45,6 +45,7 @@ class Events:
 
     def _partition(self, term: str | None) -> int | None:
         """Return a term's partition, or None for the whole cohort if it has no subgroups."""
+        events.event_of(self._fitted)  # a missing event is named before a wrong term
         is_whole = term is None and max(self._fitted.estimate.fit.sizes, default=1) == 1
         return None if is_whole else self._fitted.names.partition(term)
 
@@ -78,9 +79,8 @@ class Events:
         >>> joint.survival(at=[6])["fit"].is_monotonic_decreasing
         True
         """
-        fitted, alpha = self._fitted, options.probability("alpha", alpha)
-        events.event_of(fitted)
-        return events.curves(fitted, self._partition(term), at, alpha, given)
+        alpha = options.probability("alpha", alpha)
+        return events.curves(self._fitted, self._partition(term), at, alpha, given)
 
     def plot_survival(
         self,
@@ -98,9 +98,8 @@ class Events:
         """
         from samem.reporting.path_plots import plot_survival
 
-        fitted, alpha = self._fitted, options.probability("alpha", alpha)
-        events.event_of(fitted)
-        return plot_survival(fitted, self._partition(term), alpha, ax, fig)
+        alpha = options.probability("alpha", alpha)
+        return plot_survival(self._fitted, self._partition(term), alpha, ax, fig)
 
     def predict_survival(
         self, history: pd.DataFrame, horizon: float | Sequence[float], landmark: float | None = None

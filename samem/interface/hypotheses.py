@@ -1,4 +1,4 @@
-"""The results' tests and resampling checks, on top of those that statsmodels supplies."""
+"""The results' tests and checks of the model, on top of those that statsmodels supplies."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from samem.exceptions import OptionError
-from samem.results import resampling as checks
+from samem.results import checks, resampling
 from samem.results.fitted import FittedModel
 from samem.results.hypotheses import Constraint, smooth_terms, term_tests
 from samem.support import options
@@ -76,6 +76,43 @@ class Hypotheses(LikelihoodModelResults):
         table = term_tests(self._fitted, self.wald_test, skip_single, extra, parts)
         return _TermTests(None, "chi2", None, table=table)
 
+    def simulate(self, n_sim: int = 1, seed: int | None = 0) -> pd.DataFrame:
+        """Draw new subjects' responses at the fitted rows, on the scale of the formula's left side.
+
+        Subgroups, random effects and errors are drawn anew; covariates, visit times and given
+        memberships are kept. Nobody drops out, so to compare with the data use `check`.
+
+        Returns
+        -------
+        DataFrame
+            The fitted rows by replicate. Several responses are stacked, each under its name.
+
+        Examples
+        --------
+        >>> res.simulate(3).shape == (len(data), 3)
+        True
+        """
+        draws = options.whole_number("n_sim", n_sim), options.check_seed(seed)
+        return checks.simulate(self._fitted, *draws)
+
+    def check(self) -> pd.DataFrame:
+        """Set statistics of the data beside the ranges that this fit expects; see :doc:`checking`.
+
+        Each visit is predicted from the subject's earlier ones, which allows for dropout at random.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``; the time ``at`` which it is taken, missing if it is over all visits;
+            ``observed, lower, upper``; and ``ok``. Several responses add a column ``response``.
+
+        Examples
+        --------
+        >>> bool(res.check()["ok"].all())
+        True
+        """
+        return checks.check_table(self._fitted)
+
     def bootstrap_lrt(
         self,
         term: str | None = None,
@@ -85,7 +122,7 @@ class Hypotheses(LikelihoodModelResults):
         seed: int | None = 0,
         n_jobs: int | None = 1,
         progress: bool | None = None,
-    ) -> checks.BootstrapTest:
+    ) -> resampling.BootstrapTest:
         """Test a term's m subgroups against m - 1, by a parametric bootstrap.
 
         The test trusts the model's other assumptions, so unlike `evidence` it takes any
@@ -117,7 +154,7 @@ class Hypotheses(LikelihoodModelResults):
             most = min(MAX_SUBGROUPS, self.n_subjects)
             size = options.whole_number("n_subgroups", n_subgroups, 2, most)
         draws = options.resampling(n_boot, seed, n_jobs)
-        return checks.bootstrap_lrt(fitted, position, size, *draws, progress)
+        return resampling.bootstrap_lrt(fitted, position, size, *draws, progress)
 
     def stability(
         self,
@@ -126,7 +163,7 @@ class Hypotheses(LikelihoodModelResults):
         seed: int | None = 0,
         n_jobs: int | None = 1,
         progress: bool | None = None,
-    ) -> checks.Stability:
+    ) -> resampling.Stability:
         """Refit on resamples of the subjects or their clusters, and see how often the labels stay.
 
         Parameters
@@ -144,4 +181,5 @@ class Hypotheses(LikelihoodModelResults):
         >>> res.stability(n_boot=5).subgroups["jaccard"].tolist()
         [1.0, 1.0]
         """
-        return checks.stability(self._fitted, *options.resampling(n_boot, seed, n_jobs), progress)
+        draws = options.resampling(n_boot, seed, n_jobs)
+        return resampling.stability(self._fitted, *draws, progress)

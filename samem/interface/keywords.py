@@ -1,5 +1,11 @@
 """What to write in place of the keywords of MixedLM, lcmm, nlme, flexmix and scikit-learn."""
 
+from collections.abc import Callable, Iterable
+from inspect import signature
+
+from samem.exceptions import OptionError
+from samem.support.messages import suggest
+
 _ADVICE = {
     "re_formula exog_re random": "Put random effects in the formula, as in "
     "'y ~ s(time) + (1 + time|id)'.",
@@ -28,4 +34,14 @@ _ADVICE = {
 }
 
 #: The remedy for each keyword, in lower case.
-FOREIGN = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
+_FOREIGN = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
+
+
+def refuse_unknown(function: Callable[..., object], unknown: Iterable[str]) -> None:
+    """Raise for the first keyword that ``function`` does not take, with any advice on it."""
+    for name in unknown:
+        known = [option for option in signature(function).parameters if option != "unknown"]
+        hint = suggest(name, known) or f" Its options are {', '.join(known)}."
+        if name.lower() in _FOREIGN:
+            hint = f"{suggest(name, known) * (name + 's' in known)} {_FOREIGN[name.lower()]}"
+        raise OptionError(f"{function.__name__}() has no option {name!r}.{hint}")

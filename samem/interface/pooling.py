@@ -98,7 +98,7 @@ class PooledResults(Displayed):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the pooled coefficients and subgroups."""
-        from samem.reporting.pooled import summarise_pooled
+        from samem.reporting.summary import summarise_pooled
 
         return summarise_pooled(self._imputations, options.probability("alpha", alpha))
 

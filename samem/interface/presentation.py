@@ -299,7 +299,7 @@ class Presentation(Subgroups, Displayed):
         >>> bent = samem.from_formula("y ~ s(time) + (1|id)", data, transform="spline")
         >>> fig = bent.fit(n_subgroups=2).plot_transformation()
         """
-        from samem.reporting.transform_plot import plot_transformation
+        from samem.reporting.curve_plots import plot_transformation
 
         return plot_transformation(self._fitted, ax, fig)
 
@@ -369,3 +369,19 @@ class Presentation(Subgroups, Displayed):
         from samem.reporting.check_plots import plot_diagnostics
 
         return plot_diagnostics(self._fitted, ax, fig)
+
+    def plot_check(self, *, ax: Panels | None = None, fig: Figure | None = None) -> Figure:
+        """Plot `check`, with a ring around each statistic that lies outside its range.
+
+        Parameters
+        ----------
+        ax, fig : optional
+            As in `plot_curves`.
+
+        Examples
+        --------
+        >>> fig = res.plot_check()
+        """
+        from samem.reporting.check_plots import plot_check
+
+        return plot_check(self._fitted, ax, fig)

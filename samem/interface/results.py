@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, SupportsIndex
+from typing import TYPE_CHECKING, Any, ClassVar, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import Model, Results
 
 from samem.formula.environment import Namespace
-from samem.interface.checks import ModelChecks
 from samem.interface.events import Events
 from samem.interface.evidence import Evidence
 from samem.interface.hypotheses import Hypotheses
@@ -35,7 +33,7 @@ if TYPE_CHECKING:
 _Reduced = tuple[Callable[..., "SAMEMResultsWrapper"], tuple[object, ...]]
 
 
-class SAMEMResults(Presentation, Evidence, ModelChecks, Events, Predictions, Hypotheses):
+class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
     """A fitted model: subgroups, curves, coefficients and the evidence for them.
 
     Wherever a term is asked for, ``"s(time)"`` and ``"time"`` both work, and it may be left out
@@ -169,7 +167,7 @@ class SAMEMResults(Presentation, Evidence, ModelChecks, Events, Predictions, Hyp
         """
         return self._fitted.initial_fit
 
-    def save(self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
+    def save(self, path: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that this or any later version opens.
 
         Open it with `samem.load`, or with statsmodels' ``load``.
@@ -192,12 +190,7 @@ class SAMEMResults(Presentation, Evidence, ModelChecks, Events, Predictions, Hyp
         files.write(files.Restorable(SAMEMResults._restore, state), path)
 
     @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str] | BinaryIO,
-        *,
-        eval_env: Namespace = None,
-    ) -> SAMEMResultsWrapper:
+    def load(cls, path: files.File, *, eval_env: Namespace = None) -> SAMEMResultsWrapper:
         """Open saved results, as `samem.load` does.
 
         Examples
@@ -233,6 +226,7 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
 
     _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
     _wrap_methods = {"conf_int": "columns"}
+    load = SAMEMResults.load
 
     @property
     def recommended(self) -> SAMEMResultsWrapper:
@@ -252,19 +246,9 @@ class SAMEMResultsWrapper(wrapper.ResultsWrapper):
             return table
         return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
 
-    def save(self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
+    def save(self, path: files.File, remove_data: bool = False) -> None:
         """Write the results to a file; see `SAMEMResults.save`."""
         self._results.save(path, remove_data)
-
-    @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str] | BinaryIO,
-        *,
-        eval_env: Namespace = None,
-    ) -> SAMEMResultsWrapper:
-        """Open saved results, as `samem.load` does."""
-        return SAMEMResults.load(path, eval_env=eval_env)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> _Reduced:
         return SAMEMResults._restore, (saving.to_state(self._results._fitted),)

@@ -7,7 +7,7 @@ import os
 import pickle
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -36,11 +36,8 @@ class Restorable:
 
 def write(state: Restorable, path: File) -> None:
     """Pickle to a file object, or to a path."""
-    if hasattr(path, "write"):
-        pickle.dump(state, cast(BinaryIO, path), protocol=_PROTOCOL)
-        return
-    with replacing(path) as file:
-        pickle.dump(state, file, protocol=_PROTOCOL)
+    with nullcontext(path) if hasattr(path, "write") else replacing(path) as file:
+        pickle.dump(state, cast(BinaryIO, file), protocol=_PROTOCOL)
 
 
 @contextmanager

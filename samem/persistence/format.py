@@ -60,55 +60,37 @@ _KEYS: dict[type, str] = {
     Columns: "offset unit linear_map random_map random_blocks membership_maps ranks",
     Structure: "sizes forms penalties heavy_tails variances",
     Variance: "scale root dependence tail shape",
-    Parameters: "linear curves logits smoothing extras",
-    Fit: "llf df n counts entropies n_informed edf status ranges",
-    Estimate: "constant centring ranges cores covers log_jacobian",
+    Parameters: "linear curves logits smoothing extras variance",
+    Fit: "llf df n counts entropies n_informed edf status ranges structure parameters",
+    Estimate: "constant centring ranges cores covers log_jacobian fit",
     SearchResult: "start_scores settled n_searched",
 }
+#: The keys that hold another of those classes.
+_NESTED = {"variance": Variance, "parameters": Parameters, "structure": Structure, "fit": Fit}
 
 
 def _plain(value: object) -> object:
+    if type(value) in _KEYS:
+        return _dump(value)
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _dump(item: Any, **nested: Any) -> Any:
-    if item is None:
-        return None
-    return {key: _plain(getattr(item, key)) for key in _KEYS[type(item)].split()} | nested
+def _dump(item: Any, **others: Any) -> State:
+    if isinstance(item, Structure):
+        others["method"] = item.assignment.method
+    return {key: _plain(getattr(item, key)) for key in _KEYS[type(item)].split()} | others
 
 
-def _build(kind: type, state: State | None, **nested: Any) -> Any:
+def _build(kind: type, state: State | None, **others: Any) -> Any:
     if state is None:
         return None
-    return kind(**{key: state[key] for key in _KEYS[kind].split()}, **nested)
-
-
-def _dump_fit(fit: Fit) -> State:
-    parameters = _dump(fit.parameters, variance=_dump(fit.parameters.variance))
-    return _dump(
-        fit,
-        structure=_dump(fit.structure, method=fit.structure.assignment.method),
-        parameters=parameters,
-    )
-
-
-def _build_fit(state: State) -> Fit:
-    saved = state["parameters"]
-    parameters = _build(Parameters, saved, variance=_build(Variance, saved["variance"]))
-    return _build(
-        Fit,
-        state,
-        structure=_build(
-            Structure, state["structure"], assignment=ASSIGNMENTS[state["structure"]["method"]]
-        ),
-        parameters=parameters,
-    )
-
-
-def _dump_effect(effect: Effect) -> State:
-    return {**effect._asdict(), "covariate": tuple(effect.covariate)}
+    if kind is Structure:
+        others["assignment"] = ASSIGNMENTS[state["method"]]
+    for key in _KEYS[kind].split():
+        others[key] = _build(_NESTED[key], state[key]) if key in _NESTED else state[key]
+    return kind(**others)
 
 
 def _build_effect(state: State) -> Effect:
@@ -125,7 +107,7 @@ def to_state(fitted: FittedModel) -> State:
         "tally": _dump(fitted.tally),
         "selected": fitted.selected,
         "dataset": fitted.dataset and fitted.dataset.to_state(),
-        "initial": _dump(fitted.initial),
+        "initial": _plain(fitted.initial),
         "recommended": recommended
         and _dump_answer(recommended)
         | {"dataset": _differences(recommended.dataset, fitted.dataset)},
@@ -153,35 +135,32 @@ def _dump_answer(fitted: FittedModel) -> State:
     estimate, found = fitted.estimate, fitted.found
     columns = _dump(
         estimate.columns,
-        added=[_dump_effect(effect) for effect in estimate.columns.added],
+        added=[e._asdict() | {"covariate": tuple(e.covariate)} for e in estimate.columns.added],
         means=[block.mean for block in estimate.columns.blocks],
         scalings=[block.scaling for block in estimate.columns.blocks],
         family=estimate.columns.family.to_state(),
-        strata=_dump(estimate.columns.scaling),
+        strata=_plain(estimate.columns.scaling),
         hazard=estimate.columns.hazard.to_state(),
     )
     shown, examined = fitted.paths, fitted.search.examined
+    searched = fitted.search.paths if examined else shown
     paths = {
-        name: [{size: _dump_fit(fit) for size, fit in path.items()} for path in each]
-        for name, each in (
-            ("paths", fitted.search.paths if examined else shown),
-            ("examined", examined),
-        )
+        name: [{size: _dump(fit) for size, fit in path.items()} for path in each]
+        for name, each in (("paths", searched), ("examined", examined))
     }
-    verdicts = found.verdicts
     return {
         "blueprint": fitted.blueprint.to_state(),
         "additions": [tuple(addition) for addition in fitted.additions],
         "settings": _dump(fitted.settings),
-        "estimate": _dump(estimate, columns=columns, fit=_dump_fit(estimate.fit)),
+        "estimate": _dump(estimate, columns=columns),
         "selection": _dump(fitted.search, **paths),
         "labels": [encode(labels) for labels in fitted.labels],
         "sharpness": [_dump(entry) for entry in fitted.sharpness],
         "notes": [tuple(remark) for remark in fitted.remarks],
         "known": fitted.known,
-        "uncertainty": _dump(found.uncertainty),
-        "subjects": _dump(fitted.cache.subjects),
-        "verdicts": None if verdicts is None else [_dump(entry) for entry in verdicts],
+        "uncertainty": _plain(found.uncertainty),
+        "subjects": _plain(fitted.cache.subjects),
+        "verdicts": None if found.verdicts is None else [*map(_dump, found.verdicts)],
         "pairs": found.pairs,
         "axes": found.axes,
         "midpoints": found.midpoints if fitted.dataset is None else None,
@@ -225,25 +204,21 @@ def _build_fitted(answer: State, eval_env: Any) -> FittedModel:
     kind = Stack if answer["blueprint"]["members"] else Blueprint
     blueprint, saved = kind.from_state(answer["blueprint"], eval_env), answer["estimate"]
     expansions = [term.expansion for term in blueprint.smooths]
+    own = saved["columns"]
     columns = _build(
         Columns,
-        saved["columns"],
-        blocks=arrange(
-            expansions,
-            saved["columns"]["means"],
-            saved["columns"]["scalings"],
-            blueprint.partition_of,
-        ),
-        family=family_from_state(saved["columns"]["family"]),
-        scaling=_build(ResponseScaling, saved["columns"]["strata"])
+        own,
+        blocks=arrange(expansions, own["means"], own["scalings"], blueprint.partition_of),
+        family=family_from_state(own["family"]),
+        scaling=_build(ResponseScaling, own["strata"])
         or ResponseScaling.single(len(blueprint.linear_names), len(expansions)),
-        hazard=event_from_state(saved["columns"]["hazard"]),
-        added=tuple(map(_build_effect, saved["columns"]["added"])),
+        hazard=event_from_state(own["hazard"]),
+        added=tuple(map(_build_effect, own["added"])),
     )
-    estimate = _build(Estimate, saved, columns=columns, fit=_build_fit(saved["fit"]))
+    estimate = _build(Estimate, saved, columns=columns)
     paths = {
         name: tuple(
-            {m: _build_fit(row) for m, row in path.items()} for path in answer["selection"][name]
+            {m: _build(Fit, row) for m, row in path.items()} for path in answer["selection"][name]
         )
         for name in ("paths", "examined")
     }

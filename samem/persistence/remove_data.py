@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
+from samem.design.blueprint import Blueprint
 from samem.exceptions import DataWarning
+from samem.formula.variables import Variable
 from samem.inference.estimate import CELLS
-from samem.persistence.deidentify import without_subjects
 from samem.results.checks import checks
 from samem.results.events import independence
 from samem.results.fitted import Cache, FittedModel
@@ -59,7 +61,7 @@ def without_data(fitted: FittedModel) -> FittedModel:
         )
 
     def bare(full: FittedModel) -> FittedModel:
-        blueprint = without_subjects(full.blueprint)
+        blueprint = _without_subjects(full.blueprint)
         if full.dataset is not None:
             _ = full.paths, [midpoints(full, term) for term in additive_terms(full)]
         found = replace(full.found)
@@ -118,3 +120,36 @@ def _crowded(fitted: FittedModel, term: int) -> np.ndarray | None:
         kept[g] &= ((steps <= _NEIGHBOURHOOD) @ owners > 0).sum(axis=2) >= _CROWD
         kept[g] |= not kept[g].any()  # the whole surface says nothing of where they lie
     return kept
+
+
+def _without_subjects(blueprint: Blueprint) -> Blueprint:
+    """Forget the values that the formula sets against ids, and warn of what may still name any."""
+
+    def strip(variable: Variable) -> Variable:
+        expression = variable.expression
+        # Of site:id, the site alone names nobody.
+        if not set(blueprint.subject_columns) <= set(expression.columns):
+            # The lists that a transform takes are knots, which the file holds in any case.
+            lists = [name for name, value in expression.constants.items() if is_list_like(value)]
+            if lists and not expression.transforms:
+                warn(
+                    f"The results keep your {listing(lists)}, which {expression.code} needs in "
+                    "order to predict. If it identifies subjects, compute the term as a column.",
+                    DataWarning,
+                )
+            return variable
+        by_subject = variable.levels is not None and set(variable.levels) != {False, True}
+        if by_subject or variable.categories or not expression.constants:
+            warn(
+                f"{expression.code} reads the subject's id, so its text or its levels may name "
+                "subjects, and the results keep those. If so, compute the term as a column.",
+                DataWarning,
+            )
+        return replace(variable, expression=expression.without_constants())
+
+    return replace(
+        blueprint,
+        members=tuple(map(_without_subjects, blueprint.members)),
+        variables={code: strip(variable) for code, variable in blueprint.variables.items()},
+        quantities={code: strip(variable) for code, variable in blueprint.quantities.items()},
+    )

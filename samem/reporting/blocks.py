@@ -139,12 +139,6 @@ class Table(SimpleTable):
         """Return the table as CSV, under its title."""
         return _csv([[self.title], *self.head, *self.body, *([[self.note]] if self.note else [])])
 
-    def _repr_html_(self, **options: object) -> str:
-        return self.as_html()
-
-    def _repr_latex_(self, center: bool = True, **options: object) -> str:
-        return self.as_latex_tabular(center)
-
 
 class Passage:
     """Items of prose under a title. Each is a lead, which may be empty, and its paragraphs."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import matplotlib
@@ -115,6 +116,14 @@ def panels(
         axes.append(fig.add_subplot(cells[k], sharex=first, sharey=first))
         axes[-1].spines[["top", "right"]].set_visible(False)
     return fig.figure, axes
+
+
+def panel_groups(
+    counts: Sequence[int], ax: Panels | None, fig: Figure | None, share: bool = False
+) -> tuple[Figure, list[list[Axes]]]:
+    """Return `panels` in runs of these lengths, such as one run for each term."""
+    figure, axes = panels(sum(counts), ax, fig, share)
+    return figure, [axes[start:end] for start, end in pairwise(accumulate(counts, initial=0))]
 
 
 def draw_band(

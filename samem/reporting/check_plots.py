@@ -21,7 +21,7 @@ from samem.reporting.canvas import (
     panels,
 )
 from samem.reporting.fonts import with_fonts
-from samem.reporting.markup import pvalue
+from samem.reporting.markup import p_phrase
 from samem.results.checks import check_panels, checks
 from samem.results.comparison import Comparison
 from samem.results.descriptives import normal_quantiles
@@ -47,8 +47,8 @@ def plot_separation(
             words, colour = f"Best with {curve}", COLOURS[k]
             panel.plot(bins.mid, table[curve], dashes, color=colour, label=words, zorder=3 - k)
         panel.set_xticks([0, 1], ["larger\ngroup", "smaller\ngroup"])
-        test = f"p < {shown[1:]}" if (shown := pvalue(p))[0] == "<" else f"p = {shown}"
-        label(panel, "Position across the likeliest gap", "Subjects", name, f"One peak: {test}")
+        test = f"One peak: {p_phrase(p)}"
+        label(panel, "Position across the likeliest gap", "Subjects", name, test)
         panel.set_ylim(0, 1.25 * table.to_numpy().max())
         panel.legend(loc="upper center", **LEGEND)
     return figure
@@ -67,8 +67,7 @@ def plot_comparison(
         if len(levels) == 2:  # the first level's bars would only mirror the second's
             name, rows, levels = f"{name}: {levels[1]}", rows[1:], []
         means, errors = (rows.filter(regex=f"^{part}_").to_numpy() for part in ("mean", "se"))
-        p = pvalue(rows["p_overall"].iloc[0])
-        title = name, "no test" if p == "-" else f"p < {p[1:]}" if p[0] == "<" else f"p = {p}"
+        title = name, p_phrase(rows["p_overall"].iloc[0]) or "no test"
         if values is not None:
             _boxes(panel, values, means[0], labels)
             label(panel, grouping, name + ", subject mean" * by_subject, *title)

@@ -1,15 +1,15 @@
-"""Plots of the subgroups' curves and of the search."""
+"""Plots of the subgroups' curves, of the search, and of an estimated transform."""
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from samem.reporting.canvas import (
     COLOURS,
@@ -23,17 +23,21 @@ from samem.reporting.canvas import (
     label,
     line_style,
     literal,
+    panel_groups,
     panels,
 )
 from samem.reporting.fonts import with_fonts
 from samem.reporting.markup import percent
 from samem.reporting.summary import criterion_in_use
-from samem.reporting.surface_plots import draw_surfaces
 from samem.results.curves import curves as curve_table
+from samem.results.curves import on_grid, second_margin
 from samem.results.descriptives import rug, well_seen
 from samem.results.fitted import FittedModel
 from samem.results.paths import bic_path
 from samem.results.tables import recommended_score
+from samem.results.transformation import transformation
+
+_SHOWN = 0.98  # the quantile of a surface's heights that the colours run to: corners can flare
 
 
 @with_fonts
@@ -50,9 +54,8 @@ def plot_curves(
     terms = [*range(len(fitted.names.terms))] * (term is None and size is None)
     terms = terms or [fitted.names.term(term)]
     drawn = [curve_table(fitted, j, None, alpha, simultaneous, size) for j in terms]
-    figure, axes = panels(sum(_count_panels(fitted, j, size) for j in terms), ax, fig)
-    remaining = iter(axes)
-    for j, table in zip(terms, drawn, strict=True):
+    figure, groups = panel_groups([_count_panels(fitted, j, size) for j in terms], ax, fig)
+    for j, table, axes in zip(terms, drawn, groups, strict=True):
         smooth, partition = fitted.blueprint.smooths[j], fitted.blueprint.partition_of[j]
         sizes = fitted.estimate.fit.counts[partition]
         detail = f"{percent(1 - alpha)} {'simultaneous' if simultaneous else 'pointwise'} bands"
@@ -65,23 +68,18 @@ def plot_curves(
             detail = f"{size} chosen, {detail}"
         effect = f"Effect on {fitted.linked(j)}"
         if smooth.across:
-            draw_surfaces(
-                [next(remaining) for _ in sizes], smooth, table, sizes, effect, fitted.names
-            )
+            _draw_surfaces(axes, fitted, j, table, sizes)
         elif smooth.kind == "varying":
-            _draw_coefficients(panel := next(remaining), table, sizes)
-            label(panel, "Coefficient", effect, smooth.name, detail.replace("bands", "intervals"))
+            _draw_coefficients(axes[0], table, sizes)
+            label(axes[0], "Coefficient", effect, smooth.name, detail.replace("bands", "intervals"))
         else:
-            levels = (
-                table.groupby("level", sort=False) if "level" in table else [(smooth.name, table)]
-            )
-            for name, part in levels:
-                _draw_curves(panel := next(remaining), fitted, j, part, sizes)
-                title = smooth.name if name == smooth.name else f"s({smooth.covariate}):{name}"
-                whose = "; n of all levels" * (name != smooth.name)
-                label(
-                    panel, CovariateAxis(smooth, fitted.names).name, effect, title, detail + whose
-                )
+            x, parts = CovariateAxis(smooth, fitted.names).name, [(smooth.name, table)]
+            if "level" in table:
+                levels, detail = table.groupby("level", sort=False), f"{detail}; n of all levels"
+                parts = [(f"s({smooth.covariate}):{name}", part) for name, part in levels]
+            for panel, (title, part) in zip(axes, parts, strict=False):
+                _draw_curves(panel, fitted, j, part, sizes)
+                label(panel, x, effect, title, detail)
     return figure
 
 
@@ -116,6 +114,27 @@ def _draw_curves(
             _keep_curves_legible(axes, table[(ends[0] <= x) & (x <= ends[1])], len(sizes))
         _make_room_for_legend(axes, (1 + math.ceil(len(sizes) / columns)) * (len(sizes) > 1))
     place.mark(axes, ends)
+
+
+def _draw_surfaces(
+    axes: list[Axes], fitted: FittedModel, term: int, table: pd.DataFrame, sizes: np.ndarray
+) -> None:
+    """Draw each subgroup's contours where it has data, on one scale of colours."""
+    smooth, names = fitted.blueprint.smooths[term], fitted.names
+    effect = f"Effect on {fitted.linked(term)}"
+    across, up = CovariateAxis(smooth, names), CovariateAxis(second_margin(smooth), names)
+    reach = table["fit"].abs().quantile(_SHOWN) or 1.0
+    levels = MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
+    subgroups = table.groupby("subgroup", sort=False, observed=True)
+    for panel, size, (name, part) in zip(axes, sizes, subgroups, strict=False):
+        heights = on_grid(smooth, part)
+        surface = across(heights.columns.to_numpy()), up(heights.index.to_numpy()), heights, levels
+        panel.contourf(*surface, cmap="RdBu_r", extend="both")
+        panel.clabel(panel.contour(*surface, colors="black", linewidths=0.5), fontsize="x-small")
+        label(panel, across.name, up.name, f"{smooth.name}, subgroup {name} (n = {size:,})", effect)
+        across.mark(panel)
+        if smooth.across_scale.kind == "dates":
+            panel.yaxis_date()
 
 
 def _draw_coefficients(axes: Axes, table: pd.DataFrame, sizes: np.ndarray) -> None:
@@ -157,14 +176,14 @@ def plot_candidates(fitted: FittedModel, term: int, alpha: float, fig: Figure) -
     smooth = fitted.blueprint.smooths[term]
     path = fitted.paths[fitted.blueprint.partition_of[term]]
     counts = [_count_panels(fitted, term, size) for size in path]
-    figure, axes = panels(sum(counts), None, fig, share=not smooth.across)
-    for size, end, count in zip(path, accumulate(counts), counts, strict=True):
-        plot_curves(fitted, smooth.name, size, alpha, False, axes[end - count : end], None)
+    figure, groups = panel_groups(counts, None, fig, share=not smooth.across)
+    for size, axes in zip(path, groups, strict=True):
+        plot_curves(fitted, smooth.name, size, alpha, False, axes, None)
     if not smooth.across:  # the curves set the scale, so that a flaring band runs off
-        heights = np.concatenate([line.get_ydata() for panel in axes for line in panel.lines])
+        heights = np.concatenate([line.get_ydata() for panel in fig.axes for line in panel.lines])
         margin = 0.1 * np.ptp(heights) or 1.0
-        axes[0].set_ylim(heights.min() - margin, heights.max() + margin)
-        _make_room_for_legend(axes[0], 1 + math.ceil(max(path) / 2))
+        fig.axes[0].set_ylim(heights.min() - margin, heights.max() + margin)
+        _make_room_for_legend(fig.axes[0], 1 + math.ceil(max(path) / 2))
     return figure
 
 
@@ -231,3 +250,17 @@ def _draw_path(axes: Axes, path: pd.DataFrame, criterion: str) -> str:
     ring(sizes[best], scores[best], "s", color=COLOURS[1], label="BIC's choice")
     marked.set_label("number reported")
     return f"{sizes[best][0]} by BIC, {sizes[chosen][0]} reported"
+
+
+@with_fonts
+def plot_transformation(fitted: FittedModel, ax: Panels | None, fig: Figure | None) -> Figure:
+    """Draw the transform with its band, beside the line of no transform."""
+    table, response = transformation(fitted, None, 0.05), fitted.blueprint.response
+    figure, (axes,) = panels(1, ax, fig)
+    draw_band(axes, table["y"].to_numpy(), table, 0, 0.2)
+    axes.plot(table["y"], table["fit"], **line_style(0), label="estimate, with 95% band")
+    axes.set_ylim(axes.get_ylim())  # the line would flatten a strong transform
+    axes.plot(table["y"], table["y"], color=NEUTRAL, linestyle=":", label="no transform")
+    axes.legend(frameon=False)
+    label(axes, response, f"Transformed {response}", f"Transform of {response}")
+    return figure

@@ -65,6 +65,11 @@ def pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else fixed(value, 3)
 
 
+def p_phrase(value: float) -> str:
+    """Write "p = 0.012" or "p < 0.001", or nothing if there was no test."""
+    return "" if math.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
 def percent(share: float) -> str:
     """Format a confidence level without rounding it to 100%."""
     return f"{100 * share:.10g}%"

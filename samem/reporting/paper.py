@@ -9,7 +9,7 @@ import pandas as pd
 
 from samem.formula.transforms import inverse_of
 from samem.reporting.events import association_sentences
-from samem.reporting.markup import interval, joined, number, percent, pvalue
+from samem.reporting.markup import interval, joined, number, p_phrase, percent
 from samem.reporting.outlines import along, resolution
 from samem.results import tables
 from samem.results.fitted import FittedModel
@@ -103,7 +103,7 @@ def _division(fitted: FittedModel, model: FittedModel, j: int) -> str:
 def _course(model: FittedModel, term: int, p: float, alpha: float) -> Iterator[str]:
     """Say which way each of a term's curves goes, and by how much."""
     names, smooth = model.names, model.blueprint.smooths[term]
-    test = f"p {'< ' + pvalue(p)[1:] if p < 0.001 else '= ' + pvalue(p)}" * bool(pd.notna(p))
+    test = p_phrase(p)
     if term not in outlines(model):
         if test:
             response = names.label(names.response_of(term))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from samem.reporting.canvas import (
     label,
     line_style,
     literal,
+    panel_groups,
     panels,
 )
 from samem.reporting.fonts import with_fonts
@@ -52,14 +52,10 @@ def plot_trajectories(
     """Draw a panel per subgroup with at most ``most`` of its subjects, or else one per term."""
     drawn, rng = [observed_paths(fitted, j, scale) for j in terms], np.random.default_rng(seed)
     counts = [1 if overlay else len(found.means) for found in drawn]
-    figure, axes = panels(sum(counts), ax, fig, share=len(terms) == 1)
-    for term, found, end, count in zip(terms, drawn, accumulate(counts), counts, strict=True):
-        own, labels, smooth = axes[end - count : end], fitted.names.labels_of(term), found.axis
-        place, visits, is_timed = (
-            CovariateAxis(smooth, fitted.names),
-            found.visits,
-            is_time(fitted, term),
-        )
+    figure, groups = panel_groups(counts, ax, fig, share=len(terms) == 1)
+    for term, found, own in zip(terms, drawn, groups, strict=True):
+        labels, smooth, visits = fitted.names.labels_of(term), found.axis, found.visits
+        place, is_timed = CovariateAxis(smooth, fitted.names), is_time(fitted, term)
         # Lines that jump between two values would show nothing.
         has_subjects = not overlay and visits["y"].nunique() > 2
         is_overlaid = overlay and len(labels) > 1
@@ -73,14 +69,10 @@ def plot_trajectories(
             if has_subjects and len(shown):
                 _draw_subjects(panel, place, members[members["subject"].isin(shown)], g)
             entry = f"{name} ({detail})" if is_overlaid else ""
-            _draw_path(
-                panel, place, found, g, found.curves[found.curves["subgroup"] == name], entry
-            )
-            title = [
-                smooth.name + f", subgroup {name}" * (count > 1),
-                *[detail] * (not is_overlaid),
-            ]
-            label(panel, place.name, found.name, *title)
+            curve = found.curves[found.curves["subgroup"] == name]
+            _draw_path(panel, place, found, g, curve, entry)
+            title = smooth.name + f", subgroup {name}" * (len(own) > 1)
+            label(panel, place.name, found.name, title, *[detail] * (not is_overlaid))
             place.mark(panel, None if smooth.kind == "varying" else well_seen(fitted, term))
             if is_timed:
                 _followed(panel, place, found, g, (len(labels) - 1 - g) * overlay)
@@ -164,10 +156,9 @@ def plot_spread(
         name = fitted.names.terms[terms[0]]
         raise OptionError(f"The model finds no variation between subjects' curves on {name}.")
     counts = [(s.explained.head(_MOST_AXES) > LEAST_SHARE).sum() + 1 for s in spreads.values()]
-    figure, axes = panels(sum(counts), ax, fig)
-    for (term, found), end, count in zip(spreads.items(), accumulate(counts), counts, strict=True):
+    figure, groups = panel_groups(counts, ax, fig)
+    for (term, found), (*own, last) in zip(spreads.items(), groups, strict=True):
         smooth, names = axis_of(fitted, term), fitted.names.labels_of(term)
-        *own, last = axes[end - count : end]
         for axis, panel in enumerate(own, 1):
             _draw_percentiles(panel, fitted, term, found, axis)
         for g, name in enumerate(names if len(names) > 1 else ()):
@@ -208,6 +199,8 @@ def plot_survival(
     table, event = events.curves(fitted, partition, None, alpha), events.event_of(fitted)
     figure, axes = panels(len(event.causes), ax, fig, share=True)
     steps = "Aalen-Johansen" if event.causes[1:] else "Kaplan-Meier"
+    since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
+    time, quantity = fitted.names.label(event.exit), table.attrs["quantity"].capitalize()
     for cause, panel in zip(event.causes, axes, strict=True):
         for g, name in enumerate(table["subgroup"].unique()):
             curve = table[(table["cause"] == cause) & (table["subgroup"] == name)]
@@ -217,14 +210,7 @@ def plot_survival(
             panel.plot(x, fit, linewidth=2, label=literal(name), **style)
         title = "All subjects" if partition is None else fitted.names.partitions[partition]
         title += f", cause {cause}" * bool(event.causes[1:])
-        since = f"; from {table.attrs['since']:.3g}" * bool(table.attrs["since"])
-        label(
-            panel,
-            fitted.names.label(event.exit),
-            table.attrs["quantity"].capitalize(),
-            title,
-            f"steps: {steps}{since}",
-        )
+        label(panel, time, quantity, title, f"steps: {steps}{since}")
         panel.set_ylim(-0.02, 1.02)
     if partition is not None:
         axes[0].legend(title="Subgroup", **LEGEND)

@@ -9,14 +9,16 @@ import pandas as pd
 
 from samem.reporting.blocks import Passage, SAMEMSummary, Section, Table
 from samem.reporting.estimates import estimates, evidence
-from samem.reporting.events import describe_event
+from samem.reporting.events import describe_event, ratio_table
 from samem.reporting.markup import fixed, joined, pvalue
 from samem.reporting.opening import differing, opening
+from samem.reporting.wald import tabulate
 from samem.results import tables
 from samem.results.evidence import evidence as evidence_frame
 from samem.results.fitted import INDEFINITE, FittedModel
 from samem.results.notes import worded
 from samem.results.paths import bic_path
+from samem.results.pooling import Imputations
 from samem.results.recommended import is_as_written
 from samem.results.remarks import starts_at_best
 from samem.results.variances import correlation_name
@@ -35,6 +37,33 @@ def summarise(fitted: FittedModel, alpha: float, verdict: bool) -> SAMEMSummary:
     if verdict and fitted.names.terms:
         blocks += evidence(fitted)
     return SAMEMSummary([*blocks, *paths(fitted)])
+
+
+def summarise_pooled(imputations: Imputations, alpha: float) -> SAMEMSummary:
+    """Lay out what was pooled, the coefficients, the subgroups and any hazard ratios."""
+    fits, first = imputations.fits, imputations.first
+    about = [
+        ("Formula", " ".join(first.blueprint.formula.split())),
+        *describe_event(first),
+        ("Imputations", f"{len(fits)}, of {first.tally.n_subjects:,} subjects"),
+        ("Converged", f"{sum(fitted.converged for fitted in fits)} of {len(fits)}"),
+    ]
+    note = "Pooling does not test whether the subgroups are real: read each fit's evidence."
+    shown = [Table("Fits pooled by Rubin's rules", None, about, "ll", note)]
+    if first.linear_names:
+        table = imputations.coefficients(alpha).loc[list(first.linear_names)]
+        columns = ["index", "coef", "se", "pvalue", "lower", "upper", "missing"]
+        note = "missing: the share of the variance that comes from the imputation."
+        shown.append(tabulate("Linear coefficients", table, columns, note, alpha))
+    for j, name in enumerate(first.names.partitions):
+        rows = [
+            (r.Index, f"{r.size:,}", f"{r.share:.1%}") for r in imputations.sizes(j).itertuples()
+        ]
+        shown.append(Table(f"Subgroups of {name}", ["subgroup", "subjects", "share"], rows, "lrr"))
+    if len(table := imputations.pooled(tables.membership_params)):
+        columns = ["term", "subgroup", "predictor", "coef", "se", "pvalue"]
+        shown.append(tabulate("Predictors of subgroup", table, columns, coef="log odds"))
+    return SAMEMSummary([*shown, *ratio_table(first, imputations.hazard_ratios(alpha), alpha)])
 
 
 def glance(fitted: FittedModel) -> Parts:
@@ -195,10 +224,11 @@ def _examined_note(fitted: FittedModel) -> str:
 
 def _reported_row(fitted: FittedModel, partition: int) -> pd.DataFrame:
     fit = fitted.estimate.fit
-    row = {"n_subgroups": fit.sizes[partition], "llf": fitted.llf, "df": fit.df}
-    row |= {name: fitted.criterion(name) for name in ("aic", "bic", "icl")}
-    row |= {"entropy": fit.relative_entropy(partition), "sizes": fit.counts[partition]}
-    return pd.DataFrame([row]).assign(selected=True, by_bic=False, bound=False)
+    scores = {name: fitted.criterion(name) for name in ("aic", "bic", "icl")}
+    sizes = {"n_subgroups": fit.sizes[partition], "sizes": fit.counts[partition]}
+    row = pd.DataFrame([{**scores, **sizes, "llf": fitted.llf, "df": fit.df}])
+    entropy = fit.relative_entropy(partition)
+    return row.assign(entropy=entropy, selected=True, by_bic=False, bound=False)
 
 
 def _path_rows(path: pd.DataFrame, criteria: list[str]) -> Iterator[tuple[object, ...]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -75,14 +75,3 @@ def variable_names(variables: Any) -> list[str]:
     if not names or not all(isinstance(name, str) for name in names):
         raise OptionError("Name at least one variable, as in ['age', 'log(bili)'].")
     return names
-
-
-def refuse_unknown(
-    function: str, unknown: Mapping[str, Any], known: Sequence[str], advice: Mapping[str, str]
-) -> None:
-    """Raise for the first keyword that ``function`` does not take, with any ``advice`` on it."""
-    for name in unknown:
-        hint = suggest(name, known) or f" Its options are {', '.join(known)}."
-        if name.lower() in advice:
-            hint = f"{suggest(name, known) * (name + 's' in known)} {advice[name.lower()]}"
-        raise OptionError(f"{function}() has no option {name!r}.{hint}")
