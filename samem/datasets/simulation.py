@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from samem.exceptions import OptionError
+from samem.support.options import whole_number
 
 RANDOM_EFFECT_VARIANCE = 0.2
 BASELINE_COEFFICIENT = 1.0  # The paper does not state it.
@@ -143,7 +144,8 @@ def simulate(
     {'s(x1)': 1, 's(x2)': 2, 's(x3)': 2}
     """
     design = _find_case(case)
-    _check_options(n_subjects, noise_variance, visits)
+    n_subjects = whole_number("n_subjects", n_subjects, least=2)
+    _check_options(noise_variance, visits)
     rng = _generator(seed)
     fewest, most = design.visits if visits is None else visits
     counts = rng.integers(fewest, most, size=n_subjects, endpoint=True)
@@ -188,9 +190,7 @@ def _find_case(case: int | str) -> Case:
     return CASES[number]
 
 
-def _check_options(n_subjects: int, noise_variance: float, visits: tuple[int, int] | None) -> None:
-    if not _is_whole(n_subjects) or n_subjects < 2:
-        raise OptionError(f"n_subjects must be a whole number, 2 or more, not {n_subjects!r}.")
+def _check_options(noise_variance: float, visits: tuple[int, int] | None) -> None:
     if not (isinstance(noise_variance, Real) and 0 <= noise_variance < np.inf):
         raise OptionError(f"noise_variance must be a number, 0 or more, not {noise_variance!r}.")
     if visits is None:

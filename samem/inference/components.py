@@ -52,11 +52,8 @@ def components(
         }
         scale = parameters.variance.scale * columns.unit**2
         scale *= np.prod([weight.sum() for weight in weights.values()])
-        covariance = (
-            np.average(covariances, 0, None if separate is None else weights[separate])
-            if pairs
-            else covariances[0]
-        )
+        shares_of_roots = None if separate is None else weights[separate]
+        covariance = np.average(covariances, 0, shares_of_roots) if pairs else covariances[0]
         for j, k in pairs:
             kind, of = ("variance", (j,)) if j == k else ("covariance", (j, k))
             yield Component(partition, subgroup, kind, of, scale * covariance[j, k])

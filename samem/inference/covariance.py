@@ -56,9 +56,8 @@ class Uncertainty:
             step = (np.arange(len(flat)) == k) * _NUDGE * min(self.engine[k, k] ** 0.5, 1.0)
             above, below = (function(at.with_flat(flat + sign * step)) for sign in (1, -1))
             slopes[..., column] = (above - below) / (2 * step[k])
-        return np.sqrt(
-            ((slopes @ self.engine[np.ix_(moving, moving)]) * slopes).sum(axis=-1).clip(0)
-        )
+        variances = ((slopes @ self.engine[np.ix_(moving, moving)]) * slopes).sum(axis=-1)
+        return np.sqrt(variances.clip(0))
 
 
 def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:

@@ -68,9 +68,8 @@ class Estimate:
             reported.append(places := self.slots.places(block).ravel())
             scaled = np.kron(np.eye(len(centring)), block.to_caller)
             average = (centring * block.expansion.level).ravel() @ scaled
-            matrix[places[:, None], places] = scaled - np.outer(
-                np.tile(block.expansion.level, len(centring)), average
-            )
+            levels = np.tile(block.expansion.level, len(centring))
+            matrix[places[:, None], places] = scaled - np.outer(levels, average)
             matrix[:n_linear, places] = np.outer(self.constant_of(block.term), average)
         return self.columns.unit * matrix[np.concatenate(reported)]
 
@@ -80,9 +79,8 @@ class Estimate:
         shifts = np.zeros((len(self.params), len(self.centring)))
         for term, block in enumerate(self.columns.blocks):
             shifts[: len(self.constant), term] = self.constant_of(term)
-            shifts[self.span(term), term] = -np.tile(
-                block.expansion.level, len(self.centring[term])
-            )
+            size = len(self.centring[term])
+            shifts[self.span(term), term] = -np.tile(block.expansion.level, size)
         return self.columns.unit * shifts
 
     @cached_property
@@ -225,8 +223,8 @@ def finish(cohort: Cohort, fit: Fit, constant: np.ndarray | None) -> tuple[Estim
         fit=fit,
         constant=np.zeros(design.linear.shape[1]) if constant is None else constant,
         centring=tuple(_centring(cohort, fit, subjects, j) for j in terms),
-        ranges=tuple(_reach(cohort, subjects, j, 1) for j in terms),
-        cores=tuple(_reach(cohort, subjects, j, FEW_MEMBERS) for j in terms),
+        ranges=_reaches(cohort, subjects, 1),
+        cores=_reaches(cohort, subjects, FEW_MEMBERS),
         covers=tuple(_cover(cohort, subjects, j) for j in terms),
         log_jacobian=_log_jacobian(cohort) * columns.family.has_scale,
     )
@@ -256,23 +254,21 @@ def _centring(cohort: Cohort, fit: Fit, subjects: Subjects, term: int) -> np.nda
 
 def with_ranges(cohort: Cohort, fit: Fit) -> Fit:
     """Return a row of a path with where its subgroups were seen, so that it is drawn only there."""
-    subjects, terms = classify(cohort, fit), range(len(cohort.columns.blocks))
-    return replace(fit, ranges=tuple(_reach(cohort, subjects, j, 1) for j in terms))
+    return replace(fit, ranges=_reaches(cohort, classify(cohort, fit), 1))
 
 
-def _reach(cohort: Cohort, subjects: Subjects, term: int, members: int) -> np.ndarray:
-    """Return, (m, 2), how far down and up so many of each subgroup's members were seen."""
-    block, design = cohort.columns.blocks[term], cohort.design
-    x, assigned = design.smooth[term], subjects.assigned[block.partition]
-    lowest, highest = (end.reduceat(x, design.starts[:-1]) for end in (np.minimum, np.maximum))
-    reach = np.tile(
-        [block.basis.lower, block.basis.upper], (subjects.posteriors[block.partition].shape[1], 1)
-    )
-    for g in np.unique(assigned[assigned >= 0]):
-        low, high = np.sort(lowest[assigned == g]), np.sort(highest[assigned == g])
-        rank = min(members, (len(low) + 1) // 2)
-        reach[g] = low[rank - 1], high[-rank]
-    return reach
+def _reaches(cohort: Cohort, subjects: Subjects, members: int) -> tuple[np.ndarray, ...]:
+    """Return by term, (m, 2), how far down and up so many of each subgroup's members were seen."""
+    found = []
+    for block, ends in zip(cohort.columns.blocks, cohort.design.reaches(), strict=True):
+        assigned = subjects.assigned[block.partition]
+        size = subjects.posteriors[block.partition].shape[1]
+        found.append(np.tile([block.basis.lower, block.basis.upper], (size, 1)))
+        for g in np.unique(assigned[assigned >= 0]):
+            low, high = np.sort(ends[:, assigned == g])
+            rank = min(members, (len(low) + 1) // 2)
+            found[-1][g] = low[rank - 1], high[-rank]
+    return tuple(found)
 
 
 def _cover(cohort: Cohort, subjects: Subjects, term: int) -> np.ndarray | None:
@@ -281,9 +277,8 @@ def _cover(cohort: Cohort, subjects: Subjects, term: int) -> np.ndarray | None:
     if (across := block.expansion.across) is None:
         return None
     x, by = design.term(term)
-    cells = np.rint(np.array([block.basis.unit(x), across.unit(by[:, 0])]) * (CELLS - 1)).astype(
-        int
-    )
+    units = np.array([block.basis.unit(x), across.unit(by[:, 0])])
+    cells = np.rint(units * (CELLS - 1)).astype(int)
     seen = np.zeros((subjects.posteriors[block.partition].shape[1], CELLS, CELLS), dtype=bool)
     seen[subjects.assigned[block.partition][design.subject_of_row], cells[0], cells[1]] = True
     return np.array([binary_dilation(cover, iterations=_NEAR) for cover in seen])

@@ -142,13 +142,9 @@ class Curvature(Coordinates):
 
     def prior_precision(self) -> np.ndarray:
         """Return the precision of the weak prior on the logits' slopes, in their coordinates."""
-        return block_diag(
-            np.empty((0, 0)),
-            *(
-                membership.slope_precision(*odds.shape)[odds.shape[1] :, odds.shape[1] :]
-                for odds in self.parameters.logits
-            ),
-        )
+        shapes = (odds.shape for odds in self.parameters.logits)
+        blocks = (membership.slope_precision(m, r)[r:, r:] for m, r in shapes)
+        return block_diag(np.empty((0, 0)), *blocks)
 
     @property
     def prior_information(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from samem.design.knots import frequencies, quantiles
 from samem.estimation.fit import Fit
 from samem.estimation.residuals import PartialResiduals
 from samem.families.cohort import Cohort
@@ -56,12 +57,9 @@ def axes_of(cohort: Cohort, fit: Fit, term: int) -> Axes:
     loadings = np.where(left <= np.sqrt(_SPANNED) * np.maximum(*sizes), loadings, at_mean)
     loadings, errors = loadings @ columns.random_map, columns.family.errors
     serial = np.zeros((len(loadings), len(loadings)))
-    if (
-        errors.is_serial
-        and design.by[term] is None
-        and np.array_equal(errors.time_variable.values(design, rows), x)
-    ):
-        points = quantiles(x, weights, np.linspace(0, 1, _POINTS))
+    is_along = errors.is_serial and np.array_equal(errors.time_variable.values(design, rows), x)
+    if is_along and design.by[term] is None:
+        points = quantiles(x, frequencies(weights), np.linspace(0, 1, _POINTS))
         gaps = np.abs(points[:, None] - points)
         if errors.name == "ar1":
             gaps = np.round(gaps / errors.time_unit)
@@ -91,23 +89,14 @@ def _scales(cohort: Cohort, fit: Fit, partition: int) -> np.ndarray:
     """Return `prior_scales`, (1 + m, roots), in the cohort and in each subgroup of a partition."""
     slots, size = cohort.columns.slots(fit.structure), fit.sizes[partition]
     shares = np.ones((1 + size, slots.count, 1))
-    for span, logits, x in zip(
-        slots.partitions, fit.parameters.logits, cohort.predictors, strict=True
-    ):
-        priors = np.exp(log_shares(logits, x)) * np.ones(len(cohort.weights))
+    for j, span in enumerate(slots.partitions):
+        priors = log_shares(fit.parameters.logits[j], cohort.predictors[j])
+        priors = np.exp(priors) * np.ones(len(cohort.weights))
         shares[:, span, 0] = np.average(priors, 1, cohort.weights)
     shares[1:, slots.partitions[partition], 0] = np.eye(size)
     # Under heavy tails the axes keep to the scale of the t, which a few subjects do not sway.
     parameters = fit.parameters.with_variance(tail=np.inf)
     return prior_scales(slots, fit.structure, parameters, shares)[:, :, 0] * np.ones((1 + size, 1))
-
-
-def quantiles(x: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return quantiles of values that count as often as their weights, the least of them once."""
-    order = np.argsort(x)
-    ends = (weights[order] / weights.min()).cumsum()
-    places = np.column_stack([np.r_[0.0, ends[:-1]], ends - 1]).ravel()
-    return np.interp(levels * places[-1], places, x[order].repeat(2))
 
 
 def scores_of(cohort: Cohort, fit: Fit, term: int, axes: Axes) -> np.ndarray:

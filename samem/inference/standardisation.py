@@ -48,6 +48,14 @@ def averages(predicted: Iterator[Predicted], weights: np.ndarray) -> np.ndarray:
     return np.column_stack([known, (drift**2).sum(axis=1), gradient])
 
 
+def _singly(design: Design) -> Design:
+    """Return a design with each row as a subject of its own."""
+    owner = design.subject_of_row
+    membership = tuple(None if x is None else x[owner] for x in design.membership)
+    bare = replace(design, weights=None, events=None, course=(), clusters=None)
+    return replace(bare, starts=np.arange(len(owner) + 1), membership=membership)
+
+
 def margins_of(design: Design) -> tuple[Design, np.ndarray] | None:
     """Return a few weighted rows over which a sum of curves averages what it does in the cohort.
 
@@ -67,9 +75,8 @@ def margins_of(design: Design) -> tuple[Design, np.ndarray] | None:
         shares.append(mass[mass > 0])
         blocks.append(np.tile(means, (len(shares[-1]), 1)))
         blocks[-1][:, j] = total[mass > 0] / shares[-1]
-    values, first = np.vstack([*blocks, means]), design.take(np.zeros(1, dtype=int))
-    singly = replace(first, starts=np.arange(len(first.endog) + 1), weights=None, events=None)
-    rows = replace(singly, clusters=None).take(np.zeros(len(values), dtype=int))
+    values = np.vstack([*blocks, means])
+    rows = _singly(design).take(np.zeros(len(values), dtype=int))
     linear = np.tile(weights @ design.linear, (len(values), 1))
     shares.append(np.array([1.0 - len(blocks)]))
     return replace(rows, linear=linear, smooth=tuple(values.T)), np.concatenate(shares)
@@ -128,6 +135,9 @@ class Standardisation:
                 f"Other terms use the columns of {smooth.name}, and its value does not say "
                 "what theirs are. Compute its covariate as a column, or use predict()."
             )
+        #: Whether no other column changes, so that the fitted rows serve without their formula.
+        self._moves_alone = not (self.given or self.is_shared or self.is_varying)
+        self._size = estimate.fit.sizes[self.partition]
         part = blueprint.parts[smooth.response]
         effects = [*part.random.codes]
         effects += [code for t in part.curves.terms for code in (*t.quantities, *t.codes)]
@@ -141,52 +151,32 @@ class Standardisation:
 
     def at(self, x: np.ndarray, subgroup: int, quantity: Quantity) -> np.ndarray:
         """Return the `averages` of a subgroup's predictions at each x."""
-        is_fixed = quantity == "linear" and not (self.given or self.is_shared or self.is_varying)
-        if is_fixed and len(x) == 1 and self._margins:
-            (design, weights), size = self._margins, self.estimate.fit.sizes[self.partition]
-            predictor = Predictor(self.estimate, self._along(x, design), True, quantity)
-            member = {self.partition: np.eye(size)[subgroup]}
-            return averages(predictor.population(np.arange(len(weights)), member), weights)
+        shares = np.eye(self._size)[subgroup]
+        if quantity == "linear" and self._moves_alone and len(x) == 1 and self._margins:
+            design, weights = self._margins
+            return averages(self._predict(self._along(x, design), shares, quantity), weights)
         if quantity not in self._samples:
             self._samples[quantity] = self._sample(quantity)
-        (rows, weights), size = self._samples[quantity], self.estimate.fit.sizes[self.partition]
+        rows, weights = self._samples[quantity]
         pieces = np.array_split(x, min(len(x), 1 + len(x) * len(rows) // _AT_ONCE))
-        shares = np.eye(size)[subgroup]
-        return np.vstack(
-            [averages(self._predict(part, rows, shares, quantity), weights) for part in pieces]
-        )
+        designs = (self._moved(part, rows, quantity) for part in pieces)
+        return np.vstack([averages(self._predict(d, shares, quantity), weights) for d in designs])
+
+    def _moved(self, x: np.ndarray, rows: np.ndarray, quantity: Quantity) -> Design:
+        """Return as much of `design` as a quantity needs."""
+        if quantity == "linear" and self._moves_alone:
+            return self._along(x, self._fitted.take(np.tile(rows, len(x))))
+        return self.design(x, rows)
 
     def _predict(
-        self,
-        x: np.ndarray,
-        rows: np.ndarray,
-        shares: np.ndarray,
-        quantity: Quantity,
-        errors: bool = True,
+        self, design: Design, shares: np.ndarray, quantity: Quantity, errors: bool = True
     ) -> Iterator[Predicted]:
-        is_fixed = quantity == "linear" and not (self.given or self.is_shared or self.is_varying)
-        design = (
-            self._along(x, self._fitted.take(np.tile(rows, len(x))))
-            if is_fixed
-            else self.design(x, rows)
-        )
         predictor = Predictor(self.estimate, design, errors, quantity)
-        return predictor.population(np.arange(len(x) * len(rows)), {self.partition: shares})
+        return predictor.population(np.arange(design.n_subjects), {self.partition: shares})
 
     @cached_property
     def _fitted(self) -> Design:
-        """The fitted rows, each as a subject: where no column moves, they need no formula."""
-        design = self.dataset.design
-        owner = design.subject_of_row
-        return replace(
-            design,
-            starts=np.arange(len(owner) + 1),
-            membership=tuple(None if x is None else x[owner] for x in design.membership),
-            weights=None,
-            events=None,
-            course=(),
-            clusters=None,
-        )
+        return _singly(self.dataset.design)
 
     @cached_property
     def _margins(self) -> tuple[Design, np.ndarray] | None:
@@ -241,14 +231,13 @@ class Standardisation:
         self, x: np.ndarray, rows: np.ndarray, quantity: Quantity, is_linear: bool
     ) -> np.ndarray:
         """Return what a sample must match, (figures, rows); even shares serve every subgroup."""
-        size = self.estimate.fit.sizes[self.partition]
-        shares, parts = np.full(size, 1 / size), []
-        for p in self._predict(x, rows, shares, "linear"):
+        shares, parts = np.full(self._size, 1 / self._size), []
+        for p in self._predict(self._moved(x, rows, "linear"), shares, "linear"):
             limits = np.nan_to_num(p.limits, posinf=0.0, neginf=0.0)
             parts.append(np.vstack([p.mean, limits, p.drift, p.gradient]))
         values = np.hstack(parts)
         if not is_linear:
-            means = [p.mean for p in self._predict(x, rows, shares, quantity, errors=False)]
+            means = [p.mean for p in self._predict(self.design(x, rows), shares, quantity, False)]
             values = np.vstack([np.hstack(means), values])
         return values.reshape(-1, len(rows))
 

@@ -43,10 +43,8 @@ class Comparison:
         env: EvalEnvironment,
     ) -> None:
         design, posterior = fitted.data.design, fitted.subjects.posteriors[partition]
-        self.name, self.labels = (
-            fitted.names.partitions[partition],
-            fitted.labels[partition].tolist(),
-        )
+        self.name = fitted.names.partitions[partition]
+        self.labels = fitted.labels[partition].tolist()
         self.by_subject, self._assigned = method == "subject", fitted.subjects.assigned[partition]
         subject, values = evaluate_variables(variables, fitted.blueprint, fitted.data, data, env)
         for name, found in values.items():

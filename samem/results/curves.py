@@ -29,55 +29,44 @@ def curves(
 ) -> pd.DataFrame:
     """Tabulate a term's curves: the chosen ones with bands, or another candidate's without."""
     estimate, smooth = fitted.estimate, fitted.blueprint.smooths[term]
-    partition, width = fitted.blueprint.partition_of[term], smooth.expansion.width
     given = None if at is None else _given(smooth, at)
-    is_chosen, pieces = size is None or size == estimate.fit.sizes[partition], []
-    ranges = estimate.ranges[term]
-    if is_chosen:
-        labels = fitted.labels[partition]
-        coefficients = estimate.params[estimate.span(term)].reshape(-1, width)
-    elif size in (path := fitted.paths[partition]):
-        labels, coefficients = (
-            pd.RangeIndex(1, size + 1),
-            estimate.candidate_curves(path[size], term),
-        )
-        ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (size, 1))
-        if path[size].ranges:  # an older file without its data has none
-            ranges = path[size].ranges[term][
-                np.argsort(-path[size].counts[partition], kind="stable")
-            ]
-    else:
+    labels, width, pieces = fitted.names.labels_of(term), smooth.expansion.width, []
+    if size is not None and size != len(labels):
+        return _candidate(fitted, term, given, size)
+    if given is not None:
+        warn_past_follow_up(fitted, term, given[:, 0] if smooth.across else given, "at=")
+    for g, ends in enumerate(estimate.ranges[term]):
+        points = _default(fitted, term, g, ends) if given is None else given
+        basis, drift = basis_of(estimate, term, g, points[:, 0] if smooth.across else points)
+        where, rows = _layout(smooth, points, basis)
+        span = estimate.span(term).start + g * width + np.arange(width)
+        # Going on straight adds an error of its own, like a coefficient of 0 with variance 1.
+        rows = np.column_stack([rows, _layout(smooth, points, drift)[1] @ estimate.params[span]])
+        values = np.append(estimate.params[span], 0.0)
+        covariance = block_diag(fitted.cov_params[np.ix_(span, span)], 1.0)
+        figures = band(rows, values, covariance, alpha, simultaneous, fitted.error_df)
+        pieces.append(pd.DataFrame({"subgroup": labels[[g] * len(rows)], **where, **figures}))
+    return pd.concat(pieces, ignore_index=True)
+
+
+def _candidate(fitted: FittedModel, term: int, given: np.ndarray | None, size: int) -> pd.DataFrame:
+    """Tabulate the curves of another row of the path, largest subgroup first."""
+    smooth, partition = fitted.blueprint.smooths[term], fitted.blueprint.partition_of[term]
+    if size not in (path := fitted.paths[partition]):
         raise OptionError(
             f"{smooth.name} has no candidate with n_subgroups={size!r}: its path holds "
             f"{list(path)}. Fit that number with fit(n_subgroups=...)."
         )
-    if is_chosen and given is not None:
-        warn_past_follow_up(fitted, term, given[:, 0] if smooth.across else given, "at=")
-    for g, values in enumerate(coefficients):
-        own = g if is_chosen else None
-        points = _default(fitted, term, own, ranges[g]) if given is None else given
+    fit, pieces = path[size], []
+    ranges = np.tile([smooth.basis.lower, smooth.basis.upper], (size, 1))
+    if fit.ranges:  # an older file without its data has none
+        ranges = fit.ranges[term][np.argsort(-fit.counts[partition], kind="stable")]
+    for g, values in enumerate(fitted.estimate.candidate_curves(fit, term)):
+        points = _default(fitted, term, None, ranges[g]) if given is None else given
         x = points[:, 0] if smooth.across else points
-        if is_chosen:
-            basis, drift = basis_of(estimate, term, g, x)
-            where, rows = _layout(smooth, points, basis)
-            span = estimate.span(term).start + g * width + np.arange(width)
-            # Going on straight adds an error of its own, like a coefficient of 0 with variance 1.
-            figures = band(
-                np.column_stack([rows, _layout(smooth, points, drift)[1] @ values]),
-                np.append(values, 0.0),
-                block_diag(fitted.cov_params[np.ix_(span, span)], 1.0),
-                alpha,
-                simultaneous,
-                fitted.error_df,
-            )
-        else:
-            where, rows = _layout(smooth, points, smooth.basis(x))
-            figures = {"fit": rows @ values} | dict.fromkeys(
-                ("se", "lower", "upper"), rows[:, 0] * np.nan
-            )
-        pieces.append(pd.DataFrame({"subgroup": g, **where, **figures}))
-    table = pd.concat(pieces, ignore_index=True)
-    return table.assign(subgroup=labels[table["subgroup"].to_numpy()])
+        where, rows = _layout(smooth, points, smooth.basis(x))
+        pieces.append(pd.DataFrame({"subgroup": g + 1, **where, "fit": rows @ values}))
+    return pd.concat(pieces, ignore_index=True).assign(se=np.nan, lower=np.nan, upper=np.nan)
 
 
 def by_term(
@@ -130,13 +119,9 @@ def _default(fitted: FittedModel, term: int, subgroup: int | None, seen: np.ndar
     estimate, smooth = fitted.estimate, fitted.blueprint.smooths[term]
     basis, cover = smooth.basis, estimate.covers[term]
     if smooth.across and cover is not None:
-        cells = np.argwhere(cover.any(axis=0) if subgroup is None else cover[subgroup]) / (
-            CELLS - 1
-        )
-        lower, upper = np.array(
-            [[basis.lower, smooth.across.lower], [basis.upper, smooth.across.upper]]
-        )
-        return lower + cells * (upper - lower)
+        cells = np.argwhere(cover.any(axis=0) if subgroup is None else cover[subgroup])
+        lower, upper = np.transpose([(b.lower, b.upper) for b in (basis, smooth.across)])
+        return lower + cells / (CELLS - 1) * (upper - lower)
     return np.linspace(seen[0], seen[1], GRID)
 
 
@@ -148,11 +133,8 @@ def _layout(
     if smooth.kind == "varying":
         return {"x": names}, basis[0] * np.eye(len(names))
     if smooth.across:
-        where = {
-            "x": smooth.from_numbers(points[:, 0]),
-            "z": smooth.across_scale.from_numbers(points[:, 1]),
-        }
-        return where, smooth.expansion.spread(basis, points[:, 1:])
+        x, z = smooth.from_numbers(points[:, 0]), smooth.across_scale.from_numbers(points[:, 1])
+        return {"x": x, "z": z}, smooth.expansion.spread(basis, points[:, 1:])
     rows = np.kron(np.eye(smooth.expansion.n_factors), basis)
     where = {"x": smooth.from_numbers(np.tile(points, smooth.expansion.n_factors))}
     return ({"level": np.repeat(names, len(points))} if len(names) > 1 else {}) | where, rows
@@ -165,16 +147,12 @@ def _given(smooth: SmoothTerm, at: Any) -> np.ndarray:
         return points_of(smooth, at)
     try:
         if isinstance(at, Mapping | pd.DataFrame):
-            keys = (
-                smooth.quantities if all(code in at for code in smooth.quantities) else ["x", "z"]
-            )
-            x, z = at[keys[0]], at[keys[1]]
+            is_named = all(code in at for code in smooth.quantities)
+            x, z = (at[key] for key in (smooth.quantities if is_named else ("x", "z")))
         else:
             x, z = zip(*at, strict=True)
-        x, z = (
-            pd.Series(values if np.ndim(values) else [values] * max(np.size(x), np.size(z)))
-            for values in (x, z)
-        )
+        length = max(np.size(x), np.size(z))
+        x, z = (pd.Series(values if np.ndim(values) else [values] * length) for values in (x, z))
     except (KeyError, TypeError, ValueError):
         x = z = None
     if x is None or z is None or len(x) != len(z):
@@ -208,10 +186,16 @@ def points_of(smooth: SmoothTerm, at: Any) -> np.ndarray:
         raise OptionError(f"at= is empty. Give values of {smooth.covariate}, or leave it out.")
     if not np.isfinite(x).all():
         raise DataError(f"at= has missing or infinite values. Give values of {smooth.covariate}.")
-    if smooth.basis.is_outside(x).any():
+    warn_past_range(smooth, x, "at=")
+    return x
+
+
+def warn_past_range(smooth: SmoothTerm, x: np.ndarray, option: str) -> bool:
+    """Warn if some of x lie outside the range that was fitted, and say whether they do."""
+    if is_outside := bool(smooth.basis.is_outside(x).any()):
         warn(
-            f"at= goes beyond the fitted range of {smooth.covariate}. Curves continue as straight "
-            "lines there, so treat those values with care.",
+            f"{option} goes beyond the fitted range of {smooth.covariate}. Curves continue as "
+            "straight lines there, so treat those values with care.",
             ExtrapolationWarning,
         )
-    return x
+    return is_outside

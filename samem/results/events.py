@@ -79,9 +79,8 @@ def event_params(fitted: FittedModel) -> pd.DataFrame:
         values = hazard.coefficients(at)
         by_partition = (values[:, shared:][:, span] for span in fitted.estimate.slots.partitions)
         covariates = values[:, len(hazard.knots) : shared] / hazard.spreads
-        return np.hstack(
-            [*(part[:, 1:] - part[:, :1] for part in by_partition), covariates]
-        ).ravel()
+        against_first = [part[:, 1:] - part[:, :1] for part in by_partition]
+        return np.hstack([*against_first, covariates]).ravel()
 
     names += [*event.coding.names, *association_names(fitted.blueprint)]
     keys = [(cause, name) for cause in event.causes for name in names]
@@ -115,10 +114,8 @@ def curves(
     assigned, posterior = np.zeros(len(events)), np.ones((len(events), 1))
     if partition is not None:
         labels, first = fitted.labels[partition], fitted.estimate.slots.partitions[partition].start
-        assigned, posterior = (
-            fitted.subjects.assigned[partition],
-            fitted.subjects.posteriors[partition],
-        )
+        assigned = fitted.subjects.assigned[partition]
+        posterior = fitted.subjects.posteriors[partition]
 
     def course(subjects: np.ndarray, times: np.ndarray) -> Design:
         grid = np.tile(times, (len(subjects), 1))
@@ -270,9 +267,8 @@ def risks(fitted: FittedModel, history: Any, horizon: Any, landmark: Any = None)
         )
     causes = pd.Index(event.causes, name="cause")
     columns = pd.MultiIndex.from_product([asked, causes], names=["horizon", "cause"])
-    return pd.DataFrame(np.vstack(found).T, dataset.ids, columns if is_list else causes).reindex(
-        ids
-    )
+    table = pd.DataFrame(np.vstack(found).T, dataset.ids, columns if is_list else causes)
+    return table.reindex(ids)
 
 
 def scores(

@@ -48,7 +48,14 @@ def marginal_effects(fitted: FittedModel, dummy: bool) -> MarginalEffects:
     """Move each linear column in turn, and average the change in the population's prediction."""
     design, estimate, blueprint = fitted.data.design, fitted.estimate, fitted.blueprint
     weights = np.ones(len(design.endog)) if design.row_weights is None else design.row_weights
-    found = {}
+    found, everyone = {}, np.arange(design.n_subjects)
+
+    def average(linear: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        predictor = Predictor(estimate, replace(design, linear=linear), errors=True)
+        with one_blas_thread():
+            [row] = averages(predictor.population(everyone, {}), shares)
+        return np.r_[row[MEAN], row[GRADIENT]]
+
     for span in blueprint.linear_terms.values():
         for k in range(span.start, span.stop):
             is_own = design.responses == design.responses[np.abs(design.linear[:, k]).argmax()]
@@ -62,26 +69,14 @@ def marginal_effects(fitted: FittedModel, dummy: bool) -> MarginalEffects:
                 ends[:, is_own, k], step = [[0.0], [1.0]], 1.0
             else:
                 ends[:, is_own, k] += [[-step / 2], [step / 2]]
-            with one_blas_thread():
-                low, high = (
-                    averages(
-                        Predictor(estimate, replace(design, linear=linear), True).population(
-                            np.arange(design.n_subjects), {}
-                        ),
-                        shares,
-                    )[0]
-                    for linear in ends
-                )
-            found[blueprint.linear_names[k]] = (
-                np.r_[high[MEAN] - low[MEAN], high[GRADIENT] - low[GRADIENT]] / step
-            )
+            low, high = (average(linear, shares) for linear in ends)
+            found[blueprint.linear_names[k]] = (high - low) / step
     if not found:
         raise OptionError(
             "The model has no linear term to give an effect for. For a smooth term, see "
             "trajectories()."
         )
-    values = np.array(list(found.values())).T
-    se = np.sqrt(delta_variance(values[1:], fitted.uncertainty.engine))
-    return MarginalEffects(
-        pd.Series(values[0], list(found)), pd.Series(se, list(found)), fitted.error_df
-    )
+    table = pd.DataFrame(found)
+    variances = delta_variance(table.to_numpy()[1:], fitted.uncertainty.engine)
+    effects, errors = table.iloc[0].rename(None), pd.Series(np.sqrt(variances), table.columns)
+    return MarginalEffects(effects, errors, fitted.error_df)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -182,11 +183,10 @@ def probabilities(
 ) -> pd.DataFrame:
     """Predict the probability of each category, with a column for each."""
     labels = categories(fitted, "which")
-    found = [predict(fitted, exog, level, history, False, named, 0)]
+    of_category = partial(predict, fitted, exog, level, history, False, named)
+    found = [of_category(0)]
     with quietly():  # the first has given any warning
-        found += [
-            predict(fitted, exog, level, history, False, named, k) for k in range(1, len(labels))
-        ]
+        found += map(of_category, range(1, len(labels)))
     values = np.column_stack([each.predicted_mean for each in found])
     return pd.DataFrame(values.clip(0), found[0].row_labels, labels)
 
@@ -202,10 +202,8 @@ def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> La
 def fitted_values(fitted: FittedModel) -> Labelled:
     """Return the subject-level predictions of the fitted rows, in the caller's order."""
     if fitted.cache.fitted_values is None:
-        predicted = predict(fitted, None, "subject", None, errors=False)
-        fitted.cache.fitted_values = by_response(
-            fitted, predicted.predicted_mean, predicted.row_labels
-        )
+        found = predict(fitted, None, "subject", None, errors=False)
+        fitted.cache.fitted_values = by_response(fitted, found.predicted_mean, found.row_labels)
     return fitted.cache.fitted_values
 
 

@@ -57,13 +57,11 @@ def matching(reference: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, floa
 def named_like(fitted: FittedModel, model: FittedModel) -> FittedModel:
     """Give a fit the order and the labels of another's subgroups, where they are the same."""
     for j, labels in enumerate(model.labels):
-        if len(labels) == len(fitted.labels[j]) > 1:
+        is_numbered = labels.tolist() == list(range(1, len(labels) + 1))
+        is_named = not is_numbered or (np.diff(model.estimate.fit.counts[j]) > 0).any()
+        if is_named and len(labels) == len(fitted.labels[j]) > 1:
             order, agreement = matching(model.subjects.posteriors[j], fitted.subjects.posteriors[j])
-            is_named = (
-                labels.tolist() != list(range(1, len(labels) + 1))
-                or (np.diff(model.estimate.fit.counts[j]) > 0).any()
-            )
-            if is_named and agreement > _SAME_SUBJECTS:
+            if agreement > _SAME_SUBJECTS:
                 fitted = relabelled(fitted, j, order, labels)
     return fitted
 
@@ -87,6 +85,7 @@ def relabelled(
     )
     paths = put(fitted.search.paths, partition, {**fitted.search.paths[partition], len(order): fit})
     sharpness, known = fitted.sharpness[partition], fitted.known
+    sharpness = Sharpness(sharpness.shares[order], sharpness.mean_posterior[order])
     if known is not None and (given := known[partition]) is not None:
         known = put(known, partition, position[given])
     new = replace(
@@ -94,11 +93,7 @@ def relabelled(
         estimate=estimate,
         search=replace(fitted.search, fit=fit, paths=paths),
         labels=put(fitted.labels, partition, labels),
-        sharpness=put(
-            fitted.sharpness,
-            partition,
-            Sharpness(sharpness.shares[order], sharpness.mean_posterior[order]),
-        ),
+        sharpness=put(fitted.sharpness, partition, sharpness),
         known=known,
         cache=Cache(initial_fit=fitted.cache.initial_fit),
         found=replace(fitted.found, midpoints={}, outlines={}),
@@ -110,13 +105,9 @@ def relabelled(
 def _carry_over(old: FittedModel, new: FittedModel, partition: int, order: np.ndarray) -> None:
     position, parameters = np.append(np.argsort(order), -1), old.estimate.fit.parameters
     if (subjects := old.cache.subjects) is not None:
-        new.cache.subjects = replace(
-            subjects,
-            posteriors=put(
-                subjects.posteriors, partition, subjects.posteriors[partition][:, order]
-            ),
-            assigned=put(subjects.assigned, partition, position[subjects.assigned[partition]]),
-        )
+        posteriors = put(subjects.posteriors, partition, subjects.posteriors[partition][:, order])
+        assigned = put(subjects.assigned, partition, position[subjects.assigned[partition]])
+        new.cache.subjects = replace(subjects, posteriors=posteriors, assigned=assigned)
     # Reordering parameters that hold their own positions shows where each one goes.
     numbered = parameters.with_flat(np.arange(len(parameters.flat)) + 1.0)
     flat = numbered.reordered(partition, order).flat.round().astype(int) - 1
@@ -135,11 +126,8 @@ def _carry_over(old: FittedModel, new: FittedModel, partition: int, order: np.nd
         for term in old.estimate.columns.terms_of(partition):
             span = old.estimate.span(term)
             params[span] = params[span].reshape(len(order), -1)[order].ravel()
-        new.found.uncertainty = replace(
-            errors,
-            engine=errors.engine[np.ix_(flat, flat)],
-            params=errors.params[np.ix_(params, params)],
-        )
+        engine, reported = errors.engine[np.ix_(flat, flat)], errors.params[np.ix_(params, params)]
+        new.found.uncertainty = replace(errors, engine=engine, params=reported)
     if (pairs := old.found.pairs) is not None:
         to = position.tolist()
         moved = sorted(

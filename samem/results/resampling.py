@@ -120,10 +120,8 @@ def stability(
         )
     rows = [
         (name, label, size, indices.mean(), (indices <= _DISSOLVED).mean())
-        for name, labels, counts, draws in zip(
-            names, fitted.labels, fit.counts, jaccard, strict=True
-        )
-        for label, size, indices in zip(labels, counts, draws.T, strict=True)
+        for j, name in enumerate(names)
+        for label, size, indices in zip(fitted.labels[j], fit.counts[j], jaccard[j].T, strict=True)
     ]
     return Stability(
         pd.DataFrame(rows, columns=["term", "subgroup", "size", "jaccard", "dissolved"]),

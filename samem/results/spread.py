@@ -73,12 +73,8 @@ class Spread(Displayed):
         if partition not in fitted.estimate.fit.structure.scaled:  # all share one distribution
             members = np.ones_like(members)
         weights = members * (1.0 if design.weights is None else design.weights)
-        true_scores = np.array(
-            [
-                quantiles_of(scores, shares, unit**2 * variance, levels)
-                for shares, variance in zip(weights, self._axes.by_subgroup[:, k], strict=True)
-            ]
-        )
+        pairs = zip(weights, unit**2 * self._axes.by_subgroup[:, k], strict=True)
+        true_scores = np.array([quantiles_of(scores, *pair, levels) for pair in pairs])
         means = trajectories(fitted, self._term, at, None, "linear", None)[["subgroup", "x", "fit"]]
         shape = _along(fitted, self._term, smooth.to_numbers(means["x"]), self._axes.curves)[:, k]
         true_scores = true_scores.repeat(len(means) // len(members), axis=0).T
@@ -88,9 +84,8 @@ class Spread(Displayed):
         ]
         table = pd.concat(paths, ignore_index=True)[["subgroup", "quantile", "x", "fit"]]
         shown = Paths(fitted, self._term, options.one_of("scale", scale, ("linear", "response")))
-        table["fit"] = (shown.inverse or np.asarray)(
-            fitted.estimate.untransformed(table["fit"].values)
-        )
+        undone = fitted.estimate.untransformed(table["fit"].to_numpy())
+        table["fit"] = shown.inverse(undone) if shown.inverse else undone
         is_undone = shown.inverse or fitted.family.transform
         table.attrs["quantity"] = shown.response if is_undone else fitted.linked(self._term)
         if scale == "response" and not fitted.family.is_measured:
@@ -130,16 +125,15 @@ def _own_means(fitted: FittedModel, linear: pd.Series) -> np.ndarray:
 
 def _described(fitted: FittedModel, term: int, axes: Axes) -> list[tuple[float, str]]:
     smooth, design = fitted.blueprint.smooths[term], fitted.data.design
-    x = design.smooth[term][:: 1 + len(design.endog) // 10_000]
+    rows = slice(None, None, 1 + len(design.endog) // 10_000)
     if smooth.kind in ("surface", "varying"):
-        rows = slice(None, None, 1 + len(design.endog) // 10_000)
         values = fitted.estimate.columns.blocks[term].values(design, rows, axes.curves)
         words = [
             "overall level" if v.std() < abs(v.mean()) / 2 else f"the effect of {smooth.name}"
             for v in values.T
         ]
     else:
-        values = _along(fitted, term, np.quantile(x, _MIDDLE), axes.curves)
+        values = _along(fitted, term, np.quantile(design.smooth[term][rows], _MIDDLE), axes.curves)
         words = [shape_of(column) for column in values.T]
     return list(zip((axes.variances / axes.variances.sum()).tolist(), words, strict=True))
 

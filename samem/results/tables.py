@@ -37,22 +37,18 @@ def linear_coefficients(fitted: FittedModel, alpha: float) -> pd.DataFrame:
 def memberships(fitted: FittedModel, subjects: Subjects, ids: pd.Index) -> pd.DataFrame:
     """Label each subject's subgroup on each partition; it is missing where that has no effect."""
     table = pd.DataFrame(index=ids.copy())
-    for name, labels, assigned in zip(
-        fitted.names.partitions, fitted.labels, subjects.assigned, strict=True
-    ):
-        column = pd.Series(labels[assigned], table.index)
-        table[name] = (
-            column if (assigned >= 0).all() else column.convert_dtypes().mask(assigned < 0)
-        )
+    for j, name in enumerate(fitted.names.partitions):
+        column = pd.Series(fitted.labels[j][subjects.assigned[j]], table.index)
+        has_none = subjects.assigned[j] < 0
+        table[name] = column.convert_dtypes().mask(has_none) if has_none.any() else column
     return table
 
 
 def selection(fitted: FittedModel) -> pd.DataFrame:
     """Tabulate each candidate term's form, and the BIC that it gains over being absent."""
-    sizes = [fitted.estimate.fit.sizes[j] for j in fitted.blueprint.partition_of]
     kept = {
-        name: "subgroups" if m > 1 else "smooth"
-        for name, m in zip(fitted.names.terms, sizes, strict=True)
+        name: "subgroups" if len(fitted.names.labels_of(j)) > 1 else "smooth"
+        for j, name in enumerate(fitted.names.terms)
     }
     terms = fitted.selected or [(name, "", np.nan) for name in kept]
     # A gain belongs to the form that was selected, which the evidence may since have undone.

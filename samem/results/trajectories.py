@@ -18,7 +18,7 @@ from samem.inference.curves import GRID
 from samem.inference.prediction import Quantity, delta_variance
 from samem.inference.standardisation import DRIFT, GRADIENT, LIMITS, MEAN, Standardisation
 from samem.inference.wald import critical_value
-from samem.results.curves import basis_of, points_of, warn_past_follow_up
+from samem.results.curves import basis_of, points_of, warn_past_follow_up, warn_past_range
 from samem.results.fitted import FittedModel
 from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread
@@ -51,11 +51,8 @@ class Paths:
         self, fitted: FittedModel, term: int, scale: str = "response", given: Any = None
     ) -> None:
         self.fitted, self.term, self.given = fitted, term, given
-        self.smooth, response, family = (
-            axis_of(fitted, term),
-            fitted.names.response_of(term),
-            fitted.family,
-        )
+        self.smooth = axis_of(fitted, term)
+        response, family = fitted.names.response_of(term), fitted.family
         # A median passes through a transform and through limits; a mean must be integrated.
         self.inverse = inverse_of(response) if scale == "response" and family.is_measured else None
         if scale == "response" and family.transform:
@@ -97,28 +94,38 @@ class Paths:
 
     def band(self, found: np.ndarray, alpha: float | None) -> dict[str, np.ndarray]:
         """Return fit, se, lower and upper from some `averages`."""
-        return _band(self.fitted, found, self.quantities == ["linear"], self.inverse, alpha)
+        fitted, estimate = self.fitted, self.fitted.estimate
+        fit, gradient, limits = found[:, MEAN], found[:, GRADIENT].T.copy(), found[:, LIMITS].T
+        if is_linear := self.quantities == ["linear"]:
+            hidden = slice(fitted.shown.start)  # this coefficient is held by the thresholds
+            fit = fit - estimate.params[hidden].sum()
+            gradient[: estimate.slots.n_coefficients] -= estimate.to_params[hidden].sum(0)[:, None]
+        se = np.full(len(fit), np.nan)
+        if alpha is not None:
+            se = np.sqrt(delta_variance(gradient, fitted.uncertainty.engine) + found[:, DRIFT])
+        half = se * critical_value(alpha or 1, fitted.error_df)
+        lower, upper = (fit - half, fit + half) if is_linear else _interval(fit, half, *limits)
+        if self.inverse:
+            points = np.array([fit, lower, upper, fit + _NUDGE * se, fit - _NUDGE * se])
+            points = estimate.untransformed(points).clip(*limits)
+            fit, lower, upper, above, below = self.inverse(points)
+            se = (above - below) / (2 * _NUDGE)
+        return {"fit": fit, "se": se, "lower": lower, "upper": upper}
 
     def is_beyond(self, values: ArrayLike) -> bool:
         """Say whether some values of these paths lie outside the range of the fitted data."""
-        fitted = self.fitted
-        if fitted.dataset is None:
+        if (dataset := self.fitted.dataset) is None:
             return False
-        y = fitted.data.design.endog[fitted.data.design.responses == self.smooth.response]
-        slack = 1e-9 * np.ptp(y)
-        low, high = np.sort(
-            (self.inverse or np.asarray)(np.array([y.min() - slack, y.max() + slack]))
-        )
+        y = dataset.design.endog[dataset.design.responses == self.smooth.response]
+        ends = np.array([y.min(), y.max()]) + 1e-9 * np.ptp(y) * np.array([-1, 1])
+        low, high = np.sort(self.inverse(ends) if self.inverse else ends)
         return bool(((np.asarray(values) < low) | (np.asarray(values) > high)).any())
 
 
 def leaves_data(fitted: FittedModel, term: int) -> bool:
     """Say whether any subgroup's path leaves the range of the data while it is followed."""
     paths, ranges = Paths(fitted, term), fitted.estimate.ranges[term]
-    found = (
-        paths.averages(x, g)
-        for g, x in enumerate(np.linspace(ranges[:, 0], ranges[:, 1], _PROBES).T)
-    )
+    found = (paths.averages(np.linspace(a, b, _PROBES), g) for g, (a, b) in enumerate(ranges))
     return any(paths.is_beyond(paths.band(averages, None)["fit"]) for averages in found)
 
 
@@ -200,9 +207,8 @@ def _additive(fitted: FittedModel, term: int, x: np.ndarray, subgroup: int) -> n
     estimate, block = fitted.estimate, fitted.estimate.columns.blocks[term]
     start = midpoints(fitted, term)[subgroup]
     found, places = np.tile(start, (len(x), 1)), estimate.slots.places(block)[subgroup]
-    columns, errors = (
-        estimate.columns.unit * basis_of(estimate, term, subgroup, x) @ block.to_caller
-    )
+    basis = estimate.columns.unit * basis_of(estimate, term, subgroup, x)
+    columns, errors = basis @ block.to_caller
     coefficients, gradient = estimate.fit.parameters.coefficients[places], found[:, GRADIENT]
     found[:, MEAN] += (columns - gradient[:, places]) @ coefficients
     found[:, DRIFT] += (errors @ coefficients) ** 2
@@ -218,40 +224,9 @@ def _warn_of_given(fitted: FittedModel, rows: Standardisation) -> None:
         reads = fitted.blueprint.columns_of(smooth.covariate) if smooth.covariate else ()
         if not reads or set(reads) - set(rows.given) or smooth.response != rows.smooth.response:
             continue
-        if smooth.basis.is_outside(design.smooth[j]).any():
-            warn(
-                f"given= goes beyond the fitted range of {smooth.covariate}. Curves continue as "
-                "straight lines there, so treat those values with care.",
-                ExtrapolationWarning,
-            )
-        elif fitted.blueprint.partition_of[j] == rows.partition:
+        is_outside = warn_past_range(smooth, design.smooth[j], "given=")
+        if not is_outside and fitted.blueprint.partition_of[j] == rows.partition:
             warn_past_follow_up(fitted, j, design.smooth[j], "given=")
-
-
-def _band(
-    fitted: FittedModel,
-    found: np.ndarray,
-    is_linear: bool,
-    inverse: Inverse | None,
-    alpha: float | None,
-) -> dict[str, np.ndarray]:
-    """Return fit, se, lower and upper from some averages."""
-    fit, gradient, limits = found[:, MEAN], found[:, GRADIENT].T.copy(), found[:, LIMITS].T
-    if is_linear:  # a coefficient that is not shown is held by the thresholds
-        hidden, estimate = slice(fitted.shown.start), fitted.estimate
-        fit = fit - estimate.params[hidden].sum()
-        gradient[: estimate.slots.n_coefficients] -= estimate.to_params[hidden].sum(axis=0)[:, None]
-    se = np.full(len(fit), np.nan)
-    if alpha is not None:
-        se = np.sqrt(delta_variance(gradient, fitted.uncertainty.engine) + found[:, DRIFT])
-    half = se * critical_value(alpha or 1, fitted.error_df)
-    lower, upper = (fit - half, fit + half) if is_linear else _interval(fit, half, *limits)
-    if inverse:
-        points = np.array([fit, lower, upper, fit + _NUDGE * se, fit - _NUDGE * se])
-        points = fitted.estimate.untransformed(points)
-        fit, lower, upper, above, below = inverse(points.clip(*limits))
-        se = (above - below) / (2 * _NUDGE)
-    return {"fit": fit, "se": se, "lower": lower, "upper": upper}
 
 
 def _interval(
