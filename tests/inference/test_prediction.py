@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,10 +75,8 @@ def test_a_stranger_gets_the_populations_values(pbc, res):
     )
 
 
-@pytest.mark.parametrize("cov_struct", ["independence", "car1", "ar1"])
-@pytest.mark.parametrize("n_past", [1, 4])
-@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
-def test_forecasts_equal_the_dense_conditional_distribution(cov_struct, n_past):
+@cache
+def with_known_parameters(cov_struct):
     data, _ = small_cohort(n=80, visits=(6, 6))
     if cov_struct == "ar1":
         data["time"] = data.groupby("id").cumcount()
@@ -86,7 +86,15 @@ def test_forecasts_equal_the_dense_conditional_distribution(cov_struct, n_past):
         "dep_params": None if cov_struct == "independence" else 0.5,
     }
     res = fitted("y ~ u + s(x1) + s(x2) + (1 + time|id)", data, options=options, n_starts=1)
-    res._fitted.uncertainty.engine[:] = 0  # the parameters are taken as known
+    res._fitted.uncertainty.engine[:] = 0
+    return data, res
+
+
+@pytest.mark.parametrize("cov_struct", ["independence", "car1", "ar1"])
+@pytest.mark.parametrize("n_past", [1, 4])
+@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+def test_forecasts_equal_the_dense_conditional_distribution(cov_struct, n_past):
+    data, res = with_known_parameters(cov_struct)
     new = data.head(6).assign(id="new", y=lambda rows: rows["y"] + 1)
     past, future = new.iloc[:n_past], new.iloc[n_past:]
     mean, variance = Dense(res, cov_struct).forecast(past, future)
@@ -95,11 +103,16 @@ def test_forecasts_equal_the_dense_conditional_distribution(cov_struct, n_past):
     assert_allclose(forecast.se_obs**2, variance, rtol=2e-3)
 
 
-@pytest.mark.parametrize("level", LEVELS)
-def test_prediction_intervals_cover_new_subjects(level):
+@pytest.fixture(scope="module")
+def held_out():
     data, _ = small_cohort(n=1300, visits=(5, 5))
     data[["x1", "x2"]] = data[["x1", "x2"]].clip(0.01, 0.99)
-    res, new = fitted(data=data.query("id < 300"), n_starts=1), data.query("id >= 300")
+    return fitted(data=data.query("id < 300"), n_starts=1), data.query("id >= 300")
+
+
+@pytest.mark.parametrize("level", LEVELS)
+def test_prediction_intervals_cover_new_subjects(held_out, level):
+    res, new = held_out
     last = new.groupby("id").tail(1)
     table = res.get_prediction(last, level, history=new.drop(last.index)).summary_frame()
     assert last["y"].between(table["obs_ci_lower"], table["obs_ci_upper"]).mean() == pytest.approx(

@@ -1,5 +1,7 @@
 """Every family's standard errors against R's, and where the arithmetic is hard."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,27 +108,35 @@ def two_rates(seed=0):
     return data.assign(eta=eta), rng
 
 
+def fit_rates(data, left, family, random, n_subgroups):
+    model = samem.from_formula(f"{left} ~ u + s(t, df=4) + ({random}|id)", data, family=family)
+    return model.fit(n_subgroups=n_subgroups, n_starts=2)
+
+
+def exact_rates():
+    data, rng = two_rates()
+    return data.assign(exact=data["eta"] + rng.normal(0, 1e-3, 480)), rng
+
+
+@cache
+def exact_fit(random, n_subgroups):
+    return fit_rates(exact_rates()[0], "exact", "gaussian", random, n_subgroups)
+
+
 @pytest.mark.parametrize("family", ["poisson", "zip", "binomial"])
 @pytest.mark.parametrize(("random", "n_subgroups"), [("1", 2), ("1 + t", 1)])
 def test_counts_in_the_millions_give_the_fit_of_their_exact_rates(family, random, n_subgroups):
     """The slopes take two values, which makes the scores of their variances nearly collinear."""
-    data, rng = two_rates()
-    data["exact"] = data["eta"] + rng.normal(0, 1e-3, 480)
+    data, rng = exact_rates()
     data["y"] = rng.poisson(1e7 * np.exp(data["eta"]))
     if family == "zip":
         data["y"] *= data.index % 7 > 0
     if family == "binomial":
         data["y"] = rng.binomial(10**7, special.expit(data["eta"]))
     data["rest"] = 10**7 - data["y"]
-    counted, exact = (
-        samem.from_formula(f"{left} ~ u + s(t, df=4) + ({random}|id)", data, family=kind).fit(
-            n_subgroups=n_subgroups, n_starts=2
-        )
-        for left, kind in [
-            ("y + rest" if family == "binomial" else "y", family),
-            ("exact", "gaussian"),
-        ]
-    )
+    left = "y + rest" if family == "binomial" else "y"
+    counted = fit_rates(data, left, family, random, n_subgroups)
+    exact = exact_fit(random, n_subgroups)
     assert counted.bse["u"] == pytest.approx(exact.bse["u"], rel=0.01)
     assert_allclose(counted.cov_re, exact.cov_re, atol=0.001)
 

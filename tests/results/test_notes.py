@@ -22,7 +22,8 @@ def test_every_note_that_is_made_has_words_for_its_values():
     made = [
         call
         for path in Path(samem.__file__).parent.rglob("*.py")
-        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if "note(" in (source := path.read_text(encoding="utf-8"))
+        for call in ast.walk(ast.parse(source))
         if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "note"
     ]
     kinds = {
