@@ -84,6 +84,6 @@ def test_when_no_rival_can_be_fitted_the_subgroups_are_called_untested(monkeypat
 def test_the_factor_of_a_curvature_is_exact_if_it_is_definite_and_bounded_if_not():
     square = np.random.default_rng(0).normal(0, 30, (6, 6))
     both = np.stack([square @ square.T + np.eye(6), square + square.T], axis=-1)
-    definite, indefinite = _inverse_root(both[None])[0][0].transpose(2, 0, 1)
+    definite, indefinite = _inverse_root(both[None])[0].transpose(2, 0, 1)
     np.testing.assert_allclose(definite @ definite.T @ both[..., 0], np.eye(6), atol=1e-8)
     assert np.abs(indefinite).max() < 100

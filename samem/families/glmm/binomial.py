@@ -42,6 +42,8 @@ class Binomial(Glmm):
 
     def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
         trials, successes = rows["trials"], rows["successes"]
+        if (trials == 1).all():
+            return np.zeros(len(trials))
         return -np.log1p(trials) - special.betaln(successes + 1, trials - successes + 1)
 
     def _sides(self, eta: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
@@ -63,15 +65,15 @@ class Binomial(Glmm):
     def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         if self.link != "logit":
             return self._weighed(rows, eta, 0, 1)
-        odds = np.exp(eta)
-        total = odds + 1
-        odds /= total
-        odds *= -rows["trials"]
-        odds += rows["successes"]
+        # log(1 - p) is -log(total), and the slope is trials (1 - p) less the failures.
+        trials, successes, total = rows["trials"], rows["successes"], np.exp(eta)
+        total += 1
+        slope = trials / total
+        slope += successes - trials
         np.log(total, out=total)
-        total *= -rows["trials"]
-        total += rows["successes"] * eta
-        return total, odds
+        total *= -trials
+        total += successes * eta
+        return total, slope
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         if self.link != "logit":

@@ -88,11 +88,16 @@ class Ordinal(Glmm):
     def _tails(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         """Return the chances of y or more, and of y or less, whose product is nearly y's."""
         (lower, upper), odds = self._edges(rows, shape), np.exp(eta)
-        return odds / (odds + np.exp(lower)), 1 / (1 + odds * np.exp(-upper))
+        more, upper = odds + np.exp(lower), np.exp(upper)
+        np.divide(odds, more, out=more)
+        odds += upper
+        return more, np.divide(upper, odds, out=odds)
 
     def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         more, less = self._tails(rows, eta, shape)
-        return np.log(more * less), less - more
+        slope = less - more
+        more *= less
+        return np.log(more, out=more), slope
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         more, less = self._tails(rows, eta, shape)

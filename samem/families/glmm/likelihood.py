@@ -14,7 +14,7 @@ import numpy as np
 from samem.families.cohort import Cohort
 from samem.families.gaussian import algebra
 from samem.families.gaussian.crossproducts import CrossProducts
-from samem.families.glmm.quadrature import Integral, Piece, at_points, clipped, integrate
+from samem.families.glmm.quadrature import Integral, Piece, at_nodes, clipped, integrate
 from samem.families.glmm.responses import Response, Rows
 from samem.families.likelihood import Evaluation, Expectation, Likelihood, join
 from samem.mixture.labels import Labels, all_labels, is_enumerated
@@ -24,6 +24,10 @@ from samem.support.stacks import subject_grams
 _CELLS = 2**17  # labels times nodes times rows, which fit the processor's cache
 _SHAPE_NUDGE = 1e-3  # its scores are differenced again, which magnifies their rounding
 _STALE = 3  # E steps that share one curvature
+
+# glibc hands freed memory back to the system beyond twice the largest array freed so far, and the
+# page faults of taking it again would be a fifth of each E step. This one is never touched.
+np.empty(16 * _CELLS)
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,7 @@ class IntegratedLikelihood(Likelihood):
             eta = labels.take(batch.owner[span]).total(values[:, span])
             earlier = modes[:, :, subjects]
             found = integrate(self.response, piece, eta, root, shape, self.nodes, earlier)
-            modes[:, :, subjects] = found.modes
+            modes[:, :, subjects] = found.frame[:, :, 0]
             yield subjects, span, piece, eta, found
         self.modes[position] = modes
 
@@ -276,16 +280,17 @@ class IntegratedLikelihood(Likelihood):
     ) -> np.ndarray:
         """Return how the log density moves as each entry is nudged both ways, (entries, L, n)."""
         response, root, shape = self.response, variance.root, np.array(variance.shape)
-        at = at_points(piece, eta, root.T @ piece.effects, part.points)
+        at = at_nodes(piece, eta, root, part.frame, self.nodes)
+        weights = piece.spread(part.weights)
 
         def log_density(step: np.ndarray) -> np.ndarray:
             moved = tuple(shape + step)
             constant = piece.total(response.constant(piece.rows, moved))
             if self.nodes == 1:  # Laplace's mode and determinant move too
-                again = integrate(response, piece, eta, root, moved, 1, part.modes)
+                again = integrate(response, piece, eta, root, moved, 1, part.frame[:, :, 0])
                 return constant + again.log_density
-            at_nodes = piece.total(response.terms(piece.rows, at, moved)[0])
-            return constant + (at_nodes * part.weights).sum(axis=1)
+            values = response.terms(piece.rows, at, moved)[0]
+            return constant + piece.total(np.einsum("lkn,lkn->ln", values, weights))
 
         steps = _SHAPE_NUDGE * np.eye(len(shape))
         return np.array([log_density(step) - log_density(-step) for step in steps])

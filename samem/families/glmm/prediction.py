@@ -85,7 +85,7 @@ class GlmmPosterior(Posterior):
         weights = join([part.weights for part in found])
         if points.shape[1] == 1 and (size := points.shape[2]):
             # Laplace's one node has no spread, so two on each axis of its normal stand in.
-            axes = np.sqrt(size) * join([part.factor for part in found]).swapaxes(1, 2)
+            axes = np.sqrt(size) * join([part.frame[:, :, 1:] for part in found]).swapaxes(1, 2)
             points = points + np.concatenate([axes, -axes], axis=1)
             weights = np.full(points[:, :, 0].shape, 0.5 / size)
         self._points, self._weights, self.size = points, weights, points.shape[1]
@@ -123,7 +123,7 @@ def quantile_residuals(
             weights, points = part.weights[label, :, each], part.points[label, :, :, each]
             effects = np.einsum("nk,nkq->nq", weights, points)
             noise = rng.standard_normal(effects.shape)
-            effects += np.einsum("nab,nb->na", part.factor[label, :, :, each], noise)
+            effects += np.einsum("nab,nb->na", part.frame[label, :, 1:, each], noise)
             own = eta[piece.spread(label), np.arange(eta.shape[1])]
             own += (piece.spread(variance.root @ effects.T) * piece.effects).sum(axis=0)
             ends = likelihood.response.cdf(piece.rows, clipped(own), variance.shape)

@@ -26,6 +26,7 @@ _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0  # in a row's linear predictor; beyond this a quadratic is no guide
 #: A smaller step leaves the mode exact enough: quadrature forgives far more than Laplace does.
 _SETTLED, _SETTLED_FOR_STRETCHED, _SETTLED_FOR_LAPLACE = 1e-3, 1e-7, 1e-9
+_STRAGGLERS = 0.3  # the share of subjects whose modes still move, under which they go on alone
 _LEAST_PIVOT = 0.1
 _NUDGE = 1e-5  # for the slope of the curvature
 
@@ -49,7 +50,13 @@ class Piece:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Repeat (..., n) values for each of a subject's rows."""
-        return np.repeat(values, self.visits, axis=-1)
+        return values.repeat(self.visits, axis=-1)
+
+    def take(self, subjects: np.ndarray) -> tuple[Piece, np.ndarray]:
+        """Return the piece of the subjects that a mask marks, and the positions of their rows."""
+        rows = np.flatnonzero(self.spread(subjects))
+        response = {name: values[rows] for name, values in self.rows.items()}
+        return Piece(response, self.visits[subjects], self.effects[:, rows]), rows
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class Integral:
     Attributes
     ----------
     log_density : (L, n), less the response's constant.
-    modes, factor : (L, q, n) the modes of v, and (L, q, q, n) a root of its covariance there.
+    frame : (L, q, 1 + q, n) the mode of v, beside a root of its covariance there.
     points, weights : (L, K, q, n) the nodes in v, and (L, K, n) their posterior probabilities.
     slopes : (L, N) the slope of ``log_density`` in each row's linear predictor.
     root_slopes : (L, q, q, n) its slope in the root.
@@ -67,8 +74,7 @@ class Integral:
     """
 
     log_density: np.ndarray
-    modes: np.ndarray
-    factor: np.ndarray
+    frame: np.ndarray
     points: np.ndarray
     weights: np.ndarray
     slopes: np.ndarray
@@ -77,53 +83,43 @@ class Integral:
 
 
 @cache
-def hermite(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a standard normal's nodes, (K, size), and their log weights, (K,)."""
-    nodes, weights = roots_hermitenorm(count)
-    return _product_rule(nodes, weights, size)
+def _rule(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return 1 beside each node, (K, 1 + size), and its log weight over a normal's density, (K, 1).
 
-
-@cache
-def _stretched(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same for the trapezoidal rule in arcsinh(v): dense near 0, and far-reaching.
-
-    A subject who is always at one end of the range has a cliff on one side of the mode and a long
+    The stretched rule is the trapezoidal one in arcsinh(v): dense near 0, and far-reaching. A
+    subject who is always at one end of the range has a cliff on one side of the mode and a long
     tail on the other. Gauss-Hermite nodes, almost evenly spaced, are slow to resolve both.
     """
-    steps = np.linspace(-1, 1, count) * np.arcsinh(2 * np.sqrt(count))
-    nodes = np.sinh(steps)
-    return _product_rule(nodes, np.cosh(steps) * np.exp(-(nodes**2) / 2), size)
-
-
-def _product_rule(
-    nodes: np.ndarray, weights: np.ndarray, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    count = len(nodes)
-    grid = np.array(list(product(range(count), repeat=size)), dtype=int).reshape(count**size, size)
-    return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+    if count in STRETCHED_NODES.get(size, ()):
+        steps = np.linspace(-1, 1, count) * np.arcsinh(2 * np.sqrt(count))
+        nodes = np.sinh(steps)
+        weights = np.cosh(steps) * np.exp(-(nodes**2) / 2)
+    else:
+        nodes, weights = roots_hermitenorm(count)
+    grid = np.array(list(product(range(count), repeat=size)), dtype=int)
+    logs = np.log(weights / weights.sum()) + nodes**2 / 2
+    return np.insert(nodes[grid], 0, 1.0, axis=1), logs[grid].sum(axis=1, keepdims=True)
 
 
 def clipped(eta: np.ndarray) -> np.ndarray:
     """Hold a linear predictor, in place, where nothing overflows."""
-    return np.clip(eta, -LARGEST_ETA, LARGEST_ETA, out=eta)
+    return eta.clip(-LARGEST_ETA, LARGEST_ETA, out=eta)
 
 
-def at_points(
-    piece: Piece, eta: np.ndarray, loadings: np.ndarray, points: np.ndarray
+def at_nodes(
+    piece: Piece, eta: np.ndarray, root: np.ndarray, frame: np.ndarray, nodes: int
 ) -> np.ndarray:
-    """Return the linear predictors, (L, K, N), at (L, K, q, n) values of v."""
-    total = eta[:, None].copy() if not len(loadings) else eta[:, None]
-    for k, column in enumerate(loadings):
-        part = piece.spread(points[:, :, k])
-        part *= column
-        total = np.add(part, total, out=part)
-    return clipped(total)
+    """Return the linear predictors, (L, K, N), at the nodes that an `Integral.frame` places."""
+    lines = np.einsum("an,labn->lbn", root.T @ piece.effects, piece.spread(frame))
+    lines[:, 0] += eta
+    return clipped(_rule(nodes, len(root))[0] @ lines)
 
 
-def _inverse_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return F with F F' the inverse of each (L, q, q, n) matrix, and log|F|, (L, n)."""
-    size, left = curvature.shape[1], curvature.copy()
-    factor = np.zeros_like(left) + np.eye(size)[:, :, None]
+def _inverse_root(curvature: np.ndarray) -> np.ndarray:
+    """Return the triangular F with F F' the inverse of each (L, q, q, n) matrix."""
+    if (size := curvature.shape[1]) == 1:
+        return 1 / np.sqrt(np.maximum(curvature, _LEAST_PIVOT))
+    left, factor = curvature.copy(), np.zeros_like(curvature) + np.eye(size)[:, :, None]
     largest = np.abs(curvature).max(axis=(1, 2), initial=1.0)
     for k in range(size):
         # A zero-inflated count is not log-concave, so a pivot can fall under the prior's 1. It is
@@ -134,7 +130,48 @@ def _inverse_root(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row = left[:, k, k + 1 :] * scale
         factor[:, :, k + 1 :] -= factor[:, :, k, None] * row[:, None]
         left[:, k + 1 :, k + 1 :] -= row[:, :, None] * row[:, None]
-    return factor, np.log(np.einsum("lkkn->lkn", factor)).sum(axis=1)
+    return factor
+
+
+def _climb(
+    response: Response,
+    piece: Piece,
+    eta: np.ndarray,
+    root: np.ndarray,
+    shape: Shape,
+    modes: np.ndarray,
+    settled: float,
+    resumed: tuple[int, np.ndarray, np.ndarray] | None = None,
+) -> tuple[np.ndarray, ...]:
+    """Return the modes, and the factor, linear predictors and curvatures of Newton's last step.
+
+    ``resumed`` holds the steps taken so far, the limit on the next one, and the latest.
+    """
+    loadings = root.T @ piece.effects
+    squares, identity = loadings[:, None] * loadings, np.eye(len(root))[:, :, None]
+    reach = np.maximum.reduceat(np.abs(loadings), piece.starts, axis=-1)
+    first, limit, previous = resumed or (0, np.full(1, _LONGEST_STEP), np.zeros(1))
+    for done in range(first + 1, _NEWTON_STEPS + 1):
+        centre = clipped(eta + np.einsum("an,lan->ln", loadings, piece.spread(modes)))
+        slopes, curvatures = response.newton(piece.rows, centre, shape)
+        factor = _inverse_root(piece.total(curvatures[:, None, None] * squares) + identity)
+        gradient = piece.total(slopes[:, None] * loadings) - modes
+        step = np.einsum("labn,lbn->lan", factor, np.einsum("labn,lan->lbn", factor, gradient))
+        length = (np.abs(step) * reach).sum(axis=1, keepdims=True)
+        # A step that turns back has overshot, so the next may go only half as far.
+        limit = np.where((step * previous).sum(axis=1, keepdims=True) < 0, limit / 2, limit)
+        previous = step * np.minimum(1.0, limit / (length + 1e-300))
+        modes, longest = modes + previous, length.max(axis=(0, 1))
+        if longest.max() < settled or done == _NEWTON_STEPS:
+            break
+        if 0 < (moving := longest > _SETTLED_FOR_LAPLACE).sum() < _STRAGGLERS * len(moving):
+            rest, rows = piece.take(moving)
+            so_far = done, limit[..., moving], previous[..., moving]
+            modes[..., moving], factor[..., moving], centre[:, rows], curvatures[:, rows] = _climb(
+                response, rest, eta[:, rows], root, shape, modes[..., moving], settled, so_far
+            )
+            break
+    return modes, factor, centre, curvatures
 
 
 def integrate(
@@ -148,39 +185,25 @@ def integrate(
 ) -> Integral:
     """Integrate under each label's (L, N) linear predictor, from earlier ``modes``."""
     loadings, size = root.T @ piece.effects, len(root)
-    squares, identity = loadings[:, None] * loadings, np.eye(size)[:, :, None]
-    reach = np.maximum.reduceat(np.abs(loadings), piece.starts, axis=-1)
-    limit, previous = np.full(modes[:, :1].shape, _LONGEST_STEP), np.zeros_like(modes)
-    is_stretched = nodes in STRETCHED_NODES.get(size, ())
-    settled = _SETTLED_FOR_STRETCHED if is_stretched else _SETTLED
-    for _ in range(_NEWTON_STEPS):
-        centre = at_points(piece, eta, loadings, modes[:, None])[:, 0]
-        slopes, curvatures = response.newton(piece.rows, centre, shape)
-        factor, log_det = _inverse_root(piece.total(curvatures[:, None, None] * squares) + identity)
-        gradient = piece.total(slopes[:, None] * loadings) - modes
-        step = np.einsum("labn,lbn->lan", factor, np.einsum("labn,lan->lbn", factor, gradient))
-        length = (np.abs(step) * reach).sum(axis=1, keepdims=True)
-        # A step that turns back has overshot, so the next may go only half as far.
-        limit = np.where((step * previous).sum(axis=1, keepdims=True) < 0, limit / 2, limit)
-        previous = step * np.minimum(1.0, limit / (length + 1e-300))
-        modes = modes + previous
-        if length.max(initial=0.0) < (_SETTLED_FOR_LAPLACE if nodes == 1 else settled):
-            break
+    settled = _SETTLED_FOR_STRETCHED if nodes in STRETCHED_NODES.get(size, ()) else _SETTLED
+    settled = _SETTLED_FOR_LAPLACE if nodes == 1 else settled
+    modes, factor, centre, curvatures = _climb(response, piece, eta, root, shape, modes, settled)
 
-    offsets, log_weights = (_stretched if is_stretched else hermite)(nodes, size)
-    points = modes[:, None] + np.einsum("labn,kb->lkan", factor, offsets)
-    values, at_nodes = response.terms(piece.rows, at_points(piece, eta, loadings, points), shape)
-    weights = piece.total(values) - (points**2).sum(axis=2) / 2
-    weights += (log_weights + (offsets**2).sum(axis=1) / 2)[:, None]
+    # All that is linear in a node is a product with the rule, so few arrays have every node.
+    (rule, log_weights), frame = _rule(nodes, size), np.concatenate([modes[:, :, None], factor], 2)
+    points = (rule @ frame).swapaxes(1, 2)
+    values, slopes = response.terms(piece.rows, at_nodes(piece, eta, root, frame, nodes), shape)
+    weights = piece.total(values)
+    weights += log_weights - np.einsum("lkan,lkan->lkn", points, points) / 2
     peak = weights.max(axis=1)
-    weights = np.exp(np.maximum(weights - peak[:, None], -200.0))
+    weights -= peak[:, None]
+    np.exp(np.maximum(weights, -200.0, out=weights), out=weights)
     mass = weights.sum(axis=1)
     weights /= mass[:, None]
-    at_nodes *= piece.spread(weights)
-    slopes = at_nodes.sum(axis=1)
-    root_slopes = np.zeros((len(eta), size, size, len(piece.visits)))
-    for a, column in enumerate(piece.effects):
-        root_slopes[:, a] = np.einsum("lkn,lkbn->lbn", piece.total(at_nodes * column), points)
+    slopes *= piece.spread(weights)
+    moments = rule.T @ slopes
+    by_effect = piece.total(piece.effects[:, None] * moments[:, None])
+    slopes, root_slopes = moments[:, 0], np.einsum("lacn,lbcn->labn", by_effect, frame)
 
     if nodes == 1 and size:
         # Laplace's determinant moves with the linear predictor, directly and through the mode.
@@ -202,5 +225,5 @@ def integrate(
         )
         root_slopes += piece.total(piece.effects[:, None] * by_row[:, None])
         slopes = slopes + extra
-    log_density = peak + np.log(mass) + log_det
-    return Integral(log_density, modes, factor, points, weights, slopes, root_slopes, curvatures)
+    log_density = peak + np.log(mass * np.einsum("lkkn->lkn", factor).prod(axis=1))
+    return Integral(log_density, frame, points, weights, slopes, root_slopes, curvatures)
