@@ -141,19 +141,20 @@ class Design:
     def take(self, subjects: np.ndarray, rows: np.ndarray | None = None) -> Design:
         """Return the design of ``subjects``, which may repeat, with their rows in any order."""
         rows = self.rows_of(subjects) if rows is None else rows
+        # take() is several times faster than indexing, on a matrix that is stored row by row.
         return Design(
             endog=self.endog[rows],
-            linear=self.linear[rows],
+            linear=self.linear.take(rows, axis=0),
             smooth=tuple(x[rows] for x in self.smooth),
-            random=self.random[rows],
+            random=self.random.take(rows, axis=0),
             time=None if self.time is None else self.time[rows],
-            starts=np.concatenate([[0], np.cumsum(self.visits[subjects])]),
+            starts=np.append(0, np.cumsum(self.starts[subjects + 1] - self.starts[subjects])),
             weights=None if self.weights is None else self.weights[subjects],
             membership=tuple(None if x is None else x[subjects] for x in self.membership),
             rows=self.rows[rows],
             events=None if self.events is None else self.events[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],
             extras={name: values[rows] for name, values in self.extras.items()},
-            by=tuple(None if x is None else x[rows] for x in self.by),
+            by=tuple(None if x is None else x.take(rows, axis=0) for x in self.by),
             course=tuple(part.take(subjects) for part in self.course),
         )

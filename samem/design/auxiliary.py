@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
-from pandas.api.types import is_list_like
 
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
 from samem.design.events import learn_event
 from samem.design.layout import check_follow_up
-from samem.exceptions import DataError, FormulaError, OptionError
+from samem.exceptions import DataError, FormulaError
 from samem.formula.environment import Namespace, capture_environment
 from samem.formula.events import parse_event
 from samem.formula.expressions import Expression, resolve
@@ -23,7 +22,6 @@ from samem.formula.variables import learn
 from samem.frames.codes import check_codes
 from samem.frames.frame import Frame
 from samem.frames.panel import select_rows
-from samem.frames.rows import Rows, complete_positions
 from samem.frames.subjects import ids_at, match_ids
 from samem.support import limits
 from samem.support.messages import Notes, listing, suggest
@@ -70,9 +68,6 @@ def evaluate_variables(
         For each variable, floats or categories in row order under a RangeIndex, with NaN where a
         column that it reads is missing. A ``Surv()`` call gives `Outcomes`.
     """
-    variables = [variables] if isinstance(variables, str) else variables
-    if not is_list_like(variables) or not all(isinstance(code, str) for code in variables):
-        raise OptionError("variables must be a list of column names or expressions, as strings.")
     if data is None:
         frame: Frame = _FittedRows(dataset)
         subjects = dataset.design.subject_of_row[dataset.once_each]
@@ -143,16 +138,15 @@ def _evaluate(code: str, frame: Frame, env: Namespace, notes: Notes) -> pd.Serie
         expression, options = (
             (Expression.of_column(column), {}) if column else resolve(code, frame, env)
         )
-    positions = complete_positions(frame, expression.columns)
-    if len(positions) == 0:
+    rows = select_rows(frame, expression.columns, notes, group=()).rows
+    if len(rows) == 0:
         raise DataError(f"{code} is missing in every row. Leave it out.")
-    rows = Rows.take(frame, expression.columns, positions, notes)
     variable, values, _ = learn(expression, options, rows)
     check_codes(rows, expression.columns, np.arange(len(rows) + 1))
     if variable.width > 1:
         raise FormulaError(f"{code} has several columns. Compare one variable at a time.")
     result = np.full(len(frame), np.nan if variable.levels is None else -1)
-    result[positions] = values
+    result[rows.positions] = values
     if variable.levels is None:
         return pd.Series(result, name=code)
     levels = pd.Index(variable.levels, tupleize_cols=False)

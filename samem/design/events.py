@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 
 from samem.design.membership import subject_matrix, subject_values
 from samem.design.rank import check_columns
@@ -23,7 +22,7 @@ from samem.frames.scales import Scale
 from samem.frames.state import State, decode, encode
 from samem.frames.subjects import varies_within
 from samem.frames.text import spelling
-from samem.support.messages import Notes, count, listing
+from samem.support.messages import Notes, listing
 
 #: The columns of ``Design.events``. A cause counts from 1, and 0 is censoring.
 ENTRY, EXIT, CAUSE, COVARIATES = 0, 1, 2, slice(3, None)
@@ -110,10 +109,10 @@ def learn_event(
 
     ``time_variables`` are the columns that may hold the visits' times, and whether each does.
     """
-    rows, ids = panel.rows, panel.ids
+    rows = panel.rows
     codes = [*filter(None, [formula.entry]), formula.exit]
     times, numbers, _ = learn_all(codes, resolved, rows, quantity=True)
-    ends = [np.zeros(len(ids))]
+    ends = [np.zeros(len(panel.ids))]
     for code in codes:
         if times[code].scale.kind == "dates":
             raise DataError(
@@ -122,12 +121,12 @@ def learn_event(
             )
         pick = "max" if code == formula.exit else "min"
         ends.append(subject_values(code, numbers[code], panel, "event's time", pick))
-        _require(ends[-1] >= 0, ids, f"The event's time {code} is negative", "Count it from 0.")
+        _require(ends[-1] >= 0, panel, f"The event's time {code} is negative", "Count it from 0.")
     entry, exit = ends[-2:]
     censored, causes, cause = _causes(formula.status, resolved, panel)
     _require(
         (entry < exit) | ((entry == exit) & (cause == 0)),
-        ids,
+        panel,
         f"The event's time {formula.exit} is not after {formula.entry or 0}",
         "An event needs some time at risk, such as half a day.",
     )
@@ -153,10 +152,9 @@ def learn_event(
     return spec, variables, np.column_stack([entry, exit, cause, matrix[:, 1:]])
 
 
-def _require(is_valid: np.ndarray, ids: pd.Index, fault: str, remedy: str) -> None:
+def _require(is_valid: np.ndarray, panel: Panel, fault: str, remedy: str) -> None:
     if not is_valid.all():
-        whom = f"{count(int((~is_valid).sum()), 'subject')} ({listing(ids[~is_valid][:6])})"
-        raise DataError(f"{fault} in {whom}. {remedy}")
+        raise DataError(f"{fault} in {panel.describe(~is_valid)}. {remedy}")
 
 
 def _causes(
@@ -183,7 +181,7 @@ def _causes(
         if "~" in code and status.min() < 0:
             raise DataError(f"In {code}, '~' negates only booleans. Compare with == 0 instead.")
         is_valid = (status >= 0) & (status % 1 == 0) & (variable.scale.kind == "numbers")
-        _require(is_valid, panel.ids, f"{code} is not a status", _USAGE)
+        _require(is_valid, panel, f"{code} is not a status", _USAGE)
         labels = np.union1d(status.astype(int), [0]).tolist()
         if status.min() > 0 and len(labels) > 2:
             rows.notes.add(
@@ -234,7 +232,7 @@ def _time_variable(
             )
         _require(
             is_before,
-            panel.ids,
+            panel,
             f"There are visits after the event or censoring ({name} is over {code})",
             "Give both in one unit and from one origin, or leave those visits out.",
         )

@@ -74,8 +74,8 @@ def _one_status(frame: Frame, name: str, everyone: Panel) -> np.ndarray:
         # The event is on the fewer rows. Labels have no largest, so their rows' order decides.
         pick = "last" if column.categorical else "max" if at_high <= at_low else "min"
         raise DataError(
-            f"The event's status {name} varies within {count(varies.sum(), 'subject')} "
-            f"({listing(everyone.ids[varies][:6])}). If it changes on the last row, "
+            f"The event's status {name} varies within {everyone.describe(varies)}. If it changes "
+            "on the last row, "
             f"{'sort the rows by time and ' * column.categorical}give every row that value with "
             f"{per_subject(name, everyone.ids.names, pick)}."
         )

@@ -11,7 +11,6 @@ from samem.exceptions import DataError, OptionError
 from samem.formula.coding import Coding
 from samem.frames.panel import Panel
 from samem.frames.subjects import varies_within
-from samem.support.messages import count, listing
 
 
 def formulas_by_partition(
@@ -52,16 +51,15 @@ def subject_values(
     code: str, values: np.ndarray, panel: Panel, role: str, pick: str = "first"
 ) -> np.ndarray:
     """Return each subject's value of a variable, which must be constant within subjects."""
-    starts, ids = panel.starts, panel.ids
+    starts = panel.starts
     for column in np.atleast_2d(values.T):
         # Rounding may blur a baseline value computed from others, such as age - time.
         blur = 1e-6 * np.ptp(column) if len(column) else 0.0
         if (varying := varies_within(column, starts, blur)).any():
             name = code if code.isidentifier() else "column"
             raise DataError(
-                f"The {role} {code} varies within {count(varying.sum(), 'subject')} "
-                f"({listing(ids[varying][:6])}). Use one value per subject, such as "
-                f"{per_subject(name, ids.names, pick)}."
+                f"The {role} {code} varies within {panel.describe(varying)}. Use one value per "
+                f"subject, such as {per_subject(name, panel.ids.names, pick)}."
             )
     return values[starts[:-1]]
 

@@ -13,7 +13,8 @@ from samem.formula.expressions import resolve
 from samem.formula.parser import Formula, second_group
 from samem.frames.frame import Frame
 from samem.frames.panel import Panel, select_rows
-from samem.support.messages import Notes, suggest
+from samem.support.messages import Notes
+from samem.support.options import one_of
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,7 @@ class DesignOptions:
     add_intercept: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.missing, str) or self.missing not in ("drop", "raise"):
-            hint = suggest(self.missing, ["drop", "raise"])
-            raise OptionError(f"missing must be 'drop' or 'raise', not {self.missing!r}.{hint}")
+        one_of("missing", self.missing, ("drop", "raise"))
         if self.cov_struct in ("ar1", "car1") and self.time is None:
             raise OptionError(
                 f"cov_struct={self.cov_struct!r} needs to know the order of the visits. Name the "

@@ -50,7 +50,7 @@ def drop_spanned(
             notes.record(_describe(term, [names[j] for j in lost], spanning, partly=bool(kept)))
     if not dropped:
         return coding, matrix
-    return coding.without(dropped), np.delete(matrix, dropped, axis=1)
+    return coding.without(dropped), np.ascontiguousarray(np.delete(matrix, dropped, axis=1))
 
 
 def _describe(term: str, lost: list[str], spanning: list[str], *, partly: bool) -> str:

@@ -65,20 +65,19 @@ class RandomEffects:
         ranks: set[int],
     ) -> RandomEffects:
         """Choose the columns of some curves, which join ``block`` and may give it a rank."""
-        kept, matrix = [], self.matrix[:, self.blocks == block]
+        kept, matrix, blocks = [], self.matrix, self.blocks
         for term, x in zip(terms, covariates, strict=True):
-            kept.append(new_functions(matrix, values := term.expansion(*x)))
-            matrix = np.hstack([matrix, values[:, kept[-1]]])
-        width = matrix.shape[1]
+            kept.append(new_functions(matrix[:, blocks == block], values := term.expansion(*x)))
+            matrix = np.hstack([matrix, values.take(np.array(kept[-1], dtype=int), axis=1)])
+            blocks = np.append(blocks, np.full(len(kept[-1]), block))
+        width = int((blocks == block).sum())
         if len(ranks) > 1 or max(ranks, default=0) > width:
             raise FormulaError(
                 f"rank is that of the whole random term, which has {width} effects. Give one "
                 f"rank from 1 to {width}, or leave it out."
             )
         reduced = {block: max(ranks)} if max(ranks, default=width) < width else {}
-        curves = RandomCurves(terms, tuple(kept), reduced)
-        blocks = np.append(self.blocks, np.full(len(curves.names), block))
-        return RandomEffects(self.coding, blocks, curves.beside(self.matrix, covariates), curves)
+        return RandomEffects(self.coding, blocks, matrix, RandomCurves(terms, tuple(kept), reduced))
 
     def with_intercept(self) -> RandomEffects:
         """Put first an intercept that is correlated with no other effect."""

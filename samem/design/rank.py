@@ -90,13 +90,29 @@ class Factorisation:
         names = [name for block in self.blocks for name in block.names]
         tolerances = np.concatenate([block.tolerances for block in self.blocks])
         blur = np.array([block.blur for block in self.blocks for _ in block.names])
-        if columns is None:
-            return _examine(self.triangle, self.origin, names, tolerances, blur)
-        triangle = np.linalg.qr(self.triangle[:, [0, *(j + 1 for j in columns)]], mode="r")
-        chosen = [names[j] for j in columns]
-        return _examine(
-            np.asarray(triangle), self.origin[columns], chosen, tolerances[columns], blur[columns]
-        )
+        triangle, origin = self.triangle, self.origin
+        if columns is not None:
+            chosen = triangle[:, [0, *(j + 1 for j in columns)]]
+            triangle = np.asarray(np.linalg.qr(chosen, mode="r"))
+            names = [names[j] for j in columns]
+            origin, tolerances, blur = origin[columns], tolerances[columns], blur[columns]
+        means = origin + triangle[0, 1:] / triangle[0, 0]
+        centred = triangle[1:, 1:] / abs(triangle[0, 0])
+        spreads = np.hypot.reduce(centred, axis=0)
+        noise = _ROUNDING * (np.abs(means) + spreads + blur)
+        for j, name in enumerate(names):
+            coefficients = np.zeros(j)
+            if j and spreads[j] > noise[j]:
+                coefficients = solve_triangular(centred[:j, :j], centred[:j, j], check_finite=False)
+            allowed = tolerances[j] * spreads[j] + noise[j] + np.abs(coefficients) @ noise[:j]
+            if abs(centred[j, j]) <= allowed:
+                coefficients[np.abs(coefficients) * spreads[:j] <= _LEAST_SHARE * spreads[j]] = 0.0
+                offset = means[j] - coefficients @ means[:j]
+                if abs(offset) <= _LEAST_OFFSET * (abs(means[j]) + spreads[j]):
+                    offset = 0.0
+                others = list(dict.fromkeys(names[i] for i in np.flatnonzero(coefficients)))
+                return Dependence(j, coefficients, float(offset), name, others)
+        return None
 
 
 def factorise(blocks: list[ColumnGroup], n_rows: int) -> Factorisation | None:
@@ -111,9 +127,8 @@ def factorise(blocks: list[ColumnGroup], n_rows: int) -> Factorisation | None:
     for size in _SAMPLE_ROWS:
         if size < n_rows:
             sample = columns(np.random.default_rng(0).integers(n_rows, size=size))
-            if not Factorisation(
-                _triangle(None, sample - origin), origin, blocks
-            ).first_dependence():
+            factors = Factorisation(_triangle(None, sample - origin), origin, blocks)
+            if not factors.first_dependence():
                 return None
     triangle = None
     for start in range(0, n_rows, _CHUNK_ROWS):
@@ -134,32 +149,6 @@ def _triangle(previous: np.ndarray | None, centred: np.ndarray) -> np.ndarray:
     previous = np.zeros((size, size)) if previous is None else previous
     rows = np.column_stack([np.ones(len(centred)), centred])
     return np.asarray(np.linalg.qr(np.vstack([rows, previous]), mode="r"))
-
-
-def _examine(
-    triangle: np.ndarray,
-    origin: np.ndarray,
-    names: list[str],
-    tolerances: np.ndarray,
-    blur: np.ndarray,
-) -> Dependence | None:
-    means = origin + triangle[0, 1:] / triangle[0, 0]
-    centred = triangle[1:, 1:] / abs(triangle[0, 0])
-    spreads = np.hypot.reduce(centred, axis=0)
-    noise = _ROUNDING * (np.abs(means) + spreads + blur)
-    for j, name in enumerate(names):
-        coefficients = np.zeros(j)
-        if j and spreads[j] > noise[j]:
-            coefficients = solve_triangular(centred[:j, :j], centred[:j, j], check_finite=False)
-        allowed = tolerances[j] * spreads[j] + noise[j] + np.abs(coefficients) @ noise[:j]
-        if abs(centred[j, j]) <= allowed:
-            coefficients[np.abs(coefficients) * spreads[:j] <= _LEAST_SHARE * spreads[j]] = 0.0
-            offset = means[j] - coefficients @ means[:j]
-            if abs(offset) <= _LEAST_OFFSET * (abs(means[j]) + spreads[j]):
-                offset = 0.0
-            others = list(dict.fromkeys(names[i] for i in np.flatnonzero(coefficients)))
-            return Dependence(j, coefficients, float(offset), name, others)
-    return None
 
 
 def check_columns(

@@ -96,7 +96,7 @@ class ResponseSpec:
         if name not in numbers:
             return np.full(len(rows), np.nan), extras
 
-        y, what = numbers[name].astype(float), f"The response {name}"
+        y, what = numbers[name].astype(float, copy=False), f"The response {name}"
         low, high = self.inside
         ends = [f"above {low:g}"] * (low > -np.inf) + [f"below {high:g}"] * (high < np.inf)
         require((low < y) & (y < high), what, " and ".join(ends), self.remedy)

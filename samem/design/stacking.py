@@ -94,13 +94,18 @@ def build_stack(
     return replace(blueprint, columns=columns), dataset
 
 
-def _column(name: str, frames: list[pd.DataFrame], rows: np.ndarray) -> Array:
-    """Return a column at some of the caller's rows, from the frames that have read it."""
+def _column(name: str, frames: list[pd.DataFrame], rows: np.ndarray, size: int) -> Array:
+    """Return a column at some of the caller's ``size`` rows, from the frames that have read it."""
     pieces = [frame[name] for frame in frames if name in frame]
-    known = pd.concat(pieces)
+    known = pd.concat(pieces, ignore_index=True)
     if isinstance(pieces[0].dtype, pd.CategoricalDtype):
         known = known.astype("category")
-    return known[~known.index.duplicated()].reindex(rows).array
+    # Where each of the caller's rows first comes in ``known``; -1 gives a missing value.
+    first, end = np.full(size, -1), len(known)
+    for piece in reversed(pieces):
+        first[piece.index] = np.arange(end - len(piece), end)
+        end -= len(piece)
+    return known.reindex(first[rows]).array
 
 
 def _used(frame: Frame, datasets: Sequence[Dataset | None]) -> np.ndarray:
@@ -198,7 +203,7 @@ def _joined(
             getattr(present[k], name) if k in present else np.zeros((0, width))
             for k, width in enumerate(widths)
         ]
-        return block_diag(*blocks)[order]
+        return block_diag(*blocks).take(order, axis=0)
 
     smooth, by = [], []
     for k, part in enumerate(stack.members):
@@ -238,7 +243,7 @@ def _joined(
             missing |= dataset.missing_by_column
     return replace(
         Dataset.of(panel, design),
-        frame=pd.DataFrame({name: _column(name, frames, rows) for name in names}),
+        frame=pd.DataFrame({n: _column(n, frames, rows, len(frame)) for n in names}, copy=False),
         dropped=pd.concat([frame for frame in lost if len(frame)] or lost[:1]),
         dropped_subjects=common.dropped_subjects.append(common.ids[~common.ids.isin(panel.ids)]),
         n_excluded=common.n_excluded,

@@ -20,7 +20,7 @@ from samem.frames.subjects import (
     subject_key,
     varies_within,
 )
-from samem.support.messages import Notes, count
+from samem.support.messages import Notes, count, listing
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Panel:
     dropped_subjects: pd.Index
     n_excluded: int
     missing_by_column: dict[str, int]
+
+    def describe(self, mask: np.ndarray) -> str:
+        """Count the marked subjects and give the first few ids."""
+        return f"{count(int(mask.sum()), 'subject')} ({listing(self.ids[mask][:6])})"
 
     def refuse_ties(self, time: str) -> None:
         """Raise if a subject has two rows at one time."""
@@ -114,7 +118,7 @@ def select_rows(
     rows = Rows.take(frame, names, positions, notes)
     first = rows.positions[starts[:-1]]
     ids = ids_at(frame, group, first) if group else frame.index[first]
-    for name in group:
+    for name in () if notes.quiet else group:  # comparing spellings is slow
         check_ids(frame, name, first, notes)
     lost = np.flatnonzero(chosen & ~keep)
     return Panel(

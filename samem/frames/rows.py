@@ -92,12 +92,3 @@ class Rows:
 def describe_rows(index: pd.Index, positions: np.ndarray) -> str:
     """Write ``"2 rows (index 4, 17)"``."""
     return f"{count(len(positions), 'row')} (index {listing(index[positions[:6]])})"
-
-
-def complete_positions(frame: Frame, names: Iterable[str]) -> np.ndarray:
-    """Positions of the rows that have a value in each named column."""
-    keep = np.ones(len(frame), dtype=bool)
-    for name in names:
-        if (missing := frame.column(name).missing) is not None:
-            keep &= ~missing
-    return np.flatnonzero(keep)
