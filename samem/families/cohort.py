@@ -67,17 +67,13 @@ class Cohort:
 
     def __getstate__(self) -> dict[str, Any]:
         """Send workers the rows alone: rebuilding the rest is quicker than shipping it."""
-        state = {k: v for k, v in self.__dict__.items() if k != "_matrices"}
-        return {**state, "cache": {}}
+        return {k: v for k, v in vars(self).items() if k != "batches"} | {"cache": {}}
 
     @cached_property
     def batches(self) -> list[Batch]:
         """The subjects, cut into pieces whose cross-products fit the processor's cache."""
-        most = (
-            SAMPLE_SIZE
-            if self.is_small
-            else max(_FEWEST_IN_BATCH, _BATCH_CELLS // self.layout.size)
-        )
+        cached = max(_FEWEST_IN_BATCH, _BATCH_CELLS // self.layout.size)
+        most = SAMPLE_SIZE if self.is_small else cached
         piece = np.arange(self.n_subjects) // most + np.cumsum(self.visits) // _BATCH_ROWS
         edges = [0, *(np.flatnonzero(np.diff(piece)) + 1), self.n_subjects]
         return [self._batch(slice(*edge)) for edge in pairwise(edges)]
@@ -103,18 +99,14 @@ class Cohort:
         known = tuple(None if labels is None else labels[subjects] for labels in self.known)
         return Batch(subjects, span, self.visits[span], self.weights[span], predictors, known)
 
-    @cached_property
-    def _matrices(self) -> list[np.ndarray]:
-        return [self._build_matrix(batch) for batch in self.batches]
-
-    def _build_matrix(self, batch: Batch) -> np.ndarray:
-        return self.columns.matrix(self.design, self.design.rows_of(batch.subjects))
-
     def matrix(self, position: int) -> np.ndarray:
         """Rows of [W, Z] for one batch; a large cohort does not keep them."""
-        if self.is_small:
-            return self._matrices[position]
-        return self._build_matrix(self.batches[position])
+        batch = self.batches[position]
+        if (matrix := batch.cache.get("matrix")) is None:
+            matrix = self.columns.matrix(self.design, self.design.rows_of(batch.subjects))
+            if self.is_small:
+                batch.cache["matrix"] = matrix
+        return matrix
 
     def remembered(self, kind: str, key: Any, compute: Callable[[], _T], most: int) -> _T:
         """Return ``compute()``, keeping the ``most`` values of a kind that were used last."""
@@ -146,16 +138,12 @@ class Cohort:
     def holding(self, partition: int, labels: np.ndarray) -> Cohort:
         """Return the same cohort with (n,) labels, in its order, held fixed on a partition."""
         held = copy.copy(self)
-        held.cache, held.known = (
-            self.cache,
-            put(self.known, partition, self.in_design_order(labels)),
-        )
+        held.cache = self.cache
+        held.known = put(self.known, partition, self.in_design_order(labels))
         held.batches = [
             replace(batch, known=put(batch.known, partition, labels[batch.span]))
             for batch in self.batches
         ]
-        if self.is_small:
-            held._matrices = self._matrices
         return held
 
     def draw_labels(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -10,12 +11,13 @@ import numpy as np
 from samem.support.messages import quietly
 
 if TYPE_CHECKING:
-    from statsmodels.genmod.cov_struct import CovStruct
     from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 SAFE_CORRELATION = 0.9  # stands in where the GEE's passes 1, and bounds the start's
 _DIVERGED = 1e12  # a fitted mean beyond this has run away
 _LINKED_STEPS, _LINKED_TOLERANCE = 10, 1e-2  # a start needs no more, and separation never ends
+_LINKS = {name.lower(): name for name in ("Identity", "Log", "Logit", "Probit", "CLogLog")}
+_FAILURES = ValueError, ArithmeticError, IndexError, Warning
 
 
 @dataclass(frozen=True)
@@ -41,20 +43,47 @@ class InitialProblem:
 def fit_gee(problem: InitialProblem, response: str, names: list[str]) -> GEEResults | None:
     """Return statsmodels' GEE results, or None if it gave no usable estimate.
 
-    Its estimate of a high correlation can pass 1; the correlation is then held at 0.9.
+    Its estimate of a high correlation can pass 1; the correlation is then held at 0.9. Under a
+    link, a fit that fails is tried again without any correlation.
     """
+    is_gaussian = problem.family == "Gaussian"
+    with quietly(), np.errstate(all="ignore"), suppress(*_FAILURES):
+        results = _fit(problem, response, names)
+        if is_gaussian:
+            is_sound = abs(results.model.cov_struct.dep_params or 0.0) < 1
+        else:
+            is_sound = np.abs(results.fittedvalues).max() < _DIVERGED
+        if is_sound and np.isfinite(results.params).all():
+            return results
+    if problem.working == "independence" or (is_gaussian and problem.fixed is not None):
+        return None
+    if is_gaussian:
+        return fit_gee(replace(problem, fixed=SAFE_CORRELATION), response, names)
+    return fit_gee(replace(problem, working="independence"), response, names)
+
+
+def _fit(problem: InitialProblem, response: str, names: list[str]) -> GEEResults:
     import pandas as pd
-    from statsmodels.genmod import cov_struct
-    from statsmodels.genmod.generalized_estimating_equations import GEE
+    from statsmodels.genmod import cov_struct, families
+    from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
-    structure = cov_struct.Independence()
-    if problem.working == "exchangeable":
-        structure = cov_struct.Exchangeable()
-    elif problem.working == "ar1":
-        structure = cov_struct.Autoregressive(grid=True)
-
+    endog, exog = pd.Series(problem.endog, name=response), pd.DataFrame(problem.exog, columns=names)
+    structure = {
+        "independence": cov_struct.Independence(),
+        "exchangeable": cov_struct.Exchangeable(),
+        "ar1": cov_struct.Autoregressive(grid=True),
+    }[problem.working]
+    options = {"groups": problem.groups, "cov_struct": structure}
+    if problem.family == "Ordinal":
+        model = OrdinalGEE(endog, exog.drop(columns="Intercept"), **options)
+    else:
+        family = getattr(families, problem.family)(getattr(families.links, _LINKS[problem.link])())
+        options |= {"family": family, "offset": problem.offset, "weights": problem.weights}
+        model = GEE(endog, exog, update_dep=problem.fixed is None, **options)
     if problem.family != "Gaussian":
-        return _fit_linked_gee(problem, structure, response, names)
+        return model.fit(maxiter=_LINKED_STEPS, ctol=_LINKED_TOLERANCE)
+    if problem.fixed is not None:
+        structure.dep_params = problem.fixed
     size = np.sqrt((problem.exog**2).mean(axis=0))
     size[size == 0] = 1.0
     start = np.linalg.lstsq(problem.exog / size, problem.endog, rcond=None)[0] / size
@@ -62,62 +91,7 @@ def fit_gee(problem: InitialProblem, response: str, names: list[str]) -> GEEResu
     # GEE's tolerance is absolute, so it is put in the data's units: a thousandth of the noise
     # in its estimating equations.
     tolerance = 1e-3 * spread * np.linalg.norm(size) * np.sqrt(len(problem.endog))
-    with quietly(), np.errstate(all="ignore"):
-        try:
-            model = GEE(
-                pd.Series(problem.endog, name=response),
-                pd.DataFrame(problem.exog, columns=names),
-                problem.groups,
-                cov_struct=structure,
-                weights=problem.weights,
-                offset=problem.offset,
-                update_dep=problem.fixed is None,
-            )
-            if problem.fixed is not None:
-                structure.dep_params = problem.fixed
-            results = model.fit(start_params=start, ctol=tolerance, maxiter=30)
-        except (ValueError, ArithmeticError):
-            results = None
-    is_correlation = structure.dep_params is None or abs(structure.dep_params) < 1
-    if results is not None and np.isfinite(results.params).all() and is_correlation:
-        return results
-    if problem.fixed is not None or problem.working == "independence":
-        return None
-    return fit_gee(replace(problem, fixed=SAFE_CORRELATION), response, names)
-
-
-def _fit_linked_gee(
-    problem: InitialProblem, structure: CovStruct, response: str, names: list[str]
-) -> GEEResults | None:
-    import pandas as pd
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
-
-    endog, exog = pd.Series(problem.endog, name=response), pd.DataFrame(problem.exog, columns=names)
-    link = {"log": "Log", "logit": "Logit", "probit": "Probit", "cloglog": "CLogLog"}[problem.link]
-    with quietly(), np.errstate(all="ignore"):
-        try:
-            if problem.family == "Ordinal":
-                exog = exog.drop(columns="Intercept")
-                model = OrdinalGEE(endog, exog, problem.groups, cov_struct=structure)
-            else:
-                family = getattr(families, problem.family)(getattr(families.links, link)())
-                options = {"offset": problem.offset, "weights": problem.weights}
-                model = GEE(
-                    endog, exog, problem.groups, family=family, cov_struct=structure, **options
-                )
-            results = model.fit(maxiter=_LINKED_STEPS, ctol=_LINKED_TOLERANCE)
-        except (ValueError, ArithmeticError, IndexError, Warning):
-            results = None
-    if (
-        results is not None
-        and np.abs(results.fittedvalues).max() < _DIVERGED
-        and np.isfinite(results.params).all()
-    ):
-        return results
-    if problem.working == "independence":
-        return None
-    return fit_gee(replace(problem, working="independence"), response, names)
+    return model.fit(start_params=start, ctol=tolerance, maxiter=30)
 
 
 def linear_predictor(problem: InitialProblem, gee: GEEResults) -> np.ndarray:

@@ -29,14 +29,6 @@ _LARGEST = 50.0  # of a log hazard ratio
 _NO_VARIANCE = 1e-6  # relative to the largest: a direction in which random effects do not vary
 
 
-class ScoreTest(NamedTuple):
-    """A chi-squared test."""
-
-    statistic: float
-    df: int
-    pvalue: float
-
-
 def _incidence(hazards: np.ndarray) -> np.ndarray:
     """Return the cumulative incidences, given the hazards' (causes, steps, ...) integrals."""
     total = hazards.sum(axis=0)
@@ -55,7 +47,7 @@ class _Members(NamedTuple):
     """Pairs of a subject and a label.
 
     Each has its share, and that of its subject over all labels. ``own`` and ``given`` are the
-    hazard's columns after the baseline's: as they were, and where it is predicted.
+    hazard's `Follow.fixed` columns: as they were, and where it is predicted.
     """
 
     shares: np.ndarray
@@ -101,32 +93,22 @@ class Incidence:
     ) -> None:
         hazard: Any = cohort.columns.hazard
         self.hazard, self.structure, knots = hazard, fit.structure, hazard.knots
-        (likelihood, state), pieces = evaluation(cohort, fit), []
+        self.slots, pieces = cohort.columns.slots(fit.structure), []
         moved = Cohort(at, cohort.columns, cohort.known, cohort.subjects)
-        for position, (batch, part) in enumerate(zip(cohort.batches, state.batches, strict=True)):
-            follows = [hazard.follow(likelihood, batch)]
-            follows += [
-                hazard.follow(
-                    likelihood_of(moved, fit.structure, fit.parameters), moved.batches[position]
-                )
-            ]
-            occupancy = likelihood.labels[position].occupancy
-            occupancy = np.broadcast_to(occupancy, (*occupancy.shape[:2], len(batch.visits)))
-            mass = part.posterior * occupancy[:, slot] * follows[0].applies[slot] * batch.weights
+        elsewhere = likelihood_of(moved, fit.structure, fit.parameters)
+        for k, (batch, labels, follow, posterior) in enumerate(_by_batch(cohort, fit)):
+            shape = *labels.occupancy.shape[:2], len(batch.visits)
+            occupancy = np.broadcast_to(labels.occupancy, shape)
+            mass = posterior * occupancy[:, slot] * follow.applies[slot] * batch.weights
             label, who = np.nonzero(mass > 1e-4 * mass.max())
-            held, none = occupancy[label, :, who], np.zeros((len(who), len(hazard.associations)))
-            columns = (
-                np.hstack([f.columns[who, len(knots) :], none, held * f.applies.T[who]])
-                for f in follows
-            )
-            about = mass[label, who], mass.sum(axis=0)[who], follows[0].timeline.times[0, who]
+            held, given = occupancy[label, :, who], hazard.follow(elsewhere, moved.batches[k])
+            columns = (f.fixed(who, held, len(hazard.associations)) for f in (follow, given))
+            about = mass[label, who], mass.sum(axis=0)[who], follow.timeline.times[0, who]
             pieces.append(_Members(*about, batch.subjects[who], held, *columns))
         members = _Members(*map(np.concatenate, zip(*pieces, strict=True)))
-        total = members.shares.sum()
-        members = members._replace(
-            shares=members.shares / total, of_subject=members.of_subject / total
-        )
-        self.typical, self.slots = members.shares @ members.own, likelihood.slots
+        members.of_subject[:] /= members.shares.sum()
+        members.shares[:] /= members.shares.sum()
+        self.typical = members.shares @ members.own
         self._hold(members, origin)
         if len(members.shares) > _MEMBERS:  # take quantiles of the risk
             risks, weights = self._risks(hazard.coefficients(fit.parameters))
@@ -148,30 +130,24 @@ class Incidence:
 
     def _risks(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the members' relative risks, (causes, members), and their weights."""
-        slopes, members = coefficients[:, len(self.hazard.knots) :], self.members
-        own, typical = np.exp(slopes @ members.own.T), np.exp(slopes @ self.typical)
-        before = _integrals(self.hazard, self.entries, coefficients)
+        members, before = self.members, _integrals(self.hazard, self.entries, coefficients)
+        own, typical = np.exp(coefficients @ members.own.T), np.exp(coefficients @ self.typical)
         excess = (before[:, 1:] - before[:, :1]) * (own - typical[:, None])
-        return np.exp(slopes @ members.given.T), softmax(
-            np.log(members.shares) + excess.sum(axis=0)
-        )
+        weights = softmax(np.log(members.shares) + excess.sum(axis=0))
+        return np.exp(coefficients @ members.given.T), weights
 
     def _from_curves(self, parameters: Parameters, is_rough: bool) -> np.ndarray:
         """Return the hazard ratios of each member's drawn curves, (causes, steps, members, D)."""
-        (normal, uniform), held, tail = (
-            self.draws[is_rough],
-            self.members.occupancy,
-            parameters.variance.tail,
-        )
+        (normal, uniform), held = self.draws[is_rough], self.members.occupancy
+        tail = parameters.variance.tail
         normal_tails = parameters.with_variance(tail=np.inf)
         scales = prior_scales(self.slots, self.structure, normal_tails, held.T[None])[0]
         roots = np.tensordot(np.sqrt(scales).T, parameters.roots(self.structure.separate), 1)
         noise = 1.0 if np.isinf(tail) else np.sqrt(tail / chdtri(tail, uniform))
         mean = (held @ self.slots.by_slot(parameters.coefficients))[:, :, None]
         own = np.hstack([np.repeat(mean, normal.shape[2], axis=2), roots @ normal * noise])
-        return np.exp(np.minimum(self.along(parameters, self.who, own), _LARGEST)).swapaxes(1, 2)[
-            :, :-1
-        ]
+        log_ratios = self.along(parameters, self.who, own).swapaxes(1, 2)[:, :-1]
+        return np.exp(np.minimum(log_ratios, _LARGEST))
 
     def _by_member(
         self, parameters: Parameters, is_rough: bool = False
@@ -237,21 +213,17 @@ def risks_within(
     def fated(design: Design, cause: int) -> Cohort:
         events = np.array(design.events)
         events[:, CAUSE] = cause
-        other = Cohort(
-            replace(design, events=events), cohort.columns, cohort.known, cohort.subjects
-        )
-        other.cache = cohort.cache  # the visits' cross-products are the same
-        return other
+        design = replace(design, events=events)
+        return Cohort(design, cohort.columns, cohort.known, cohort.subjects)
 
     def loglike(design: Design, cause: int) -> np.ndarray:
         other = fated(design, cause)
+        other.cache = cohort.cache  # the visits' cross-products are the same
         state = likelihood_of(other, fit.structure, fit.parameters)(fit.parameters)
         return other.in_design_order(state.joined("loglike"))
 
     if not hazard.associations:
-        alive = fated(ending(start), 0)
-        alive.cache = {}  # the E step that it keeps is of these exits alone
-        return _risks_by_label(alive, fit, horizon)
+        return _risks_by_label(fated(ending(start), 0), fit, horizon)
     times, weights = time_nodes(start, start + horizon)
     causes = range(1, len(hazard.start) + 1)
     logs = [[loglike(design, k) for k in causes] for design in map(ending, times.T[:-1])]
@@ -259,12 +231,12 @@ def risks_within(
     return softmax(np.vstack([by_cause, loglike(ending(times[:, -1]), 0)]), axis=0)[:-1]
 
 
-def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
+def independence_test(cohort: Cohort, fit: Fit) -> tuple[float, int, float] | None:
     """Test that the hazards do not depend on the random effects, given the labels.
 
     The score is each label's martingale residual times its predicted effects. Its variance is
-    empirical, once the hazard's own scores are regressed out. None if no effect varies, or
-    if the hazard follows them already.
+    empirical, once the hazard's own scores are regressed out. Returns the chi-squared statistic,
+    its df and the p-value; None if no effect varies, or if the hazard follows them already.
     """
     hazard: Any = cohort.columns.hazard
     root, (likelihood, state) = fit.parameters.variance.root, evaluation(cohort, fit)
@@ -272,13 +244,10 @@ def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
     if hazard.associations or not axes.size or np.abs(root).max() < _NO_VARIANCE**0.5:
         return None
     by_label = likelihood.label_effects(fit.parameters)
-    for (_, labels, follow, posterior), effects in zip(
-        _by_batch(cohort, fit), by_label, strict=True
-    ):
-        scores = []
-        for happened, values in zip(
-            follow.happened, hazard.coefficients(fit.parameters), strict=True
-        ):
+    coefficients = hazard.coefficients(fit.parameters)
+    for _, labels, follow, posterior in _by_batch(cohort, fit):
+        scores, effects = [], next(by_label)
+        for happened, values in zip(follow.happened, coefficients, strict=True):
             risks, exposure, _ = hazard.expected(labels, follow, values)
             residuals = posterior * (happened - exposure * np.exp(risks))
             scores.append(axes.T @ np.einsum("ln,lqn->qn", residuals, effects))
@@ -289,8 +258,8 @@ def independence_test(cohort: Cohort, fit: Fit) -> ScoreTest | None:
     precision, df = linalg.pinvh(left @ left.T, return_rank=True)
     statistic = float(scores.sum(axis=1) @ precision @ scores.sum(axis=1))
     if cohort.clusters is None:
-        return ScoreTest(statistic, int(df), float(chdtrc(df, statistic)))
+        return statistic, int(df), float(chdtrc(df, statistic))
     # Uncentred scores keep the statistic under the number of clusters; Hotelling's centres them.
     n = left.shape[1]
     centred = (n - 1) * statistic / max(n - statistic, 1e-9)
-    return ScoreTest(statistic, int(df), hotelling(centred, df, n))
+    return statistic, int(df), hotelling(centred, df, n)

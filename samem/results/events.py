@@ -92,8 +92,7 @@ def event_params(fitted: FittedModel) -> pd.DataFrame:
 def independence(fitted: FittedModel) -> tuple[float, int, float] | None:
     """Return the score test of conditional independence, which outlasts the data."""
     if fitted.found.independence is None and fitted.blueprint.event and fitted.dataset:
-        found = survival.independence_test(fitted.cohort, fitted.estimate.fit)
-        fitted.found.independence = found and found[:]
+        fitted.found.independence = survival.independence_test(fitted.cohort, fitted.estimate.fit)
     return fitted.found.independence
 
 

@@ -106,9 +106,7 @@ def integrate_cases(
     (n, n_times, _, _), (n_noise, q) = columns.shape, (noise.shape[1], spreads.shape[1])
     alpha, n_causes = values[:, followed], len(values)
     markers, effects = np.einsum("ntkp,np->ntk", columns, own), columns[..., -q:]
-    logs = np.tensordot(basis, values[:, : basis.shape[2]], (2, 1)) + np.tensordot(
-        markers, alpha, (2, 1)
-    )
+    logs = basis @ values[:, : basis.shape[2]].T + markers @ alpha.T
     logs = logs.swapaxes(1, 2) + (fixed @ values.T)[:, :, None]
     z = np.einsum("ck,ntkq->nctq", alpha, effects)
     terms = (
@@ -123,9 +121,8 @@ def integrate_cases(
     log = to_posterior(shares) + np.einsum("nc,nc->n", happened, logs[:, :, -1])
 
     def average(part: np.ndarray, scales: np.ndarray | float = 1.0) -> np.ndarray:
-        return np.einsum(
-            "nu,nu...->n...", shares.T * scales, part.reshape(n, n_noise, *part.shape[1:])
-        )
+        by_noise = part.reshape(n, n_noise, *part.shape[1:])
+        return np.einsum("nu,nu...->n...", shares.T * scales, by_noise)
 
     hazards, bend = average(found.hazards).reshape(n, n_causes, -1), average(found.bend, noise)
     shift = apply(spreads, average(found.slope, noise))
@@ -141,16 +138,5 @@ def integrate_cases(
     gradient = (counts.reshape(n, 1, -1) @ slopes)[:, 0]
     curvature = slopes.swapaxes(1, 2) @ (slopes * np.maximum(-counts, 0).reshape(n, -1, 1))
     markers = (markers + np.einsum("ntkq,nq->ntk", effects, shift))[:, :-1]
-    stretch = np.einsum("nab,nab->n", bend, spreads)
-    return Cases(
-        log,
-        average(found.slope),
-        bend,
-        stretch,
-        shift,
-        gradient,
-        curvature,
-        scores,
-        hazards,
-        markers,
-    )
+    slope, stretch = average(found.slope), np.einsum("nab,nab->n", bend, spreads)
+    return Cases(log, slope, bend, stretch, shift, gradient, curvature, scores, hazards, markers)

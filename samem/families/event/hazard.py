@@ -49,6 +49,13 @@ class Follow:
     columns: np.ndarray
     applies: np.ndarray
 
+    def fixed(self, who: np.ndarray, occupancy: np.ndarray, n_associations: int) -> np.ndarray:
+        """Return the hazard's columns for N cases, with zeros in those that move with time."""
+        moving = np.zeros((len(who), n_associations))
+        columns = np.hstack([self.columns[who], moving, occupancy * self.applies.T[who]])
+        columns[:, : len(self.timeline.knots)] = 0.0
+        return columns
+
 
 @dataclass(frozen=True, eq=False)
 class Hazard(Event):
@@ -74,10 +81,7 @@ class Hazard(Event):
     needs_posterior = True
 
     def to_state(self) -> State:
-        names = "knots", "centres", "spreads", "start", "partial", "precision"
-        return {name: getattr(self, name) for name in names} | {
-            "knots": tuple(map(float, self.knots))
-        }
+        return vars(self) | {"knots": tuple(map(float, self.knots))}
 
     def coefficients(self, parameters: Parameters) -> np.ndarray:
         """Return each cause's, (causes, knots + r + M). A partition's average zero."""
@@ -92,9 +96,8 @@ class Hazard(Event):
         edges = np.cumsum([self.start.shape[1], 1, *map(len, parameters.curves)])
         shared, _, *ratios = np.split(values, edges[:-1], axis=1)
         extras = {(j, "log_hazard"): part.T for j, part in enumerate(ratios)}
-        return replace(
-            parameters, extras={**parameters.extras, **extras, (EVERYONE, "hazard"): shared}
-        )
+        extras[EVERYONE, "hazard"] = shared
+        return replace(parameters, extras={**parameters.extras, **extras})
 
     def complete(self, parameters: Parameters) -> Parameters:
         return self.with_coefficients(parameters, self.coefficients(parameters))
@@ -211,9 +214,8 @@ class Hazard(Event):
         """Return one cause's Newton step under the prior, and twice the gain that it promises."""
         prior = self._prior(len(free))
         slope, curvature = slope - prior * values, curvature + np.diag(prior + 1e-9)
-        step = capped(
-            free @ np.linalg.solve(free.T @ curvature @ free, slope @ free), _LONGEST_STEP
-        )
+        step = free @ np.linalg.solve(free.T @ curvature @ free, slope @ free)
+        step = capped(step, _LONGEST_STEP)
         return step, float(slope @ step)
 
     def improve(self, likelihood: Likelihood, state: Evaluation) -> Parameters:

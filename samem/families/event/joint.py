@@ -10,7 +10,7 @@ are: their fixed point is the joint maximum.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from samem.design.course import STEP, time_nodes
 from samem.design.events import EventSpec
 from samem.families.base import Family
 from samem.families.columns import Columns
-from samem.families.errors import State
 from samem.families.event.baseline import natural_spline
 from samem.families.event.cases import Cases, Factor, integrate_cases, noise_rule
 from samem.families.event.hazard import HALVINGS, Hazard
@@ -71,14 +70,10 @@ class JointHazard(Hazard):
         """Add an event's associations to a hazard that has none."""
         units = columns.unit * columns.scaling.units
         spreads = [units[k] / event.span ** (kind == "slope") for kind, k in event.associations]
-        more: State = {
-            "spreads": np.append(plain.spreads, spreads),
-            "start": np.pad(plain.start, ((0, 0), (0, len(spreads)))),
-        }
-        return cls(**plain.to_state() | more, associations=event.associations)
-
-    def to_state(self) -> State:
-        return super().to_state() | {"associations": self.associations}
+        state: dict[str, Any] = plain.to_state() | {"associations": event.associations}
+        state["spreads"] = np.append(plain.spreads, spreads)
+        state["start"] = np.pad(plain.start, ((0, 0), (0, len(spreads))))
+        return cls(**state)
 
     def likelihood(self, family: Family) -> type[Likelihood]:
         return JointLikelihood
@@ -117,34 +112,26 @@ class JointHazard(Hazard):
             moved = likelihood(self.with_coefficients(state.parameters, values))
             return moved.joined("loglike") @ weights - self.penalty(moved.parameters), moved
 
+        before = state.joined("loglike") @ weights - self.penalty(state.parameters)
+        free, slack = self._free(state.parameters), likelihood.slack * weights.sum()
         for _ in range(_NEWTON_STEPS):
-            values, free = self.coefficients(state.parameters), self._free(state.parameters)
+            values = self.coefficients(state.parameters)
             parts = [self._sums(likelihood, k, part) for k, part in enumerate(state.batches)]
             slopes, curvatures = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-            step = np.array(
-                [
-                    self._step(free, *cause)[0]
-                    for cause in zip(values, slopes, curvatures, strict=True)
-                ]
-            )
-            before = state.joined("loglike") @ weights - self.penalty(state.parameters)
-            if not (
-                found := damped_step(
-                    objective, values, step, before - likelihood.slack * weights.sum(), HALVINGS
-                )
-            ):
+            causes = zip(values, slopes, curvatures, strict=True)
+            step = np.array([self._step(free, *cause)[0] for cause in causes])
+            if not (found := damped_step(objective, values, step, before - slack, HALVINGS)):
                 break
-            state = found[1]
-            if found[0] - before < _SETTLED:
+            gain, (before, state) = found[0] - before, found
+            if gain < _SETTLED:
                 break
         return state.parameters
 
     def _sums(self, likelihood: Any, position: int, part: JointExpectation) -> tuple[Any, Any]:
         """Return each cause's score, and its information if the curves and labels were known."""
         factor, cases = part.factor, part.factor.cases
-        weights = (part.posterior * likelihood.cohort.batches[position].weights)[
-            factor.label, factor.who
-        ]
+        shares = part.posterior * likelihood.cohort.batches[position].weights
+        weights = shares[factor.label, factor.who]
         columns = np.repeat(factor.fixed[:, None], cases.markers.shape[1], axis=1)
         columns[:, :, : len(self.knots)] = likelihood.course(position)[1][factor.who, :-1]
         columns[:, :, self.followed] = cases.markers
@@ -184,23 +171,18 @@ class JointLikelihood(GaussianLikelihood):
         who, label = np.nonzero(~(likely < likely.max(axis=0) - _UNLIKELY).T)
 
         def picked(table: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(table, (len(likely), *table.shape[1:-1], likely.shape[1]))[
-                label, ..., who
-            ]
+            shape = len(likely), *table.shape[1:-1], likely.shape[1]
+            return np.broadcast_to(table, shape)[label, ..., who]
 
         products, follow = self.products[position], hazard.follow(self, batch)
-        occupancy, roots = (
-            picked(labels.occupancy),
-            picked(np.argmax(density.masks or [np.ones((1, 1))], axis=0)),
-        )
+        occupancy = picked(labels.occupancy)
+        roots = picked(np.argmax(density.masks or [np.ones((1, 1))], axis=0))
         own = occupancy @ self.slots.by_slot(parameters.coefficients)
         zw = products.zw.transpose(2, 0, 1)[who]
         spreads = np.array([algebra.effect_covariance(r, products.zz)[0] for r in self.roots])
         spreads, residuals = spreads[roots, :, :, who], -apply(zw, own)
         own, absorbed = np.hstack([own, apply(spreads, residuals)]), spreads @ zw
-        unknown = np.zeros((len(who), len(hazard.associations)))
-        fixed = np.hstack([follow.columns[who], unknown, occupancy * follow.applies.T[who]])
-        fixed[:, : len(hazard.knots)] = 0.0
+        fixed = follow.fixed(who, occupancy, len(hazard.associations))
         noise = parameters.variance.scale / picked(density.weighted(np.ones_like(likely)))
         multiples, log_weights = noise_rule(parameters.variance.tail, batch.visits)
         noise = noise[:, None] * multiples[who]
@@ -235,14 +217,10 @@ class JointLikelihood(GaussianLikelihood):
         pull = scale * (cross + cross.swapaxes(1, 2) + 2 * cases.bend)
         pulls = [factor.total(pull, shares * mask) for mask in density.masks or [np.ones(1)]]
         gradient = factor.occupancy[:, self.slots.slot] * cases.gradient[:, self.slots.column]
-        changed = {
-            "squares": plain.squares + squares.sum(axis=0),
-            "posterior": shares,
-            "pulls": pulls,
-        }
+        found: dict[str, Any] = vars(plain) | {"posterior": shares, "pulls": pulls}
+        found["squares"] = plain.squares + squares.sum(axis=0)
         if plain.slot_squares is not None:
-            changed["slot_squares"] = plain.slot_squares + labels.marginals(squares)
-        found = {item.name: getattr(plain, item.name) for item in fields(plain)} | changed
+            found["slot_squares"] = plain.slot_squares + labels.marginals(squares)
         return JointExpectation(**found, factor=factor, gradient=factor.total(gradient, shares))
 
     def __call__(self, parameters: Parameters) -> Evaluation:
@@ -262,10 +240,8 @@ class JointLikelihood(GaussianLikelihood):
         places = slots.column[:, None] * self.cohort.layout.width + slots.column
         gram = slots.square(sums)[slots.slot[:, None], slots.slot, places]
         gram[response] = gram[:, response] = 0.0
-        slope = (
-            state.joined("gradient") @ self.cohort.weights + gram @ state.parameters.coefficients
-        )
-        gram[response] = gram[:, response] = slope
+        slope = state.joined("gradient") @ self.cohort.weights
+        gram[response] = gram[:, response] = slope + gram @ state.parameters.coefficients
         return gram
 
     def improve_scale(self, state: Evaluation, coefficients: np.ndarray) -> float:
@@ -320,6 +296,5 @@ class JointLikelihood(GaussianLikelihood):
     ) -> Iterator[Posterior]:
         plain: Any = super().posteriors(parameters, design, targets)
         for posterior, part in zip(plain, self(parameters).batches, strict=True):
-            yield replace(
-                posterior, shift=part.factor.by_label(part.factor.cases.shift, part.posterior)
-            )
+            shift = part.factor.by_label(part.factor.cases.shift, part.posterior)
+            yield replace(posterior, shift=shift)

@@ -9,12 +9,7 @@ from scipy import special
 from samem.design.blueprint import Blueprint
 from samem.design.response import ResponseSpec
 from samem.families.glmm.family import Glmm
-from samem.families.glmm.responses import (
-    Pair,
-    Rows,
-    Shape,
-    normal_hazard,
-)
+from samem.families.glmm.responses import Pair, Rows, Shape, normal_hazard
 
 
 class Binomial(Glmm):

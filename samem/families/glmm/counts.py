@@ -11,12 +11,7 @@ from scipy import special
 from samem.design.response import ResponseSpec
 from samem.families.base import Family
 from samem.families.glmm.family import Glmm
-from samem.families.glmm.responses import (
-    Pair,
-    Rows,
-    Shape,
-    ShapeParameter,
-)
+from samem.families.glmm.responses import Pair, Rows, Shape, ShapeParameter
 from samem.mixture.structure import Parameters
 
 _LARGEST_RATE = 1e15  # that numpy can draw a count for

@@ -182,24 +182,18 @@ class Censored(Glmm):
     def constant(self, rows: Rows, shape: Shape) -> np.ndarray:
         return (rows["side"] == 0) * -(LOG_ROOT_2PI + shape[0] + rows["log_unit"])
 
-    def _parts(self, rows: Rows, eta: np.ndarray, shape: Shape) -> tuple[np.ndarray, ...]:
+    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         spread, censored = np.exp(shape[0]), np.flatnonzero(rows["side"])
         z, side = (rows["y"] - eta) / spread, rows["side"][censored]
-        value, curvature = -(z**2) / 2, np.full(z.shape, spread**-2)
-        inside = side * z[..., censored]
+        value, inside = -(z**2) / 2, side * z[..., censored]
         value[..., censored] = log_cdf = special.log_ndtr(inside)
-        hazard = normal_hazard(inside, log_cdf)
-        curvature[..., censored] *= np.clip(hazard * (hazard + inside), 0.0, 1.0)
-        z[..., censored] = -side * hazard
-        return value, z / spread, curvature
-
-    def terms(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
-        value, slope, _ = self._parts(rows, eta, shape)
-        return value, slope
+        z[..., censored] = -side * normal_hazard(inside, log_cdf)
+        return value, z / spread
 
     def newton(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
-        _, slope, curvature = self._parts(rows, eta, shape)
-        return slope, curvature
+        slope, precision = self.terms(rows, eta, shape)[1], np.exp(-2 * shape[0])
+        curvature = np.clip(slope * (slope / precision + eta - rows["y"]), 0.0, 1.0)
+        return slope, precision * np.where(rows["side"], curvature, 1.0)
 
     def moments(self, rows: Rows, eta: np.ndarray, shape: Shape) -> Pair:
         spread = np.exp(shape[0])

@@ -9,9 +9,8 @@ from scipy.special import ndtri, softmax
 
 from samem.families.gaussian.algebra import effect_covariance
 from samem.families.glmm.likelihood import IntegratedLikelihood
-from samem.families.glmm.quadrature import clipped
+from samem.families.glmm.quadrature import clipped, points_of
 from samem.families.glmm.responses import Response, Rows, Shape
-from samem.families.likelihood import join
 from samem.families.observations import Latent, Observations, Posterior
 from samem.mixture.structure import Parameters
 from samem.support.stacks import times
@@ -77,21 +76,17 @@ class GlmmPosterior(Posterior):
     def __init__(
         self, likelihood: IntegratedLikelihood, position: int, parameters: Parameters
     ) -> None:
-        matrix, self._root = likelihood.cohort.matrix(position), parameters.variance.root
-        found = [part for *_, part in likelihood.integrals(position, parameters, matrix)]
-        self.labels = likelihood.labels[position]
-        self.shares = likelihood.posterior(position, parameters, found)[0]
-        points = join([part.points for part in found])
-        weights = join([part.weights for part in found])
+        matrix, piece, _, found, self.shares, _ = likelihood.integrals(position, parameters)
+        self.labels, self._root = likelihood.labels[position], parameters.variance.root
+        points, weights = points_of(found.frame, likelihood.nodes), found.weights
         if points.shape[1] == 1 and (size := points.shape[2]):
             # Laplace's one node has no spread, so two on each axis of its normal stand in.
-            axes = np.sqrt(size) * join([part.frame[:, :, 1:] for part in found]).swapaxes(1, 2)
+            axes = np.sqrt(size) * found.frame[:, :, 1:].swapaxes(1, 2)
             points = points + np.concatenate([axes, -axes], axis=1)
             weights = np.full(points[:, :, 0].shape, 0.5 / size)
         self._points, self._weights, self.size = points, weights, points.shape[1]
 
-        shares = np.repeat(self.shares, likelihood.cohort.batches[position].visits, axis=1)
-        curvatures = (shares * join([part.curvatures for part in found])).sum(axis=0)
+        curvatures = (piece.spread(self.shares) * found.curvatures).sum(axis=0)
         products = likelihood.products(position, parameters, matrix, curvatures)
         self._slopes = times(effect_covariance(self._root, products.zz)[0], products.zw)
 
@@ -115,18 +110,14 @@ def quantile_residuals(
     cohort, variance = likelihood.cohort, parameters.variance
     residuals = np.empty(len(cohort.design.endog))
     for position, batch in enumerate(cohort.batches):
-        parts = list(likelihood.integrals(position, parameters, cohort.matrix(position)))
-        posterior = likelihood.posterior(position, parameters, [part for *_, part in parts])[0]
-        drawn, found = (np.log(posterior) + rng.gumbel(size=posterior.shape)).argmax(axis=0), []
-        for subjects, _, piece, eta, part in parts:
-            label, each = drawn[subjects], np.arange(len(piece.visits))
-            weights, points = part.weights[label, :, each], part.points[label, :, :, each]
-            effects = np.einsum("nk,nkq->nq", weights, points)
-            noise = rng.standard_normal(effects.shape)
-            effects += np.einsum("nab,nb->na", part.frame[label, :, 1:, each], noise)
-            own = eta[piece.spread(label), np.arange(eta.shape[1])]
-            own += (piece.spread(variance.root @ effects.T) * piece.effects).sum(axis=0)
-            ends = likelihood.response.cdf(piece.rows, clipped(own), variance.shape)
-            found.append(rng.uniform(*np.sort(ends, axis=0)))
-        residuals[cohort.design.rows_of(batch.subjects)] = ndtri(join(found).clip(1e-12, 1 - 1e-12))
+        _, piece, eta, found, posterior, _ = likelihood.integrals(position, parameters)
+        label = (np.log(posterior) + rng.gumbel(size=posterior.shape)).argmax(axis=0)
+        each = np.arange(len(label))
+        effects, factors = found.means[label, :, each], found.frame[label, :, 1:, each]
+        effects += np.einsum("nab,nb->na", factors, rng.standard_normal(effects.shape))
+        own = eta[piece.spread(label), np.arange(eta.shape[1])]
+        own += (piece.spread(variance.root @ effects.T) * piece.effects).sum(axis=0)
+        ends = likelihood.response.cdf(piece.rows, clipped(own), variance.shape)
+        drawn = rng.uniform(*np.sort(ends, axis=0))
+        residuals[cohort.design.rows_of(batch.subjects)] = ndtri(drawn.clip(1e-12, 1 - 1e-12))
     return residuals

@@ -7,9 +7,11 @@ approximation. Arrays are (labels, ..., rows or subjects).
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import product
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_hermitenorm
@@ -29,6 +31,11 @@ _SETTLED, _SETTLED_FOR_STRETCHED, _SETTLED_FOR_LAPLACE = 1e-3, 1e-7, 1e-9
 _STRAGGLERS = 0.3  # the share of subjects whose modes still move, under which they go on alone
 _LEAST_PIVOT = 0.1
 _NUDGE = 1e-5  # for the slope of the curvature
+_CELLS = 2**17  # labels times nodes times rows, which fit the processor's cache
+
+# glibc hands freed memory back to the system beyond twice the largest array freed so far, and the
+# page faults of taking it again would be a fifth of each E step. This one is never touched.
+np.empty(16 * _CELLS)
 
 
 @dataclass(frozen=True)
@@ -52,22 +59,28 @@ class Piece:
         """Repeat (..., n) values for each of a subject's rows."""
         return values.repeat(self.visits, axis=-1)
 
-    def take(self, subjects: np.ndarray) -> tuple[Piece, np.ndarray]:
-        """Return the piece of the subjects that a mask marks, and the positions of their rows."""
-        rows = np.flatnonzero(self.spread(subjects))
+    def take(self, subjects: np.ndarray | slice, rows: np.ndarray | slice) -> Piece:
+        """Return some subjects, who have these rows."""
         response = {name: values[rows] for name, values in self.rows.items()}
-        return Piece(response, self.visits[subjects], self.effects[:, rows]), rows
+        return Piece(response, self.visits[subjects], self.effects[:, rows])
+
+    def split(self, cells: int) -> Iterator[tuple[Piece, slice, slice]]:
+        """Yield pieces that fit the cache at ``cells`` a row, with their subjects and rows."""
+        ends = self.starts + self.visits
+        edges = np.flatnonzero(np.diff(ends * cells // _CELLS)) + 1
+        for first, last in pairwise([0, *edges, len(ends)]):
+            subjects, rows = slice(first, last), slice(self.starts[first], ends[last - 1])
+            yield self.take(subjects, rows), subjects, rows
 
 
-@dataclass(frozen=True)
-class Integral:
-    """The integrals of a piece.
+class Integral(NamedTuple):
+    """The integrals of some subjects.
 
     Attributes
     ----------
     log_density : (L, n), less the response's constant.
     frame : (L, q, 1 + q, n) the mode of v, beside a root of its covariance there.
-    points, weights : (L, K, q, n) the nodes in v, and (L, K, n) their posterior probabilities.
+    weights, means : (L, K, n) the nodes' posterior probabilities, and (L, q, n) the mean of v.
     slopes : (L, N) the slope of ``log_density`` in each row's linear predictor.
     root_slopes : (L, q, q, n) its slope in the root.
     curvatures : (L, N) minus each row's curvature at the mode.
@@ -75,8 +88,8 @@ class Integral:
 
     log_density: np.ndarray
     frame: np.ndarray
-    points: np.ndarray
     weights: np.ndarray
+    means: np.ndarray
     slopes: np.ndarray
     root_slopes: np.ndarray
     curvatures: np.ndarray
@@ -106,10 +119,15 @@ def clipped(eta: np.ndarray) -> np.ndarray:
     return eta.clip(-LARGEST_ETA, LARGEST_ETA, out=eta)
 
 
+def points_of(frame: np.ndarray, nodes: int) -> np.ndarray:
+    """Return the values of v, (L, K, q, n), at the nodes that an `Integral.frame` places."""
+    return (_rule(nodes, frame.shape[1])[0] @ frame).swapaxes(1, 2)
+
+
 def at_nodes(
     piece: Piece, eta: np.ndarray, root: np.ndarray, frame: np.ndarray, nodes: int
 ) -> np.ndarray:
-    """Return the linear predictors, (L, K, N), at the nodes that an `Integral.frame` places."""
+    """Return the linear predictors, (L, K, N), at those nodes."""
     lines = np.einsum("an,labn->lbn", root.T @ piece.effects, piece.spread(frame))
     lines[:, 0] += eta
     return clipped(_rule(nodes, len(root))[0] @ lines)
@@ -165,7 +183,8 @@ def _climb(
         if longest.max() < settled or done == _NEWTON_STEPS:
             break
         if 0 < (moving := longest > _SETTLED_FOR_LAPLACE).sum() < _STRAGGLERS * len(moving):
-            rest, rows = piece.take(moving)
+            rows = np.flatnonzero(piece.spread(moving))
+            rest = piece.take(moving, rows)
             so_far = done, limit[..., moving], previous[..., moving]
             modes[..., moving], factor[..., moving], centre[:, rows], curvatures[:, rows] = _climb(
                 response, rest, eta[:, rows], root, shape, modes[..., moving], settled, so_far
@@ -191,7 +210,7 @@ def integrate(
 
     # All that is linear in a node is a product with the rule, so few arrays have every node.
     (rule, log_weights), frame = _rule(nodes, size), np.concatenate([modes[:, :, None], factor], 2)
-    points = (rule @ frame).swapaxes(1, 2)
+    points = points_of(frame, nodes)
     values, slopes = response.terms(piece.rows, at_nodes(piece, eta, root, frame, nodes), shape)
     weights = piece.total(values)
     weights += log_weights - np.einsum("lkan,lkan->lkn", points, points) / 2
@@ -201,7 +220,7 @@ def integrate(
     mass = weights.sum(axis=1)
     weights /= mass[:, None]
     slopes *= piece.spread(weights)
-    moments = rule.T @ slopes
+    means, moments = np.einsum("lkn,lkan->lan", weights, points), rule.T @ slopes
     by_effect = piece.total(piece.effects[:, None] * moments[:, None])
     slopes, root_slopes = moments[:, 0], np.einsum("lacn,lbcn->labn", by_effect, frame)
 
@@ -226,4 +245,4 @@ def integrate(
         root_slopes += piece.total(piece.effects[:, None] * by_row[:, None])
         slopes = slopes + extra
     log_density = peak + np.log(mass * np.einsum("lkkn->lkn", factor).prod(axis=1))
-    return Integral(log_density, frame, points, weights, slopes, root_slopes, curvatures)
+    return Integral(log_density, frame, weights, means, slopes, root_slopes, curvatures)
