@@ -3,6 +3,7 @@
 import inspect
 import json
 import pickle
+from functools import cache
 from itertools import product
 
 import joblib
@@ -52,11 +53,17 @@ def test_results_open_with_the_same_answers(kept, way):
         assert_allclose(np.ravel(loaded.fittedvalues.iloc[::50]), expected["fitted"], rtol=1e-6)
 
 
+@cache
+def new_fit(name):
+    """The same model stands behind the files of every version."""
+    return build(name)[0].fit(n_subgroups=1)
+
+
 @EACH_FIT
 def test_a_pickled_model_fits_as_a_new_one_does(kept):
-    model, fresh = pickle.loads(kept.with_suffix(".model").read_bytes()), build(kept.stem)[0]
-    assert model.formula == fresh.formula
-    assert_allclose(*(one.fit(n_subgroups=1).llf for one in (model, fresh)), rtol=1e-8)
+    model, fresh = pickle.loads(kept.with_suffix(".model").read_bytes()), new_fit(kept.stem)
+    assert model.formula == fresh.model.formula
+    assert_allclose(model.fit(n_subgroups=1).llf, fresh.llf, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -17,6 +17,11 @@ from samem.exceptions import DataWarning, OptionError, SAMEMError
 from tests.trial import FORMULA, fit, trial
 
 
+@pytest.fixture(scope="module")
+def res():
+    return fit(FORMULA, trial())
+
+
 @pytest.mark.parametrize("term", ["I(stage.cat.codes)", "I(stage > 'B')"])
 def test_a_category_means_the_same_in_part_of_the_frame(term):
     data = trial()
@@ -80,8 +85,7 @@ def test_importable_functions_travel_and_others_can_be_supplied():
     assert_allclose(again.predict(data), res.fittedvalues)
 
 
-def test_statsmodels_opens_a_saved_file(tmp_path):
-    res = fit(FORMULA, trial())
+def test_statsmodels_opens_a_saved_file(res, tmp_path):
     res.save(tmp_path / "fit")
     assert_allclose(sm.load(str(tmp_path / "fit")).bse, res.bse)
 
@@ -98,6 +102,5 @@ def test_a_stream_that_only_writes_gets_no_bar(monkeypatch):
     assert not lines
 
 
-def test_summary2_holds_the_coefficients():
-    res = fit(FORMULA, trial())
+def test_summary2_holds_the_coefficients(res):
     assert_allclose(res.summary2().tables[1]["Coef."], res.fe_params)

@@ -58,9 +58,9 @@ def test_coefficients_that_mean_different_things_are_refused(data, formula, firs
 
 def test_grades_in_opposite_orders_are_refused(data):
     reverse = data.assign(grade=data["grade"].cat.reorder_categories(["c", "b", "a"]))
-    fits = [fit("grade ~ x", frame, family="ordinal") for frame in (data, data, reverse)]
+    first, other = (fit("grade ~ x", frame, family="ordinal") for frame in (data, reverse))
     with pytest.raises(OptionError, match="Fits 1 and 3 differ in the levels of grade"):
-        samem.pool(fits)
+        samem.pool([first, first, other])
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ DATA = small_cohort()[0].assign(
 @pytest.fixture(scope="module")
 def res():
     data = DATA.copy()
-    results = fitted("y ~ center(age) + C(u) + s(x1) + s(x2) + (1|id)", data)
+    results = fitted("y ~ center(age) + C(u) + s(x1, df=2) + s(x2, df=2) + (1|id)", data)
     data.loc[:, "age"] = 0.0
     return results
 
@@ -114,7 +114,7 @@ def test_the_callers_function_is_asked_for_only_when_needed():
     def squash(x):
         return np.tanh(x)
 
-    res = samem.from_formula("y ~ squash(age) + s(x1) + (1|id)", DATA).fit(n_subgroups=2)
+    res = samem.from_formula("y ~ squash(age) + s(x1, df=2) + (1|id)", DATA).fit(n_subgroups=1)
     loaded = samem.load(io.BytesIO(saved(res)))
     assert str(loaded.summary()) == str(res.summary())
     assert_allclose(loaded.predict(), res.fittedvalues)

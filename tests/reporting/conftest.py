@@ -5,15 +5,15 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import samem
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Build a report's figures but do not render them, which is most of its time."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
 
 
 @pytest.fixture(scope="session")

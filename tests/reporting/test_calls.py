@@ -21,6 +21,11 @@ def slopes():
     return frame.assign(y=noise + slope * when / 2, z=noise + 2 * slope * on)
 
 
+@pytest.fixture(scope="module")
+def switch(slopes):
+    return samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1)
+
+
 def run(code, data, **names):
     return eval(code, {"samem": samem, "data": data, **names})
 
@@ -37,8 +42,8 @@ def test_added_random_terms_quote_any_column(slopes, subject, clock):
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
 
 
-def test_a_random_slope_on_a_switch_names_the_variable_and_not_its_column(slopes):
-    best = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1).recommended
+def test_a_random_slope_on_a_switch_names_the_variable_and_not_its_column(slopes, switch):
+    best = switch.recommended
     again = run(repeating_call(best._fitted), slopes)
     assert again.model.formula == "z ~ on + s(x, df=4) + (1 + on|id)"
     assert again.llf == pytest.approx(best.llf, abs=1e-3)
@@ -67,8 +72,7 @@ def test_a_rewritten_term_keeps_its_name():
     assert smooth_call(smooth_text(call, variances="scaled")).name == call.name
 
 
-def test_summary2_ends_with_the_coefficients_to_report(slopes):
-    res = samem.from_formula("z ~ on + s(x, df=4) + (1|id)", slopes).fit(n_subgroups=1)
-    _, written, reported = res.summary2().tables
-    assert written["Std.Err."].tolist() == res.bse.iloc[:2].tolist()
-    assert reported["Std.Err."].tolist() == res.recommended.bse.iloc[:2].tolist()
+def test_summary2_ends_with_the_coefficients_to_report(switch):
+    _, written, reported = switch.summary2().tables
+    assert written["Std.Err."].tolist() == switch.bse.iloc[:2].tolist()
+    assert reported["Std.Err."].tolist() == switch.recommended.bse.iloc[:2].tolist()

@@ -88,6 +88,7 @@ def test_every_advised_call_runs(fan):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_fit_at_given_numbers_leads_its_own_summary_and_report(fan, tmp_path):
     res = fan.model.fit(n_subgroups=2, n_starts=2)
     assert "of which none were shown to be distinct" in words(res)

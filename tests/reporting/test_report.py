@@ -46,12 +46,14 @@ def test_the_report_is_self_contained_and_names_no_subject(fitted, tmp_path):
     assert "patient-" not in page.text
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_report_says_what_removed_data_cost(stripped, tmp_path):
     page = written(stripped, tmp_path)
     assert page.tags.count("img") == 2
     assert page.text.count("the data were removed") == 3
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_model_with_no_smooth_terms(plain, tmp_path):
     assert written(plain, tmp_path).tags.count("img") == 2
 

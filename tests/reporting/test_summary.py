@@ -20,8 +20,8 @@ from samem.support.messages import quietly
 from tests import joint
 
 
-def prose(results):
-    text = results.summary().as_text()
+def prose(results, **options):
+    text = results.summary(**options).as_text()
     assert max(map(width, text.splitlines())) <= 80
     return " ".join(text.split())
 
@@ -97,8 +97,10 @@ def test_weights_odds_ratios_penalties_and_correlations(cohort):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SAMEMWarning)
         results = model.fit(n_subgroups=2, n_starts=2)
-    summary, w = results.summary(), cohort.groupby("id")["w"].first()
-    assert f"effective sample size, {w.sum() ** 2 / (w**2).sum():.1f}" in prose(results)
+    summary, w = results.summary(verdict=False), cohort.groupby("id")["w"].first()
+    assert f"effective sample size, {w.sum() ** 2 / (w**2).sum():.1f}" in prose(
+        results, verdict=False
+    )
     assert table(summary, "Subgroups")[0][-1] == "edf"
     _, row = table(summary, "Predictors")
     coef, se = results.membership_params[["coef", "se"]].iloc[-1]

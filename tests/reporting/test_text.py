@@ -34,6 +34,7 @@ def test_summary2_escapes_its_title_cells_and_sentences(fitted):
     assert latex.endswith(r"\textless{}u\textgreater{}a\_b")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_failed_report_leaves_the_old_one_and_no_other_file(plain, tmp_path, monkeypatch):
     def fail(descriptor):
         raise OSError("the disk is full")

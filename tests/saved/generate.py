@@ -87,7 +87,9 @@ FITS = {
 }
 
 
+@cache
 def cohort():
+    """Shared by every caller, so leave it as it is."""
     pbc = samem.datasets.load_pbc("paper")
     return pbc.assign(w=1 + pbc["id"] % 3, site=pbc["id"] % 10)
 
