@@ -104,8 +104,9 @@ def _code(
     fitting = _arguments(fit)
     if any(fitted.settings.fixed_labels):
         fitting.append(f"{_INDENT}memberships=memberships,  # the partitions that were given")
-    fitting = [").fit(", *_packed(fitting), ")"] if fitting else [").fit()"]
-    return "\n".join(["samem.from_formula(", *written, *_packed(lines), *fitting])
+    return "\n".join(
+        ["samem.from_formula(", *written, *_packed(lines), ").fit(", *_packed(fitting), ")"]
+    )
 
 
 def _packed(arguments: list[str]) -> list[str]:

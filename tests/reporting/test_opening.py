@@ -81,7 +81,8 @@ def test_the_tables_are_of_the_fit_that_printed_them(fan):
 def test_every_advised_call_runs(fan):
     calls = re.findall(r"res\.[\w.]+\((?:[^()]|\([^()]*\))*\)", str(fan.summary()))
     found = {call.split("(")[0]: eval(call, {"res": fan}) for call in calls}
-    assert set(found) == {"res.spread", "res.detectable", "res.recommended.model.fit"}
+    advised = {"res.spread", "res.detectable", "res.recommended.model.fit"}
+    assert set(found) == {*advised, "res.recommended.check"}
     grades = found["res.recommended.model.fit"]
     assert grades.n_subgroups.item() > 1 and grades.model.formula == fan.recommended.model.formula
     assert "since you fixed" not in words(fan)
