@@ -154,6 +154,19 @@ def _noise_for(shares, accuracy):
     return brentq(shortfall, 0.01, 100, xtol=1e-3)
 
 
+def realistic(n, seed):
+    """One population with 3 to 8 visits: normal levels and slopes, a random walk, and error."""
+    rng = np.random.default_rng(seed)
+    who = np.repeat(np.arange(n), rng.integers(3, 9, n))
+    data = pd.DataFrame({"id": who, "gap": rng.uniform(0.5, 1.5, len(who))})
+    data["gap"] *= data["id"].duplicated()
+    data["step"] = rng.normal(0, 0.2 * np.sqrt(data["gap"]))
+    time, walk = data.groupby("id")[["gap", "step"]].cumsum().to_numpy().T
+    level, slope = rng.normal(0, [[0.7], [0.12]], (2, n))[:, who]
+    y = 0.6 * np.log1p(time) + level + slope * time + walk + rng.normal(0, 0.25, len(who))
+    return pd.DataFrame({"id": who, "time": time, "y": y})
+
+
 def two_slopes(n, seed, *, visits=5, share=0.3, level=0.0, slope=2.0, noise=0.5, rho=0.0):
     """A parabola, to which subgroup ``g`` adds a line; ``personal`` is ``mean`` plus a level."""
     rng = np.random.default_rng(seed)

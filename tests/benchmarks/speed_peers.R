@@ -16,6 +16,7 @@ formula <- if (is_binary) {
 }
 driver <- FLXMRglm(family = if (is_binary) "binomial" else "gaussian")
 if (arguments[1] == "glmmTMB") invisible(loadNamespace("glmmTMB"))
+if (arguments[1] == "lmer") invisible(loadNamespace("lme4"))
 
 seconds <- system.time(
   model <- switch(arguments[1],
@@ -23,6 +24,7 @@ seconds <- system.time(
       stepFlexmix(formula, data = cohort, model = driver, k = 1:5, nrep = 3, verbose = FALSE), "BIC"
     ),
     "flexmix mixed" = flexmix(formula, data = cohort, k = 4, model = FLXMRlmm(random = ~1)),
+    lmer = summary(lme4::lmer(y ~ bs(time, df = 5) + (1 + time | id), cohort, REML = FALSE)),
     glmmTMB = glmmTMB::glmmTMB(y ~ u + bs(x, df = 5) + bs(z, df = 5) + (1 | id), cohort, binomial)
   )
 )[["elapsed"]]

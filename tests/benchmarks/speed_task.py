@@ -42,6 +42,14 @@ def build(cohort, n, seed):
     if match := re.fullmatch(r"(\d+) visits", cohort):
         visits = (int(match[1]),) * 2
         return cohorts.CASE_FORMULAS[3], *samem.datasets.simulate(3, n, seed, visits=visits)
+    if cohort.startswith("realistic"):
+        data = populations.realistic(n, seed)
+        skewed = data.assign(y=np.exp(data["y"]))
+        return "y ~ s(time) + (1|id)", data if cohort == "realistic" else skewed, None
+    if match := re.fullmatch(r"(\d+) levels", cohort):
+        data = populations.two_slopes(n, seed).rename(columns={"t": "time"})
+        data["site"] = (data["id"] % int(match[1])).astype(str)
+        return "y ~ site + s(time, by=site) + (1|id)", data, None
     if cohort == "binary":
         return "y ~ u + s(x) + s(z) + (1|id)", *discrete.cohort(
             "binomial", n, seed, visits=15, terms=2
@@ -53,7 +61,7 @@ def build(cohort, n, seed):
             data,
             data.groupby("id")[["g"]].first().set_axis(["s(time)"], axis=1),
         )
-    if match := re.fullmatch(r"(\d) responses?", cohort):
+    if match := re.fullmatch(r"(\d+) responses?", cohort):
         data, truth = joint.markers(n, seed, int(match[1]))
         formulas = [f"y{k + 1} ~ u + s(time) + (1|id)" for k in range(truth.shape[1])]
         return formulas, data, truth if formulas[1:] else truth.set_axis(["s(time)"], axis=1)
@@ -92,7 +100,7 @@ def measure(seed, program, cohort, n, options):
     size = {"rows": len(data)}
     if program == "lme":
         return size | {"seconds": forecast.lme(data, data.head(1), "1")["seconds"]}
-    if program.startswith(("flexmix", "glmmTMB")):
+    if program.startswith(("flexmix", "glmmTMB", "lmer")):
         return size | with_r(program, data, truth, seed)
     started, res = time.perf_counter(), None
     if program == "OLS, summary":
