@@ -137,7 +137,7 @@ def maximise(cohort: Cohort, structure: Structure, start: Parameters, effort: Ef
         # A change of d in the log-likelihood leaves the errors about d^2 / n to gain.
         is_due &= not (fit.llf - effort.errors_best_at) ** 2 < worthwhile * fit.n
         is_due &= behind < effort.errors_within
-        moved = is_due and ascent.errors_step(worthwhile, done >= _CRAWL)
+        moved = is_due and ascent.errors_step(worthwhile)
         if done >= _CRAWL and is_periodic:
             moved |= ascent.pattern_step()
         if moved or (is_settled and effort.is_final and ascent.leave_boundary(effort.tolerance)):
@@ -264,13 +264,13 @@ class _Ascent:
         drift = abs(self.value - self._value_at_search) / self.cohort.effective_size
         self._restart(parameters, None if drift > _BEAM_DRIFT else self.likelihood)
 
-    def errors_step(self, tolerance: float, on_ridge: bool) -> bool:
+    def errors_step(self, tolerance: float) -> bool:
         """Update any transform and the errors' parameters, and say whether they moved."""
         before = self.value
         if parameters := self.likelihood.improve_shape(self.state, tolerance):
             self._restart(parameters, self.likelihood)
         if self.state.parameters.variance.dependence and (
-            parameters := self.likelihood.improve_dependence(self.state, tolerance, on_ridge)
+            parameters := self.likelihood.improve_dependence(self.state, tolerance)
         ):
             self._restart(parameters, self.likelihood)
         return self.value - before > _ROUNDING * abs(before)

@@ -73,7 +73,7 @@ def keep_distinct(
     """Refit with the distinct subgroups; return the cohort in its new columns too.
 
     A partition whose number the caller fixed keeps it, and none gets more than it was allowed. The
-    response's scale is chosen only now, so that it can neither flatten a peak nor make one.
+    peaks were tested on the response as written, so no scale can flatten one or make one.
     """
     refitter, examined = examination.refitter, examination.model
     sample = refitter.cohort(examined.variation)
@@ -90,8 +90,11 @@ def keep_distinct(
         sizes[j] = min(allowed[-1], max(allowed[0], verdict.n_distinct))
         if sizes[j] == 1 < model.fit.sizes[j]:
             model = pooled(refitter, model, j)
-    if model.variation.refined:
-        model = refitter.refit(model, replace(model.variation, refined=()))
+    plain = replace(model.variation, refined=())
+    if max(sizes, default=1) > 1:  # the kinds were found on the scale as written
+        plain = replace(plain, scale=None)
+    if plain != model.variation:
+        model = refitter.refit(model, plain)
     held = plan.holding(tuple(sizes))
     if model.fit.sizes != tuple(sizes):
         model = replace(model, fit=search(model.cohort, model.fit, held).fit)
@@ -101,24 +104,27 @@ def keep_distinct(
     adding = [] if model is first else [Moves.add]
     model = select_covariance(refitter, model, plan.tick, *adding, Moves.drop, Moves.variances)
     model = prefer_passing(refitter, model)
-    fit = resume(model.cohort, model.fit, Effort().polished())
+    fit = resume(model.cohort, model.fit, Effort().polished() if is_whole else Effort())
     if model.variation == Variation() and fit.sizes == written.fit.sizes:
         again = resume(model.cohort, written.fit, Effort())
         if abs(again.score() - fit.score()) < SAME_FIT:
             return examination, cohort, written
 
+    if model is first:
+        reported = replace(model, fit=fit) if is_whole else examined
+        paths = zip(examination.search.paths, fit.sizes, strict=True)
+        paths = tuple({**path, m: reported.fit} for path, m in paths)
+        found = replace(examination.search, fit=reported.fit, paths=paths, start_scores=())
+        return examination, reported.cohort, found
+
     # With other numbers than BIC's, the path to show is the one that was examined.
     is_same = fit.sizes == examined.fit.sizes
     # Unless it is on a new scale, which may explain those subgroups: one more is then tried.
-    if is_rescaled := model.variation.scale and (is_same or model.score < score):
+    is_rescaled = model.variation.scale not in (None, examined.variation.scale)
+    if is_rescaled := is_rescaled and (is_same or model.score < score):
         pairs = zip(plan.allowed, sizes, strict=True)
         plan = replace(plan, allowed=tuple(tuple(m for m in ms if m <= k + 1) for ms, k in pairs))
     plan = replace(plan if is_same or is_rescaled else held, is_rough=True, is_held=True)
-    if is_whole and model is first and not examined.variation.refined:
-        paths = examination.search.paths
-        paths = tuple({**path, m: fit} for path, m in zip(paths, fit.sizes, strict=True))
-        found = replace(examination.search, fit=fit, paths=paths, start_scores=())
-        return examination, model.cohort, found
     whole = model.cohort if is_whole else cohort.with_columns(model.cohort.columns)
     paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
     found = replace(examination.search, fit=fit, paths=paths, start_scores=(), pending=())

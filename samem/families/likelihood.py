@@ -188,9 +188,7 @@ class Likelihood(ABC):
     def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
         """Raise the expected log-likelihood in the variance components."""
 
-    def improve_dependence(
-        self, state: Evaluation, tolerance: float, on_ridge: bool
-    ) -> Parameters | None:
+    def improve_dependence(self, state: Evaluation, tolerance: float) -> Parameters | None:
         """Move the errors' parameters, which takes passes over the rows, if that gains enough."""
         return None
 

@@ -30,31 +30,47 @@ _MOST_STEPS = 50
 def select_covariance(
     refitter: Refitter, model: Model, tick: Tick, *kinds: Callable[[Moves], Iterable[Variation]]
 ) -> Model:
-    """Return the best model with these subgroups, by some kinds of move, such as `Moves.add`."""
+    """Return the best model with these subgroups, by some kinds of move, such as `Moves.add`.
+
+    A change that has lost will most likely lose on the next model too, so it is tried last.
+    """
+    lost = set()
 
     def moves(model: Model) -> Iterator[Variation]:
-        around, refitter.settled = Moves(refitter, model), model.variation
-        return (variation for kind in kinds for variation in kind(around))
+        around, refitter.settled, later = Moves(refitter, model), model.variation, []
+        for variation in (variation for kind in kinds for variation in kind(around)):
+            if variation.change_from(model.variation) in lost:
+                later.append(variation)
+            else:
+                yield variation
+        yield from later
 
     def refit(model: Model, variation: Variation) -> Model | None:
         tick("variation")
-        return refitter.attempt(model, variation, model.score)
+        trial = refitter.attempt(model, variation, model.score)
+        if trial is None or trial.score > model.score - SAME_FIT:
+            lost.add(variation.change_from(model.variation))
+        return trial
 
     return stepwise(
         model, moves, refit, margin=SAME_FIT, tried=[model.variation], most_steps=_MOST_STEPS
     )
 
 
-def select_scale(refitter: Refitter, model: Model, tick: Tick) -> Model:
+def select_scale(
+    refitter: Refitter, model: Model, tick: Tick, kinds: Iterable[str] = TRANSFORMS
+) -> Model:
     """Return the model under the best transform of its response, if that is clearly better."""
     family, best = model.cohort.columns.family, model
     if refitter.offered.powers is None or not family.is_linear:
         return model
-    for kind in TRANSFORMS:
+    for kind in kinds:
         # The spline is bounded only where the best of the powers is.
         _, bounds = best.variation.scale or (kind, NO_LIMITS)
         for limits in refitter.offered.powers if kind == "power" else [bounds]:
-            tick("variation")
+            if (kind, limits) == model.variation.scale:
+                continue
+            tick("scale")
             to_beat = min(best.score, model.score - _WORTH_A_SCALE)
             trial = refitter.attempt(best, replace(model.variation, scale=(kind, limits)), to_beat)
             best = trial if trial is not None and trial.score < to_beat else best
@@ -127,7 +143,7 @@ class Moves:
             and any(size > 2 for _, size in variation.effects)
         ):
             yield replace(variation, rank=rank - 1)
-        yield replace(variation, response=None)
+        yield replace(variation, response=None, scale=None)
         yield replace(variation, heavy=False)
         yield replace(variation, time_variable=None, nugget=False)
         if (

@@ -79,6 +79,10 @@ class Variation:
         }
         return " and ".join(name for name, has in parts.items() if has) or "nothing added"
 
+    def change_from(self, other: Variation) -> frozenset[tuple[str, Hashable]]:
+        """Return the attributes in which it differs from another, with its own values."""
+        return frozenset(vars(self).items() - vars(other).items())
+
     def size_on(self, covariate: Covariate) -> int:
         """Return the size of the random curve on a covariate, or 0."""
         return dict(self.effects).get(covariate, 0)

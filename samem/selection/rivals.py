@@ -15,7 +15,13 @@ from samem.estimation.starts import shares_of
 from samem.families.cohort import Cohort
 from samem.families.columns import Columns
 from samem.mixture.structure import Parameters
-from samem.selection.covariance import Moves, pooled, select_covariance, with_random_curves
+from samem.selection.covariance import (
+    Moves,
+    pooled,
+    select_covariance,
+    select_scale,
+    with_random_curves,
+)
 from samem.selection.refitting import Model, Refitter, Variation
 
 MOST_SUBGROUPS = 6  # searched for even where the caller allowed fewer
@@ -67,6 +73,8 @@ def choose(
         # Subgroups that a random curve does not come near can stand while the rest is settled.
         if explained["continuum"].score < first.score + _PLAIN * fit.n:
             model = explained["continuum"] if model is first else pooled(refitter, model, j)
+    # Under a skew every search runs to its last subgroup. A power, unlike a spline, hides no peak.
+    model = select_scale(refitter, model, plan.tick, ["power"])
     for done in range(_MOST_PASSES):
         # What subgroups take over stays in the model, or they would be judged by a poorer one.
         dropping = [] if done else [Moves.drop]

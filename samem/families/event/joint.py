@@ -258,11 +258,9 @@ class JointLikelihood(GaussianLikelihood):
         """Step as for the errors' parameters, unless there are some: their step takes both."""
         variance = state.parameters.variance
         is_alone = variance.shape and not variance.dependence
-        return self.improve_dependence(state, tolerance, False) if is_alone else None
+        return self.improve_dependence(state, tolerance) if is_alone else None
 
-    def improve_dependence(
-        self, state: Evaluation, tolerance: float, on_ridge: bool
-    ) -> Parameters | None:
+    def improve_dependence(self, state: Evaluation, tolerance: float) -> Parameters | None:
         found: tuple[Likelihood, Evaluation] = self, state
         tolerance = max(tolerance, self.slack * self.cohort.effective_size / 10)
         for _ in range(_NEWTON_STEPS):

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import logit
 
 from samem.families.gaussian import variance
 from samem.families.gaussian.crossproducts import decorrelated_gram, transformed_rows
+from samem.families.gaussian.newton import RootExpansion
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters
 from samem.support.steps import damped_step
 
-_PROBE = 0.01  # for differences; the parameters are of order 1
+_PROBE = 1e-3  # for differences; the parameters are of order 1
 _LONGEST_STEP = 1.5  # a quadratic says little of them beyond this
 _NEWTON_STEPS = 6  # with the coefficients held still, more would be wasted
 _MISJUDGED = 0.2  # a step that gains this near its forecast leaves about a twentieth as much
-#: A fixed number keeps the profile smooth enough to difference. A correlation near 1 trades off
-#: against the random level along a curved ridge, which only a fully profiled root follows.
-_ROOT_STEPS, _ROOT_STEPS_ON_A_RIDGE = 2, 20
+_ROOT_STEPS = 1  # of EM, whose first step is long and safe
+_TRIES = 3
 #: Correlations at the typical gap, with nuggets: no process, a short one, and a faint, long one.
 _SERIAL_PROBES = ((0.5, 1 - 1e-12), (0.5, 0.85), (0.9, 0.8))
 
@@ -27,15 +29,14 @@ _SERIAL_PROBES = ((0.5, 1 - 1e-12), (0.5, 0.85), (0.9, 0.8))
 class _Point(NamedTuple):
     value: float
     at: np.ndarray
-    improved: list[variance.Improved]
+    parts: list[RootExpansion]
 
 
 class _Profile:
     """The expected log-likelihood in the errors' parameters, with the variances profiled out."""
 
-    def __init__(self, likelihood: Likelihood, state: Evaluation, on_ridge: bool = False) -> None:
-        self.likelihood, self.state = likelihood, state
-        self.root_steps = _ROOT_STEPS_ON_A_RIDGE if on_ridge else _ROOT_STEPS
+    def __init__(self, likelihood: Likelihood, state: Evaluation, tolerance: float) -> None:
+        self.likelihood, self.state, self.tolerance = likelihood, state, tolerance
         cohort, slots = likelihood.cohort, likelihood.slots
         by_slot = slots.by_slot(state.parameters.coefficients)
         # Only each slot's fitted values are needed, and those that everyone has can be summed.
@@ -53,33 +54,41 @@ class _Profile:
             for batch in state.batches
         ]
         self.shares = variance.root_shares(likelihood, state)
+        self.floors = variance.least_scales(likelihood, state.parameters)
 
-    def __call__(self, at: np.ndarray, roots: list[np.ndarray]) -> _Point:
+    def residuals(self, at: np.ndarray) -> list[variance.Residuals]:
         cohort, count = self.likelihood.cohort, self.count
-        pieces: list[list[tuple[np.ndarray, ...]]] = [[] for _ in roots]
+        pieces: list[list[tuple[np.ndarray, ...]]] = [[] for _ in self.shares]
         for batch, matrix, by_root in zip(cohort.batches, self.reduced, self.moments, strict=True):
             gram, log_det = decorrelated_gram(cohort, batch, matrix, tuple(at))
             cross, zz = gram[count:, :count].copy(), gram[count:, count:].copy()
             for piece, moments in zip(pieces, by_root, strict=True):
                 squares = np.einsum("abn,abn->n", gram[:count, :count], moments)
                 piece.append((squares, variance.second_moment(cross, moments), zz, log_det))
-        residuals = [
+        return [
             variance.Residuals(shares, *(join(list(field)) for field in zip(*piece, strict=True)))
             for shares, piece in zip(self.shares, pieces, strict=True)
         ]
+
+    def __call__(self, at: np.ndarray, roots: list[np.ndarray]) -> _Point:
+        residuals = self.residuals(at)
         improved = variance.improve_roots(
-            self.likelihood, self.state, residuals, roots, -np.inf, self.root_steps
+            self.likelihood, self.state, residuals, roots, -np.inf, _ROOT_STEPS
         )
-        return _Point(sum(part.value for part in improved), at, improved)
+        parts = [
+            RootExpansion(self.likelihood.cohort, own, part.root, floor).maximised(self.tolerance)
+            for own, part, floor in zip(residuals, improved, self.floors, strict=True)
+        ]
+        return _Point(sum(part.value for part in parts), at, parts)
 
 
 def improve_dependence(
-    likelihood: Likelihood, state: Evaluation, tolerance: float, on_ridge: bool
+    likelihood: Likelihood, state: Evaluation, tolerance: float
 ) -> Parameters | None:
     """Take safeguarded Newton steps; return None if they would gain less than ``tolerance``."""
     errors, start = likelihood.cohort.columns.family.errors, state.parameters.variance.dependence
     lowest, highest = np.transpose(list(errors.bounds.values()))
-    profile, roots = _Profile(likelihood, state, on_ridge), likelihood.roots
+    profile, roots = _Profile(likelihood, state, tolerance), likelihood.roots
     first = best = profile(np.array(start), roots)
     for other in errors.escapes(start):
         best = max(best, profile(np.array(other), roots), key=lambda point: point.value)
@@ -89,13 +98,13 @@ def improve_dependence(
         return point.value, point
 
     for _ in range(_NEWTON_STEPS):
-        slope, curvature = _derivatives(profile, best, roots)
+        slope, curvature = _derivatives(profile, best)
         free = ~(((best.at <= lowest) & (slope < 0)) | ((best.at >= highest) & (slope > 0)))
         values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
         along, step = slope[free] @ vectors, np.zeros_like(slope)
         step[free] = vectors @ (along / np.maximum(values, np.abs(along) / _LONGEST_STEP + 1e-12))
-        expected, roots = slope @ step, [part.root for part in best.improved]
-        tries = sum(expected / 4**k >= tolerance for k in range(3))
+        expected, roots = slope @ step, [part.root for part in best.parts]
+        tries = sum(expected / 4**k >= tolerance for k in range(_TRIES))
         to_reach = np.nextafter(best.value, np.inf)  # a step that a bound undoes is no step
         if not (found := damped_step(within_bounds, best.at, step, to_reach, tries, shrink=4)):
             break
@@ -104,24 +113,35 @@ def improve_dependence(
             break
     if best is first:
         return None
-    moved = variance.adopt(likelihood, state, best.improved)
+    moved = variance.adopt(likelihood, state, [part.improved for part in best.parts])
     return moved.with_variance(dependence=tuple(best.at.tolist()))
 
 
-def _derivatives(
-    profile: _Profile, centre: _Point, roots: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the profile's gradient and minus its Hessian."""
-    probes = _PROBE * np.eye(len(centre.at))
-    above, below = (
-        np.array([profile(centre.at + sign * probe, roots).value for probe in probes])
-        for sign in (1, -1)
-    )
-    curvature = np.diag(2 * centre.value - above - below)
+def _derivatives(profile: _Profile, centre: _Point) -> tuple[np.ndarray, np.ndarray]:
+    """Return the profile's gradient and minus its Hessian.
+
+    The differences hold the roots still. What they would gain by following comes from their own
+    curvature, which is exact, so that a ridge between the two is seen as flat as it is.
+    """
+    probes, held = _PROBE * np.eye(len(centre.at)), centre.parts
+
+    def moved(move: np.ndarray) -> list[RootExpansion]:
+        residuals = profile.residuals(centre.at + move)
+        return [replace(part, residuals=r) for part, r in zip(held, residuals, strict=True)]
+
+    def probe(move: np.ndarray) -> np.ndarray:
+        parts = moved(move)
+        return np.append(sum(part.value for part in parts), [part.gradient for part in parts])
+
+    above, below = (np.array([probe(sign * move) for move in probes]) for sign in (1, -1))
+    curvature = np.diag(2 * centre.value - above[:, 0] - below[:, 0])
     for j, k in zip(*np.triu_indices(len(probes), 1), strict=True):
-        both = profile(centre.at + probes[j] + probes[k], roots).value
-        curvature[j, k] = curvature[k, j] = above[j] + above[k] - both - centre.value
-    return (above - below) / (2 * _PROBE), curvature / _PROBE**2
+        both = sum(part.value for part in moved(probes[j] + probes[k]))
+        curvature[j, k] = curvature[k, j] = above[j, 0] + above[k, 0] - both - centre.value
+    slope, cross = np.split((above - below) / (2 * _PROBE), [1], axis=1)
+    follow = cross @ block_diag(*(part.inverse_curvature for part in held))
+    slope = slope[:, 0] + follow @ np.ravel([part.gradient for part in held])
+    return slope, curvature / _PROBE**2 - follow @ cross.T
 
 
 def serial_promise(likelihood: Likelihood, state: Evaluation) -> float:
@@ -129,7 +149,7 @@ def serial_promise(likelihood: Likelihood, state: Evaluation) -> float:
 
     ``likelihood`` has the serial errors, and ``state`` is that of the fit without.
     """
-    errors, profile = likelihood.cohort.columns.family.errors, _Profile(likelihood, state)
+    errors, profile = likelihood.cohort.columns.family.errors, _Profile(likelihood, state, 0.5)
     points = ([errors.start(rho)[0], logit(nugget)] for rho, nugget in _SERIAL_PROBES)
     none, *some = (profile(np.array(at), likelihood.roots).value for at in points)
     return max(some) - none

@@ -170,11 +170,7 @@ class GaussianLikelihood(Likelihood):
     def improve_variance(self, state: Evaluation, tolerance: float, n_steps: int) -> Parameters:
         return variance.improve_variance(self, state, tolerance, n_steps)
 
-    def improve_dependence(
-        self, state: Evaluation, tolerance: float, on_ridge: bool
-    ) -> Parameters | None:
-        return improve_dependence(self, state, tolerance, on_ridge)
-
+    improve_dependence = improve_dependence
     improve_shape = shape.improve_shape
 
     def effects(self, state: Evaluation) -> np.ndarray:

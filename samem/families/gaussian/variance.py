@@ -22,7 +22,7 @@ from samem.support.stacks import times
 from samem.support.steps import damped_step
 
 TAIL_RANGE = (2.05, 500.0)  # from a barely finite variance to as good as normal
-_LARGEST_ROOT = 1e5  # random effects this many times the noise leave no digits for it
+LARGEST_ROOT = 1e5  # random effects this many times the noise leave no digits for it
 _EMPTY = 1e-6  # subjects, under which a subgroup keeps the variances that it has
 _TAIL_PROBE = 0.02  # in log degrees of freedom, for differences
 
@@ -57,7 +57,7 @@ def is_in_range(likelihood: Likelihood, parameters: Parameters) -> bool:
     bounds = likelihood.cohort.columns.family.errors.bounds.values()
     return (
         variance.scale >= SMALLEST_SCALE
-        and np.abs(variance.root).max(initial=0.0) <= _LARGEST_ROOT
+        and np.abs(variance.root).max(initial=0.0) <= LARGEST_ROOT
         and not is_too_steep(variance.shape)
         and all(
             low <= x <= high for x, (low, high) in zip(variance.dependence, bounds, strict=True)
@@ -122,17 +122,21 @@ def improve_roots(
     n_steps: int,
 ) -> list[Improved]:
     """Improve each of ``roots`` on its labels' residuals."""
-    parameters, separate = state.parameters, likelihood.structure.separate
-    scale, floors = parameters.variance.scale, np.array([SMALLEST_SCALE])
-    if separate is not None:
-        least = LEAST_VARIANCE_RATIO * np.exp(-parameters.log_scales(separate))
-        floors = np.maximum(scale * least, SMALLEST_SCALE)
+    scale, floors = state.parameters.variance.scale, least_scales(likelihood, state.parameters)
     return [
         _improve_root(likelihood.cohort, part, root, floor, tolerance, n_steps)
         if part.shares.sum() > _EMPTY
         else Improved(0.0, scale, root)
         for part, root, floor in zip(residuals, roots, floors, strict=True)
     ]
+
+
+def least_scales(likelihood: Likelihood, parameters: Parameters) -> np.ndarray:
+    """Return the least noise variance that may go with each root."""
+    if (separate := likelihood.structure.separate) is None:
+        return np.array([SMALLEST_SCALE])
+    least = LEAST_VARIANCE_RATIO * np.exp(-parameters.log_scales(separate))
+    return np.maximum(parameters.variance.scale * least, SMALLEST_SCALE)
 
 
 def adopt(likelihood: Likelihood, state: Evaluation, improved: list[Improved]) -> Parameters:
@@ -201,7 +205,7 @@ def _improve_root(
         loading[free] = np.linalg.solve(normal, cross_total.ravel()[free])
         spread = (second @ weights) * linked / (counted.sum() * scale)
         moved = loading.reshape(size, size) @ np.linalg.cholesky(spread)
-        if np.abs(moved).max() > _LARGEST_ROOT:
+        if np.abs(moved).max() > LARGEST_ROOT:
             break
         root = moved
     return Improved(float(value), float(scale), root)
