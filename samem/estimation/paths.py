@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.candidates import Candidates, Neighbourhood
+from samem.estimation.candidates import CLOSE, Candidates, Neighbourhood
 from samem.estimation.em import resume
 from samem.estimation.fit import Fit
 from samem.estimation.plan import Plan
@@ -16,11 +16,10 @@ from samem.estimation.starts import SAME_FIT, is_confirmed
 from samem.families.cohort import Cohort
 from samem.mixture.structure import put
 
-FINISHED_UP_TO = 1000  # subjects; a larger cohort's rows are finished only on request
+#: Subjects, and searched partitions. With more, the rows are finished only on request.
+FINISHED_UP_TO, _MOST_SEARCHED = 1000, 3
 _NEAR_ENOUGH = 2.0  # points of the criterion by which a finished row may miss a fit at its number
-#: With more searched partitions than this, a whole fit for each row would cost too much.
-_MOST_AFRESH = 3
-ROW_STARTS = 10
+_ROW_STARTS = 10
 
 Sizes = tuple[int, ...]
 Afresh = Callable[[Sizes], SearchResult] | None
@@ -35,10 +34,10 @@ def finish_paths(
     it, a row takes a round of random starts and moves from where it stands.
     """
     n_searched = sum(len(allowed) > 1 for allowed in plan.allowed)
-    if not n_searched or (cohort.n_subjects > FINISHED_UP_TO and not plan.is_full):
+    is_quick = cohort.n_subjects <= FINISHED_UP_TO and n_searched <= _MOST_SEARCHED
+    is_quick &= cohort.columns.family.likelihood.is_quadratic  # or each step takes integrals
+    if not (n_searched and (is_quick or plan.is_full)):
         return found
-    if n_searched > _MOST_AFRESH and not plan.is_full and plan.n_starts != 1:
-        afresh = None
     rows, partitions = _Rows(cohort, found, plan, afresh), range(len(plan.allowed))
     while any(rows.finds_better(j) for j in partitions):
         pass  # every path is of the others' chosen numbers, so all are taken again
@@ -85,9 +84,11 @@ class _Rows:
         for size in reversed(allowed[: allowed.index(present)]):
             self._step(at[size + 1], at[size], partition)
         for size in allowed:
-            if size - 1 in at:
-                self._step(at[size - 1], at[size], partition)
-            if size <= present + 1 or self.plan.is_full:
+            is_shown = size <= present + 1 or self.plan.is_full
+            below = self._best(at[size - 1]) if size - 1 in at else None
+            if below and (is_shown or self._score(below) < self._score(chosen) + CLOSE):
+                self._step(below.sizes, at[size], partition)
+            if is_shown:
                 self._finish(at[size])
 
         rows = (fit for sizes in at.values() for fit in self.fits.get(sizes, ()))
@@ -126,7 +127,7 @@ class _Rows:
             plan = replace(self.plan.holding(sizes), is_rough=True)
             searcher = Searcher(self.cohort, start, plan)
             searcher.converge()
-            self.starts[sizes] = tuple(searcher.restart(ROW_STARTS))
+            self.starts[sizes] = tuple(searcher.restart(_ROW_STARTS))
             fit = searcher.fit
         else:
             return

@@ -10,7 +10,7 @@ import numpy as np
 from samem.estimation.candidates import CLOSE, Candidates, Neighbourhood
 from samem.estimation.em import Effort, evaluate, maximise, resume
 from samem.estimation.fit import Fit
-from samem.estimation.paths import ROW_STARTS, finish_paths, rising
+from samem.estimation.paths import finish_paths, rising
 from samem.estimation.plan import Plan
 from samem.estimation.search import Searcher, SearchResult, search
 from samem.estimation.starts import drawn_in
@@ -33,8 +33,6 @@ def find_subgroups(
     def afresh(sizes: tuple[int, ...]) -> SearchResult:
         # A needless split has many optima that are nearly as good, so few starts agree on one.
         held = replace(plan.holding(sizes), agreeing=plan.agreeing * plan.is_full)
-        if not (plan.is_full or cohort.columns.family.likelihood.is_quadratic):
-            held = replace(held, n_starts=plan.n_starts or ROW_STARTS)  # each takes integrals
         return _find(cohort, structure, pooled, replace(held, rng=deepcopy(unused)))
 
     return finish_paths(cohort, _find(cohort, structure, pooled, plan), plan, afresh)

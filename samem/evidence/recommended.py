@@ -129,8 +129,7 @@ def keep_distinct(
     paths = Searcher(model.cohort, fit, plan.for_sample(model.cohort, whole)).paths()
     found = replace(examination.search, fit=fit, paths=paths, start_scores=(), pending=())
     found = extend_to_cohort(whole, model.cohort, found, plan)
-    # Bounds will do where no verdict rests on the rows, or where each row takes integrals.
-    if not (is_rescaled and is_same) and whole.columns.family.likelihood.is_quadratic:
+    if not (is_rescaled and is_same):  # bounds will do where no verdict rests on the rows
         found = finish_paths(whole, found, plan)
     if is_rescaled:
         examination = on_scale(examination, Model(model.variation, whole, found.fit), found)

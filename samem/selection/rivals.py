@@ -89,7 +89,7 @@ def choose(
         whole = cohort if model.cohort is sample else cohort.with_columns(model.cohort.columns)
         if chosen is not written:
             chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
-    if chosen is not written and cohort.columns.family.likelihood.is_quadratic:
+    if chosen is not written:
         chosen = finish_paths(whole, chosen, wide)
     behind = {
         j: {name: rival.score - first.score for name, rival in explained.items()}
