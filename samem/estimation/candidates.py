@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from samem.mixture.structure import Parameters
 
 _MOST_OF_GAIN = 0.8  # a number of subgroups that brings this much of the best gain is taken first
 CLOSE = 12.0  # a candidate this near the best gets further starts
+_SHARES_OF_A_START = (0.3, 0.1, 0.03, 0.01, 0.001)  # of its distance from the fit
 _SEED_EFFORT = 8000  # added subgroups times subjects
 _FEWEST_SEEDS, _MOST_SEEDS = 4, 32
 _SAME_SPLIT = 1.0  # log-likelihood by which a later move may trail the best, and still be fitted
@@ -113,8 +115,24 @@ class Candidates:
     def _ranked(self, runs: list[Proposal]) -> list[Proposal]:
         return sorted(runs, key=lambda r: (not self._is_large_enough(r), -round(r.loglike, 3)))
 
-    def _start(self, proposal: Proposal) -> Parameters:
-        return proposal.applied(self.around.base, self.partition)
+    def _start(self, proposal: Proposal, base: Parameters | None = None) -> Parameters:
+        """Return a proposal's parameters, drawn towards the fit while they are absurdly worse.
+
+        It comes from least squares, which for other families hold only near the present curves.
+        """
+        base, partition = base or self.around.base, self.partition
+        start = proposal.applied(base, partition)
+        if self.cohort.columns.family.likelihood.is_quadratic:
+            return start
+        present, new = base.curves[partition], proposal.curves
+        nearest = present[((new[:, None] - present) ** 2).sum(axis=2).argmin(axis=1)]
+        structure = self.fit.structure.with_size(partition, len(new))
+        for share in _SHARES_OF_A_START:
+            if evaluate(self.cohort, structure, start).trace[-1] > self.fit.llf - self.fit.n:
+                break
+            drawn = replace(proposal, curves=nearest + share * (new - nearest))
+            start = drawn.applied(base, partition)
+        return start
 
     def maximise(self, start: Parameters, effort: Effort | None = None) -> Fit:
         """Fit from a start, for as long as it may still win."""
@@ -159,24 +177,25 @@ class Candidates:
             return self._best_of([self._start(self.proposals[1][0])], thorough=True)
         if abs(size - self.size) == 1 and self.assignment.ascends:
             return self._best_of(self._next_to(size), thorough=True)
-        starts = [self._start(proposal) for proposal in self.proposals[size]]
+        best, *rest = self.proposals[size]
+        starts, later = [self._start(best)], map(self._start, rest)
         if self.assignment.by_distance:
-            return self._best_of([starts[0], *self._from_other_distance(size), *starts[1:]])
-        present = self.proposals.get(self.size, self.proposals[size])[0]
-        if size > self.size and self.proposals[size][0].loglike < present.loglike:
+            return self._best_of([*starts, *self._from_other_distance(size), *later])
+        if size < self.size:
+            return self._best_of(chain(starts, later))
+        if best.loglike < self.proposals.get(self.size, [best])[0].loglike:
             # k-means pulls the halves of a uniform subgroup too far apart for EM to undo soon.
             spread = min(1.0, (12 * size / self.fit.n) ** 0.25)
             starts.insert(0, drawn_in(starts[0], self.fit, self.partition, spread))
-        if (
-            size > self.size
-            and self._costs()[size] > self._costs().get(self.size, np.inf) + 2 * CLOSE
-        ):
-            start = starts[0].with_variance(root=self.fit.parameters.variance.root)
-            bound = evaluate(self.cohort, self.fit.structure.with_size(self.partition, size), start)
-            if self.effort.admits(bound) and not self.around.is_beaten_by(bound, -CLOSE):
-                return bound
-            starts = starts[:1]  # the runs are ranked, so the later ones are no larger
-        return self._best_of(starts)
+        # A far row is only a bound, which is not worth many integrals.
+        margin = 2 * CLOSE if self.cohort.columns.family.likelihood.is_quadratic else -np.inf
+        if self._costs()[size] - self._costs().get(self.size, np.inf) <= margin:
+            return self._best_of(chain(starts, later))
+        start = starts[0].with_variance(root=self.fit.parameters.variance.root)
+        bound = evaluate(self.cohort, self.fit.structure.with_size(self.partition, size), start)
+        if self.effort.admits(bound) and not self.around.is_beaten_by(bound, -CLOSE):
+            return bound
+        return self._best_of(starts[:1])  # the runs are ranked, so the later ones are no larger
 
     def relocated(self) -> Fit | None:
         """Return a better fit with the present number, if moving one subgroup leads to one."""
@@ -238,7 +257,7 @@ class Candidates:
         clustering = around.residuals(within).without(self.partition)
         [runs] = clustering.propose(around.rng, [size], 3, self._warm, soft_steps=0)
         base = around.base if within else exposed(around.base)
-        return [self._ranked(runs)[0].applied(base, self.partition)]
+        return [self._start(self._ranked(runs)[0], base)]
 
     def _best_of(self, starts: Iterable[Parameters], thorough: bool = False) -> Fit | None:
         """Fit the starts in turn; unless ``thorough``, only while the number is in contention."""
