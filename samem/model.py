@@ -299,7 +299,7 @@ class SAMEM(Model, Displayed):
         seed : int or None
             Seeds the starts. None draws a seed, which the summary shows.
         n_jobs : int
-            joblib workers for the starts. Results do not depend on it.
+            joblib workers for the starts, and later for the verdict. Results do not depend on it.
         progress : bool, optional
             By default a bar appears in a terminal or notebook once the fit is slow.
         **unknown
@@ -351,11 +351,11 @@ class SAMEM(Model, Displayed):
         n_jobs = options.check_jobs(n_jobs)
 
         request = Request(blueprint, dataset, settings, known, labels)
-        with one_blas_thread(), progress_bar(progress, "fits") as tick:
+        with one_blas_thread(), progress_bar(progress, "fits", stage="start") as tick:
             request = request.with_selected_terms(tick) if select else request
             fit = fit_strictly if criterion == "strict" else fit_as_written
             fitted = fit(request, n_jobs, tick)
-        fitted.progress = progress
+        fitted.progress, fitted.n_jobs = progress, n_jobs
         for text, category in warnings_of(fitted):
             warn(text, category)
         return SAMEMResultsWrapper(SAMEMResults(self._fitted_as(fitted), fitted))

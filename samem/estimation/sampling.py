@@ -70,6 +70,7 @@ def extend_to_cohort(
         return found
     fit, paths = found.fit, found.paths
     for sweep in range(_MOST_SWEEPS):
+        plan.tick("all subjects")
         fit = polish_whole(cohort, fit, plan.effort)
         around = Neighbourhood(cohort, fit, plan)
         rows = tuple(

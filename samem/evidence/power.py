@@ -10,7 +10,6 @@ from samem.evidence.projection import Placement, uncorrelated
 from samem.evidence.separation import find_dip
 from samem.evidence.thresholds import FARTHEST, LEVEL, MOST_PROPOSERS, POWER
 from samem.families.cohort import Cohort
-from samem.support.parallel import Tick
 
 _FIRST_DISTANCE = 4.0
 _GAIN = 0.6  # of the steps in log distance, which shrink with the root of their number
@@ -49,9 +48,7 @@ class Detection:
         self._step, self._n_tests = step / apart, n_tests
         self._min_size = max(2, min_size * sample.n_subjects // cohort.n_subjects)
 
-    def least(
-        self, share: float, n_sim: int, rng: np.random.Generator, tick: Tick
-    ) -> tuple[float, float]:
+    def least(self, share: float, n_sim: int, seed: int) -> tuple[float, float]:
         """Return how far apart it must lie, in standard deviations and in the response's units.
 
         Each simulation moves some of the subjects, and tests them all. The distance steps down
@@ -59,7 +56,7 @@ class Detection:
         Monro's method).
         """
         placement, visited = self._placement, [np.log(_FIRST_DISTANCE)]
-        members = np.flatnonzero(placement.informed)
+        members, rng = np.flatnonzero(placement.informed), np.random.default_rng(seed)
         if (size := round(min(share, 1 - share) * len(members))) < self._min_size:
             return np.inf, np.inf
         for done in range(n_sim):
@@ -69,6 +66,5 @@ class Detection:
             dip, _ = find_dip(placement, moved, members, self._min_size, self._n_tests)
             step = _GAIN * (POWER - (dip.pvalue <= LEVEL)) / np.sqrt(done + 1)
             visited.append(min(visited[-1] + step, np.log(2 * FARTHEST)))
-            tick("simulations")
         distance = float(np.exp(np.mean(visited[len(visited) // 4 :])))
         return (distance, distance * self._unit) if distance < FARTHEST else (np.inf, np.inf)

@@ -16,7 +16,7 @@ from samem.design.censoring import heaped_limits
 from samem.estimation.em import Effort, resume
 from samem.estimation.fit import Fit
 from samem.estimation.paths import rising
-from samem.estimation.preparing import plan_of
+from samem.estimation.plan import Plan
 from samem.estimation.sampling import with_far_rows
 from samem.estimation.search import SearchResult
 from samem.estimation.settings import Settings
@@ -24,9 +24,8 @@ from samem.evidence.recommended import recommend
 from samem.evidence.verdicts import Examination, Verdict
 from samem.families.cohort import Cohort
 from samem.families.table import FAMILIES, with_event
-from samem.selection.structures import candidate_structures
+from samem.selection.refitting import Structures
 from samem.support.messages import Note
-from samem.support.parallel import Tick
 
 #: Two subgroups, their distance, and the p-value of one population.
 Pair = tuple[int, int, float, float]
@@ -82,22 +81,16 @@ def to_examine(
 
 def weigh(
     blueprint: Blueprint,
-    settings: Settings,
     cohort: Cohort,
     written: SearchResult,
+    plan: Plan,
+    offered: Structures,
     describe: Describe,
-    tick: Tick,
-    grade: Callable[[Cohort, Fit], tuple[bool, float]] | None = None,
 ) -> Evidence:
-    """Examine the search of the model that `to_examine` gave, under the settings that it gave.
+    """Examine the search of the model that `to_examine` gave, with the ``offered`` additions.
 
     ``blueprint`` is the caller's. Its event joins the model once the subgroups are settled.
     """
-    offered = candidate_structures(replace(blueprint, event=None), cohort.design)
-    offered = replace(offered, grade=grade)
-    # The evidence has its own generator, so that it is the same whenever it is computed.
-    rng = np.random.default_rng([settings.seed, 1])
-    plan = plan_of(settings, cohort, written.fit.structure, rng, tick)
     examination, cohort, search, notes = recommend(cohort, written, plan, offered)
     fit = search.fit
     if blueprint.event is not None:
@@ -105,7 +98,7 @@ def weigh(
         fit = resume(cohort, fit, Effort().polished())
         search = replace(search, fit=fit, start_scores=())
     if blueprint.event is not None or fit.sizes != examination.model.fit.sizes:
-        examined = _examined_paths(examination, fit, settings.min_size, describe)
+        examined = _examined_paths(examination, fit, plan.min_size, describe)
         paths = tuple({size: fit} for size in fit.sizes)
         search = replace(search, paths=paths, pending=(), examined=examined)
     return Evidence(examination.verdicts, cohort, search, notes, examination.pairs)

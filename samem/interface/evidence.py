@@ -26,7 +26,7 @@ class Evidence:
 
     @property
     def recommended(self) -> ResultsWrapper | Evidence:
-        """The results to report: those of ``fit(criterion="strict")``, which gives itself."""
+        """The model to report: only the distinct subgroups, as ``fit(criterion="strict")``."""
         strict = recommended(self._fitted)
         if strict is self._fitted:
             return self

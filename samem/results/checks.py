@@ -85,7 +85,8 @@ def checks(fitted: FittedModel) -> Checks:
     if fitted.found.checks is None:
         given = fitted.blueprint, fitted.cohort, fitted.estimate, fitted.settings.seed
         beyond = tuple(j for j in outlines(fitted) if leaves_data(fitted, j))
-        fitted.found.checks = run_checks(*given)._replace(beyond=beyond)
+        with fitted.working("checks"):
+            fitted.found.checks = run_checks(*given)._replace(beyond=beyond)
     return fitted.found.checks
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -30,7 +32,7 @@ from samem.results.notes import worded
 from samem.results.records import Sharpness, Tally
 from samem.selection.restating import Addition
 from samem.support.messages import Note, warn
-from samem.support.parallel import one_blas_thread
+from samem.support.parallel import Tick, one_blas_thread, progress_bar
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_estimating_equations import GEEResults
@@ -97,6 +99,7 @@ class FittedModel:
     initial : the input of the initial GEE.
     selected : after ``select=True``, each candidate term with its form and the BIC that it gains.
     additions : what a recommended model adds to the one that was written.
+    progress, n_jobs : as the fit was given them, for the work that is left until first use.
     cache, found : the costly parts, each filled in on first use.
     """
 
@@ -114,6 +117,7 @@ class FittedModel:
     selected: Selected = ()
     additions: tuple[Addition, ...] = ()
     progress: bool | None = None
+    n_jobs: int | None = 1
     cache: Cache = field(default_factory=Cache)
     found: Findings = field(default_factory=Findings)
 
@@ -140,6 +144,13 @@ class FittedModel:
             )
         return self.dataset
 
+    @contextmanager
+    def working(self, stage: str, unit: str = "") -> Iterator[Tick]:
+        """Do work that was left until first use, with a progress bar if it is slow."""
+        progress = None if self.progress else self.progress
+        with one_blas_thread(), progress_bar(progress, unit, stage=stage) as tick:
+            yield tick
+
     @property
     def cohort(self) -> Cohort:
         """The fitted subjects."""
@@ -161,7 +172,7 @@ class FittedModel:
         """Each partition's candidates. Their ranges and any far rows are found on first use."""
         if self.search.examined or self.dataset is None:
             return self.search.examined or self.search.paths
-        with one_blas_thread():
+        with self.working("BIC paths"):
             if self.search.pending:
                 self.search = with_far_rows(self.cohort, self.search, self.settings.min_size)
             paths = tuple(
@@ -186,7 +197,7 @@ class FittedModel:
     def uncertainty(self) -> Uncertainty:
         """The standard errors; it warns, once, if they cannot be trusted."""
         if self.found.uncertainty is None:
-            with one_blas_thread():
+            with self.working("standard errors"):
                 self.found.uncertainty = uncertainty(self.held_cohort, self.estimate)
             if not self.found.uncertainty.is_definite:
                 warn(INDEFINITE, ConvergenceWarning)
@@ -196,7 +207,7 @@ class FittedModel:
         """Return how a partition's posteriors depend on the fitted mixture."""
         known = self.cache.sensitivities
         if partition not in known:
-            with one_blas_thread():
+            with self.working("standard errors"):
                 known[partition] = sensitivity(self.held_cohort, self.estimate, partition)
         return known[partition]
 

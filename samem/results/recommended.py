@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from samem.design.course import association_names, without_associations
+from samem.estimation.preparing import plan_of
 from samem.estimation.running import Run
 from samem.estimation.starts import SAME_FIT
 from samem.evidence.verdicts import Verdict
@@ -18,8 +21,10 @@ from samem.results.fitted import Findings, FittedModel
 from samem.results.fitting import Request, fit_as_written, labelled
 from samem.results.relabelling import named_like
 from samem.selection.association import Joint, with_associations
+from samem.selection.refitting import Structures
 from samem.selection.restating import Addition, restate
-from samem.support.parallel import Tick, one_blas_thread, progress_bar
+from samem.selection.structures import candidate_structures
+from samem.support.parallel import Tick
 
 
 def fit_strictly(
@@ -32,13 +37,26 @@ def fit_strictly(
     else:
         plain = replace(request, blueprint=blueprint, settings=settings)
         written = fit_as_written(plain, n_jobs, tick)
-    asking, grade = asking or written, partial(grade_of, blueprint, settings.seed)
-    unjoined = without_associations(request.blueprint)
-    evidence = weigh(unjoined, settings, written.cohort, written.search, with_ranges, tick, grade)
-    strict = _reported(request, written, evidence)
+    asking, cohort = asking or written, written.cohort
+    offered = candidate_structures(blueprint, cohort.design)
+    offered = replace(offered, grade=partial(grade_of, blueprint, settings.seed))
+
+    def report(offered: Structures) -> tuple[Evidence, FittedModel]:
+        # The evidence has its own generator, so that it is the same whenever it is computed.
+        rng, structure = np.random.default_rng([settings.seed, 1]), written.search.fit.structure
+        plan = plan_of(settings, cohort, structure, rng, lambda s: tick(f"verdict: {s}"), n_jobs)
+        unjoined = without_associations(request.blueprint)
+        evidence = weigh(unjoined, cohort, written.search, plan, offered, with_ranges)
+        return evidence, _reported(request, written, evidence)
+
+    evidence, strict = report(offered)
+    if request.blueprint.event and any(added.kind == "serial" for added in strict.additions):
+        # A hazard follows no serial errors, and they can take all that random effects would hold.
+        both = (evidence, strict), report(replace(offered, time_variables={}))
+        evidence, strict = min(both, key=lambda pair: pair[1].estimate.fit.score())
     is_same = strict.estimate is asking.estimate
     strict = strict if is_same else named_like(strict, asking)
-    strict.progress, found = asking.progress, evidence.verdicts
+    strict.progress, strict.n_jobs, found = asking.progress, asking.n_jobs, evidence.verdicts
     if request.blueprint.event is not None:
         found = evidence.verdicts_for(asking.estimate.fit.sizes)
     for fitted in (strict, asking):
@@ -95,9 +113,8 @@ def recommended(fitted: FittedModel) -> FittedModel:
                 "These results were saved without their data by a version that did not keep the "
                 "model to report. Fit again with criterion='strict'."
             )
-        progress = None if fitted.progress else fitted.progress
-        with one_blas_thread(), progress_bar(progress, "fits") as tick:
-            fitted.found.recommended = fit_strictly(Request.of(fitted), 1, tick, fitted)
+        with fitted.working("verdict", "fits") as tick:
+            fitted.found.recommended = fit_strictly(Request.of(fitted), fitted.n_jobs, tick, fitted)
     return fitted.found.recommended
 
 

@@ -19,7 +19,7 @@ from samem.results.trajectories import BEYOND, Paths, axis_of, standardised, tra
 from samem.support import options
 from samem.support.display import Displayed, Parts
 from samem.support.messages import quietly, warn
-from samem.support.parallel import one_blas_thread, progress_bar
+from samem.support.parallel import one_blas_thread, progress_bar, run_all
 
 LEAST_SHARE = 0.01  # of the variation: a smaller axis is not shown
 _MIDDLE = np.linspace(0.02, 0.98, 60)  # the quantiles of a covariate on which an axis is named
@@ -204,11 +204,12 @@ def detectable(
 ) -> pd.DataFrame:
     """Tabulate the least distance of a subgroup that differs as subjects most differ in shape."""
     cohort, fit = fitted.cohort, fitted.estimate.fit
-    with one_blas_thread(), progress_bar(progress, "simulations", n_sim * len(shares)) as tick:
+    with one_blas_thread(), progress_bar(progress, "shares", len(shares), "simulations") as tick:
         axes = axes_of(cohort, fit, term)
         described = zip(axes.curves.T, _described(fitted, term, axes), strict=True)
         shape = next((curve for curve, (_, word) in described if word != "overall level"), None)
         n_tests = max(1, sum(verdict.n_found > 0 for verdict in verdicts(fitted)))
         power = Detection(cohort, fit, term, shape, fitted.settings.min_size, n_tests)
-        rows = [power.least(share, n_sim, np.random.default_rng(seed), tick) for share in shares]
+        tasks = [(share, n_sim, seed) for share in shares]
+        rows = run_all(power.least, tasks, fitted.n_jobs, tick, "simulations")
     return pd.DataFrame(rows, pd.Index(shares, name="share"), ["distance", "difference"])

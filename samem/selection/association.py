@@ -13,9 +13,12 @@ from samem.estimation.em import Effort
 from samem.estimation.fit import Fit
 from samem.estimation.joining import join, polished
 from samem.families.cohort import Cohort
+from samem.families.roots import loosened
 from samem.families.table import with_event
 from samem.formula.events import split_event
 from samem.selection.refitting import BREAKDOWN
+
+_LIFT = 0.1  # of the noise variance
 
 
 class Joint(NamedTuple):
@@ -63,4 +66,6 @@ def _with_values(plain: Joint, names: list[str]) -> Blueprint:
 def _refit(plain: Joint, blueprint: Blueprint, effort: Effort) -> Joint:
     dataset, old = with_course(blueprint, plain.dataset), plain.cohort
     cohort = with_event(blueprint, Cohort(dataset.design, old.columns, old.known, old.subjects))
-    return Joint(blueprint, dataset, cohort, join(cohort, plain.fit, effort))
+    # A variance of zero would leave the hazard nothing to follow, and EM cannot raise it.
+    start = replace(plain.fit, parameters=loosened(old.columns, plain.fit.parameters, _LIFT))
+    return Joint(blueprint, dataset, cohort, join(cohort, start, effort))

@@ -46,7 +46,7 @@ def select_covariance(
         yield from later
 
     def refit(model: Model, variation: Variation) -> Model | None:
-        tick("variation")
+        tick("covariance")
         trial = refitter.attempt(model, variation, model.score)
         if trial is None or trial.score > model.score - SAME_FIT:
             lost.add(variation.change_from(model.variation))
@@ -61,7 +61,7 @@ def select_scale(
     refitter: Refitter, model: Model, tick: Tick, kinds: Iterable[str] = TRANSFORMS
 ) -> Model:
     """Return the model under the best transform of its response, if that is clearly better."""
-    family, best = model.cohort.columns.family, model
+    family, best = refitter.plain.columns.family, model
     if refitter.offered.powers is None or not family.is_linear:
         return model
     for kind in kinds:

@@ -23,9 +23,9 @@ from samem.selection.covariance import (
     with_random_curves,
 )
 from samem.selection.refitting import Model, Refitter, Variation
+from samem.support.parallel import run_all
 
 MOST_SUBGROUPS = 6  # searched for even where the caller allowed fewer
-_PLAIN = 2.0  # BIC points per subject: equal halves gain this once they are ten deviations apart
 _MOST_PASSES = 4  # of choosing the variation and searching; the second seldom changes anything
 
 
@@ -68,11 +68,16 @@ def choose(
     if sample is not cohort:
         fit = resume(sample, fit, Effort(tolerance=0.1))
     first = model = Model(Variation(), sample, fit)
-    rivals = {j: rivals_of(refitter, first, j) for j in free if fit.sizes[j] > 1}
-    for j, explained in rivals.items():
-        # Subgroups that a random curve does not come near can stand while the rest is settled.
-        if explained["continuum"].score < first.score + _PLAIN * fit.n:
-            model = explained["continuum"] if model is first else pooled(refitter, model, j)
+    tasks = {j: (refitter, first, j) for j in free if fit.sizes[j] > 1}
+    behind, compared = {}, run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals")
+    for j, (rivals, skipped) in zip(tasks, compared, strict=True):
+        behind[j] = {name: rival.score - first.score for name, rival in rivals.items()}
+        refitter.skipped = skipped | refitter.skipped
+        # Subgroups that beat a random curve stand while the rest is settled.
+        if behind[j]["continuum"] < 0:
+            curve = rivals["continuum"]  # which, from a worker, has only a copy of the cohort
+            curve = replace(curve, cohort=refitter.cohort(curve.variation))
+            model = curve if model is first else pooled(refitter, model, j)
     # Under a skew every search runs to its last subgroup. A power, unlike a spline, hides no peak.
     model = select_scale(refitter, model, plan.tick, ["power"])
     for done in range(_MOST_PASSES):
@@ -91,15 +96,13 @@ def choose(
             chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
     if chosen is not written:
         chosen = finish_paths(whole, chosen, wide)
-    behind = {
-        j: {name: rival.score - first.score for name, rival in explained.items()}
-        for j, explained in rivals.items()
-    }
     return Choice(Model(model.variation, whole, chosen.fit), chosen, model, behind)
 
 
-def rivals_of(refitter: Refitter, model: Model, partition: int) -> dict[str, Model]:
-    """Fit the three plainest explanations of a partition's subgroups as they were written."""
+def rivals_of(
+    refitter: Refitter, model: Model, partition: int
+) -> tuple[dict[str, Model], dict[str, str]]:
+    """Fit the three plainest explanations of a partition's subgroups; return the failures too."""
     single = pooled(refitter, model, partition)
     rivals: dict[str, Model | None] = {
         "continuum": with_random_curves(refitter, single, partition, model.score)
@@ -109,7 +112,7 @@ def rivals_of(refitter: Refitter, model: Model, partition: int) -> dict[str, Mod
             single, replace(single.variation, heavy=True), model.score + model.fit.n
         )
     rivals["level"] = of_one_shape(refitter, model, partition)
-    return {name: rival for name, rival in rivals.items() if rival is not None}
+    return {name: rival for name, rival in rivals.items() if rival is not None}, refitter.skipped
 
 
 def of_one_shape(refitter: Refitter, model: Model, partition: int) -> Model | None:

@@ -77,10 +77,13 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> Iterator[Tick]:
-    """Yield a function to call after each piece of work, with the name of the stage.
+def progress_bar(
+    progress: bool | None, unit: str, total: int | None = None, stage: str = ""
+) -> Iterator[Tick]:
+    """Yield a function to call with each piece of work, with the name of the stage.
 
     With ``progress=None`` the bar appears only in a terminal or notebook, once the run is slow.
+    Its clock runs on during a long piece, under the name of the latest ``stage``.
     """
     if sys.stderr is None or not (_is_watched() if progress is None else progress):
         yield silent
@@ -90,13 +93,28 @@ def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> 
         from tqdm.auto import tqdm
 
     delay = _PATIENCE if progress is None else 0.0
-    with tqdm(total=total, unit=f" {unit}", desc="samem", delay=delay, leave=not delay) as bar:
+    options = {"delay": delay, "leave": not delay, "miniters": 0, "postfix": stage}
+    options |= {} if unit else {"bar_format": "{desc}: {elapsed}{postfix}"}
+    with tqdm(total=total, unit=f" {unit}", desc="samem", **options) as bar:
+        is_over, lock = threading.Event(), threading.Lock()
 
         def tick(stage: str) -> None:
-            bar.set_postfix_str(stage, refresh=False)
-            bar.update()
+            with lock:
+                bar.set_postfix_str(stage, refresh=False)
+                bar.update()
 
-        yield tick
+        def keep_time() -> None:
+            while not is_over.wait(_PATIENCE / 4):
+                with lock:
+                    bar.update(0)
+
+        # A notebook shows a thread's output in the cell that started it.
+        (clock := threading.Thread(target=keep_time, daemon=True)).start()
+        try:
+            yield tick
+        finally:
+            is_over.set()
+            clock.join()
 
 
 def _run(function: Callable[..., _T], arguments: tuple[Any, ...]) -> _T:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from samem.families.glmm.responses import LARGEST_ETA, Response, Rows, Shape
+from samem.support.stacks import subject_grams
 
 MOST_BY_QUADRATURE = 2  # random effects; the nodes multiply with each further one
 #: By the number of random effects, the nodes that a final fit tries in turn. An integrand that
@@ -54,6 +55,13 @@ class Piece:
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., N) values by subject."""
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def products(self, values: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Sum (L, N) values times (q, q, N) ones by subject, (L, q, q, n)."""
+        if (size := len(squares)) <= MOST_BY_QUADRATURE:
+            return self.total(values[:, None, None] * squares)
+        sums = subject_grams(values.T, squares.reshape(size * size, -1).T, self.visits)
+        return np.ascontiguousarray(sums).reshape(len(values), size, size, -1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Repeat (..., n) values for each of a subject's rows."""
@@ -172,7 +180,7 @@ def _climb(
     for done in range(first + 1, _NEWTON_STEPS + 1):
         centre = clipped(eta + np.einsum("an,lan->ln", loadings, piece.spread(modes)))
         slopes, curvatures = response.newton(piece.rows, centre, shape)
-        factor = _inverse_root(piece.total(curvatures[:, None, None] * squares) + identity)
+        factor = _inverse_root(piece.products(curvatures, squares) + identity)
         gradient = piece.total(slopes[:, None] * loadings) - modes
         step = np.einsum("labn,lbn->lan", factor, np.einsum("labn,lan->lbn", factor, gradient))
         length = (np.abs(step) * reach).sum(axis=1, keepdims=True)
