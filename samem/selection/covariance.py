@@ -145,12 +145,12 @@ class Moves:
             yield replace(variation, rank=rank - 1)
         yield replace(variation, response=None, scale=None)
         yield replace(variation, heavy=False)
-        yield replace(variation, time_variable=None, nugget=False)
-        if (
-            variation.time_variable is None
-            or not self.offered.time_variables[variation.time_variable]
-        ):
+        yield (independent := replace(variation, time_variable=None, nugget=False))
+        if (time := variation.time_variable) is None or not self.offered.time_variables[time]:
             yield replace(variation, nugget=False)
+        if time is not None:  # a random curve may do the work of the serial errors for less
+            larger = [m for m in self.offered.sizes.get(time, ()) if m > variation.size_on(time)]
+            yield from (independent.with_effect(time, size) for size in larger[:1])
 
     def _serial_promise(self, variation: Variation) -> float:
         fit = self.model.fit

@@ -8,8 +8,10 @@ import pytest
 import statsmodels.formula.api as smf
 
 import samem
+from samem.estimation.preparing import plan_of
 from samem.estimation.running import run
 from samem.evidence.weighing import to_examine, weigh
+from samem.selection.structures import candidate_structures
 from samem.support.parallel import silent
 
 
@@ -38,7 +40,9 @@ def test_weighing_a_run_finds_two_planted_kinds(two_kinds):
     asked = replace(settings, criterion="strict", allowed=((1, 2, 3),))
     plain, settings = to_examine(blueprint, design, asked)
     found = run(plain, design, settings, (None,))
-    evidence = weigh(blueprint, settings, found.cohort, found.search, lambda _, fit: fit, silent)
+    cohort, search, offered = found.cohort, found.search, candidate_structures(plain, design)
+    plan = plan_of(settings, cohort, search.fit.structure, np.random.default_rng(0), silent)
+    evidence = weigh(blueprint, cohort, search, plan, offered, lambda _, fit: fit)
     assert [(v.verdict, v.n_distinct) for v in evidence.verdicts] == [("distinct", 2)]
     assert sorted(evidence.search.fit.counts[0]) == [24, 36]
     ((*_, pvalue),) = evidence.pairs(0, np.eye(2)[(np.arange(60) < 24).astype(int)])

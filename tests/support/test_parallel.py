@@ -1,3 +1,6 @@
+import io
+import threading
+
 import joblib
 import pandas as pd
 import pytest
@@ -5,6 +8,7 @@ from threadpoolctl import threadpool_info
 
 import samem
 from samem.estimation import search
+from samem.evidence import verdicts
 from samem.support import parallel
 from tests.dense import FORMULA, fitted, small_cohort
 
@@ -13,7 +17,10 @@ def outputs(n_jobs):
     res = fitted(n_jobs=n_jobs, n_starts=4)
     test = res.bootstrap_lrt("x1", n_boot=2, n_jobs=n_jobs)
     stable = res.stability(2, n_jobs=n_jobs)
-    return pd.concat([res.params, pd.Series(test.replicates), stable.subgroups["jaccard"]])
+    best = res.model.fit(max_subgroups=3, n_starts=2, n_jobs=n_jobs).recommended
+    power = best.detectable("x1", shares=[0.3, 0.5], n_sim=3)["distance"]
+    verdict = best.params, best.evidence["bic_continuum"], best.evidence["pvalue"], power
+    return pd.concat([res.params, pd.Series(test.replicates), stable.subgroups["jaccard"], *verdict])
 
 
 def test_results_do_not_depend_on_n_jobs():
@@ -75,3 +82,35 @@ def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch):
             model.fit(n_subgroups=2)
     assert blas_threads() == threads
     assert model.fit(n_subgroups=2).llf == fitted().llf
+
+
+def test_an_interrupted_verdict_leaves_the_results_usable(monkeypatch):
+    model = samem.from_formula(FORMULA, small_cohort()[0])
+    res, untouched = (model.fit(max_subgroups=3, n_starts=2) for _ in range(2))
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(verdicts, "find_kinds", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            res.summary()
+    assert str(res.summary()) == str(untouched.summary())
+
+
+def test_the_bar_names_the_stage_during_one_long_piece_of_work(monkeypatch):
+    shown = threading.Event()
+
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+        def write(self, text):
+            if "standard errors" in text:
+                shown.set()
+            return super().write(text)
+
+    monkeypatch.setattr(parallel, "_PATIENCE", 0.01)
+    monkeypatch.setattr("sys.stderr", Terminal())
+    with parallel.progress_bar(None, "", stage="standard errors"):
+        assert shown.wait(60)
