@@ -100,11 +100,11 @@ class Cohort:
         return Batch(subjects, span, self.visits[span], self.weights[span], predictors, known)
 
     def matrix(self, position: int) -> np.ndarray:
-        """Rows of [W, Z] for one batch; a large cohort does not keep them."""
+        """Rows of [W, Z] for one batch; a very large cohort does not keep them."""
         batch = self.batches[position]
         if (matrix := batch.cache.get("matrix")) is None:
             matrix = self.columns.matrix(self.design, self.design.rows_of(batch.subjects))
-            if self.is_small:
+            if self.is_small or 4 * self.n_rows * matrix.shape[1] < KEPT_CELLS:
                 batch.cache["matrix"] = matrix
         return matrix
 

@@ -68,7 +68,9 @@ def choose(
     if sample is not cohort:
         fit = resume(sample, fit, Effort(tolerance=0.1))
     first = model = Model(Variation(), sample, fit)
-    tasks = {j: (refitter, first, j) for j in free if fit.sizes[j] > 1}
+    portable = Refitter(sample, refitter.written, replace(refitter.offered, grade=None))
+    portable.barred = refitter.barred
+    tasks = {j: (portable, first, j) for j in free if fit.sizes[j] > 1}
     behind, compared = {}, run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals")
     for j, (rivals, skipped) in zip(tasks, compared, strict=True):
         behind[j] = {name: rival.score - first.score for name, rival in rivals.items()}
@@ -83,7 +85,7 @@ def choose(
     for done in range(_MOST_PASSES):
         # What subgroups take over stays in the model, or they would be judged by a poorer one.
         dropping = [] if done else [Moves.drop]
-        model = select_covariance(refitter, model, plan.tick, Moves.knots, Moves.add, *dropping)
+        model = select_covariance(refitter, model, plan.tick, Moves.knots, *dropping, Moves.add)
         if model.variation in searches:
             break
         found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _MOST_TIES = 0.1  # a covariate that repeats in more of a subject's visits is no
 _ENOUGH_VISITS = 0.75  # a random curve leaves a visit over for the errors, from this quantile up
 _NEAR_TOP = 0.9  # a bound that the response comes no nearer to does not shape it
 _SURVEYED = 3000  # subjects
+_T = TypeVar("_T")
 
 
 def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
@@ -77,7 +79,6 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
     if blueprint.constant is not None and not is_stacked:
         sizes = {INTERCEPT.covariate: (1,)} | sizes
 
-    @cache
     def effect(covariate: Covariate, size: int) -> Effect:
         if covariate == INTERCEPT.covariate:
             return INTERCEPT
@@ -105,12 +106,23 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
     time_variables = {} if is_stacked else _time_variables(blueprint, design, some, varying)
     powers = None if is_stacked else _limits_of_powers(design.endog)
 
-    @cache
     def transform(kind: str, limits: tuple[float, float]) -> Transform:
         return Transform.of(transformed_spec(kind, limits, design.endog), design)
 
     sizes = {} if blueprint.curves.ranks else sizes
-    return Structures(sizes, effect, time_variables, powers, transform)
+    return Structures(sizes, _cached(effect), time_variables, powers, _cached(transform))
+
+
+def _cached(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Remember a local function's values. With ``functools.cache`` it could not go to a worker."""
+    values: dict[Hashable, _T] = {}
+
+    def remembering(*key: Hashable) -> _T:
+        if key not in values:
+            values[key] = function(*key)
+        return values[key]
+
+    return remembering
 
 
 def _limits_of_powers(y: np.ndarray) -> list[tuple[float, float]] | None:

@@ -14,14 +14,13 @@ from samem.families.gaussian.crossproducts import decorrelated_gram, transformed
 from samem.families.gaussian.newton import RootExpansion
 from samem.families.likelihood import Evaluation, Likelihood, join
 from samem.mixture.structure import Parameters
-from samem.support.steps import damped_step
 
 _PROBE = 1e-3  # for differences; the parameters are of order 1
 _LONGEST_STEP = 1.5  # a quadratic says little of them beyond this
 _NEWTON_STEPS = 6  # with the coefficients held still, more would be wasted
 _MISJUDGED = 0.2  # a step that gains this near its forecast leaves about a twentieth as much
 _ROOT_STEPS = 1  # of EM, whose first step is long and safe
-_TRIES = 3
+_TRIES = 4
 #: Correlations at the typical gap, with nuggets: no process, a short one, and a faint, long one.
 _SERIAL_PROBES = ((0.5, 1 - 1e-12), (0.5, 0.85), (0.9, 0.8))
 
@@ -93,23 +92,25 @@ def improve_dependence(
     for other in errors.escapes(start):
         best = max(best, profile(np.array(other), roots), key=lambda point: point.value)
 
-    def within_bounds(at: np.ndarray) -> tuple[float, _Point]:
-        point = profile(np.clip(at, lowest, highest), roots)
-        return point.value, point
-
+    radius = _LONGEST_STEP
     for _ in range(_NEWTON_STEPS):
         slope, curvature = _derivatives(profile, best)
         free = ~(((best.at <= lowest) & (slope < 0)) | ((best.at >= highest) & (slope > 0)))
         values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
-        along, step = slope[free] @ vectors, np.zeros_like(slope)
-        step[free] = vectors @ (along / np.maximum(values, np.abs(along) / _LONGEST_STEP + 1e-12))
-        expected, roots = slope @ step, [part.root for part in best.parts]
-        tries = sum(expected / 4**k >= tolerance for k in range(_TRIES))
-        to_reach = np.nextafter(best.value, np.inf)  # a step that a bound undoes is no step
-        if not (found := damped_step(within_bounds, best.at, step, to_reach, tries, shrink=4)):
-            break
-        gain, best = found[0] - best.value, found[1]
-        if abs(gain - expected / 2) < max(tolerance, _MISJUDGED * gain):
+        along, step, centre = slope[free] @ vectors, np.zeros_like(slope), best
+        for _ in range(_TRIES):
+            # A trust region shortens a step along a flat ridge, and not the step onto it.
+            lengths = along / np.maximum(values, np.abs(along) / radius + 1e-12)
+            if (expected := along @ lengths) < tolerance:
+                break
+            step[free] = vectors @ lengths
+            point = profile(np.clip(best.at + step, lowest, highest), [p.root for p in best.parts])
+            if point.value > best.value:
+                best = point
+                break
+            radius = np.abs(lengths).max() / 4
+        gain = best.value - centre.value
+        if best is centre or abs(gain - expected / 2) < max(tolerance, _MISJUDGED * gain):
             break
     if best is first:
         return None
