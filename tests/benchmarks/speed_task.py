@@ -48,7 +48,7 @@ def build(cohort, n, seed):
         return "y ~ s(time) + (1|id)", data if cohort == "realistic" else skewed, None
     if match := re.fullmatch(r"(\d+) levels", cohort):
         data = populations.two_slopes(n, seed).rename(columns={"t": "time"})
-        data["site"] = (data["id"] % int(match[1])).astype(str)
+        data["site"] = (data["id"] % int(match[1])).map("site {}".format)
         return "y ~ site + s(time, by=site) + (1|id)", data, None
     if cohort == "binary":
         return "y ~ u + s(x) + s(z) + (1|id)", *discrete.cohort(

@@ -282,3 +282,19 @@ def test_what_the_hazard_cannot_follow_is_refused(formula, terms, options, error
         samem.from_formula(
             formula, joint.following(40, 0), event=f"Surv(followup, status) ~ {terms}", **options
         )
+
+
+@pytest.mark.slow
+def test_the_covariance_beside_a_value_is_chosen_by_the_joint_bic():
+    """Without the event, serial errors would take the level and leave the hazard nothing."""
+    data = joint.following(300, 0, spread=0.05)
+    steps = pd.Series(np.random.default_rng(0).normal(0, 0.3, len(data)))
+    data["y"] += steps.groupby(data["id"]).cumsum()
+    options = {"time": "time", "event": EVENT}
+    best = samem.from_formula("y ~ time + (1|id)", data, **options).fit().recommended
+    with quietly():
+        serial = samem.from_formula(
+            "y ~ time + (1|id)", data, cov_struct="car1", nugget=True, **options
+        ).fit()
+    assert best.bic < min(serial.bic, samem.from_formula(LINE, data, **options).fit().bic) + 0.5
+    assert best.event_params["coef"].iloc[-1] > 3 * best.event_params["se"].iloc[-1]

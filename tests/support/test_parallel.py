@@ -20,7 +20,9 @@ def outputs(n_jobs):
     best = res.model.fit(max_subgroups=3, n_starts=2, n_jobs=n_jobs).recommended
     power = best.detectable("x1", shares=[0.3, 0.5], n_sim=3)["distance"]
     verdict = best.params, best.evidence["bic_continuum"], best.evidence["pvalue"], power
-    return pd.concat([res.params, pd.Series(test.replicates), stable.subgroups["jaccard"], *verdict])
+    return pd.concat(
+        [res.params, pd.Series(test.replicates), stable.subgroups["jaccard"], *verdict]
+    )
 
 
 def test_results_do_not_depend_on_n_jobs():

@@ -132,14 +132,18 @@ def _derivatives(profile: _Profile, centre: _Point) -> tuple[np.ndarray, np.ndar
 
     def probe(move: np.ndarray) -> np.ndarray:
         parts = moved(move)
-        return np.append(sum(part.value for part in parts), [part.gradient for part in parts])
+        value = sum(part.value for part in parts)
+        noise = sum(np.log(part.improved.scale) * np.sqrt(part.n_rows / 2) for part in parts)
+        return np.append([value, noise], [part.gradient for part in parts])
 
     above, below = (np.array([probe(sign * move) for move in probes]) for sign in (1, -1))
-    curvature = np.diag(2 * centre.value - above[:, 0] - below[:, 0])
-    for j, k in zip(*np.triu_indices(len(probes), 1), strict=True):
-        both = sum(part.value for part in moved(probes[j] + probes[k]))
-        curvature[j, k] = curvature[k, j] = above[j, 0] + above[k, 0] - both - centre.value
-    slope, cross = np.split((above - below) / (2 * _PROBE), [1], axis=1)
+    slope, of_noise, cross = np.split((above - below) / (2 * _PROBE), [1, 2], axis=1)
+    # Several responses' variances, which may be many, meet only through the noise that they share.
+    curvature = -of_noise * of_noise.T * _PROBE**2
+    np.fill_diagonal(curvature, 2 * centre.value - above[:, 0] - below[:, 0])
+    if len(probes) == 2:
+        both = sum(part.value for part in moved(probes.sum(axis=0)))
+        curvature[0, 1] = curvature[1, 0] = above[:, 0].sum() - both - centre.value
     follow = cross @ block_diag(*(part.inverse_curvature for part in held))
     slope = slope[:, 0] + follow @ np.ravel([part.gradient for part in held])
     return slope, curvature / _PROBE**2 - follow @ cross.T

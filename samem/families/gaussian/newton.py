@@ -35,7 +35,8 @@ class RootExpansion:
         return algebra.effect_covariance(self.root, self.residuals.zz)
 
     @cached_property
-    def _n_rows(self) -> float:
+    def n_rows(self) -> float:
+        """The weighted number of rows that have this root."""
         return max(float(self.cohort.weights * self.residuals.shares @ self.cohort.visits), 1e-12)
 
     @cached_property
@@ -48,9 +49,9 @@ class RootExpansion:
         )
         explained = np.einsum("abn,abn->n", covariance, residuals.effects)
         squares = max(float((residuals.squares - explained) @ weights), 0.0)
-        scale = max(squares / self._n_rows, self.floor)
+        scale = max(squares / self.n_rows, self.floor)
         log_det = (log_det + residuals.log_det) @ (weights * residuals.shares)
-        value = -(self._n_rows * np.log(scale) + squares / scale + log_det) / 2
+        value = -(self.n_rows * np.log(scale) + squares / scale + log_det) / 2
         return Improved(float(value), scale, self.root)
 
     @property
@@ -103,7 +104,7 @@ class RootExpansion:
         products = np.tensordot(expected, other, (2, 2)).transpose(0, 2, 1, 3)
         through_scale = moves @ (seen @ weights).ravel()
         curvature = moves @ products.reshape(size**2, size**2) @ moves.T
-        curvature -= np.outer(through_scale, through_scale) / (2 * self._n_rows)
+        curvature -= np.outer(through_scale, through_scale) / (2 * self.n_rows)
         curvature -= np.tensordot(self._excess @ directions, directions, ((1, 2), (1, 2)))
         unit = np.sqrt(np.abs(curvature.diagonal()) + 1e-100)
         values, vectors = np.linalg.eigh(curvature / np.outer(unit, unit))
