@@ -125,6 +125,29 @@ def whole(seed, cohorts):
     }
 
 
+def steady(seed, cohort):
+    """Five seeds at the default ``df``, which is 6, and then 4 and 9."""
+    df = (6, 6, 6, 6, 6, 4, 9)[seed]
+    formula = real.formula(cohort).replace("s(time)", f"s(time, df={df})")
+    res = samem.from_formula(formula, real.cohort(cohort)[0]).fit(seed=seed % 5, progress=False)
+    row = res.evidence.iloc[0]
+    return {"df": df, "verdict": row["verdict"], "p": row["pvalue"], "bic": res.bic}
+
+
+def spread_by_cohort(frame):
+    def counted(verdicts):
+        return ", ".join(f"{name} {count}" for name, count in verdicts.value_counts().items())
+
+    seeds, groups = frame[frame["df"] == 6].groupby("cohort"), frame.groupby("cohort")
+    table = {
+        "five seeds": seeds["verdict"].agg(counted),
+        **{f"df={k}": frame[frame["df"] == k].set_index("cohort")["verdict"] for k in (4, 9)},
+        "least p": groups["p"].min().round(3),
+        "range of BIC over seeds": seeds["bic"].agg(np.ptp).round(1),
+    }
+    return pd.DataFrame(table).reset_index()
+
+
 def null_runs(setting):
     """The hardest populations are near 5%, which few runs cannot place."""
     return 400 if setting["population"] in ("a bend at a random time", "uniform slopes") else 200
@@ -158,7 +181,8 @@ STUDIES = [
     averaged("whole", whole, cohorts=["one population", "a subgroup planted at 5 SD"]),
     averaged("subgroups", true_subgroups, 30, added=populations.ADDED[1:]),
     averaged("unequal", unequal_subgroups, shares=SHARES, subjects=[200, 500]),
-    Study("evidence_planted", PLANTED, planted, by_cohort),
+    Study("evidence_planted", PLANTED, planted, by_cohort, 200),
+    Study("evidence_steady", grid(cohort=[*real.SOURCES, "pbc"]), steady, spread_by_cohort, 7),
     averaged("bootstrap", null_test, null=["one subgroup", "two subgroups"]),
 ]
 

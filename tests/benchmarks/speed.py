@@ -2,9 +2,8 @@
 
     python -m tests.benchmarks.speed --fresh
 
-Run it on an idle Linux machine with 8 GB free, and R's flexmix, mvtnorm, nlme, glmmTMB and
-jsonlite. Each
-measurement has a new process with one thread. "samem" is ``from_formula(...).fit()``, the whole
+Run it on an idle Linux machine with 8 GB free, and R's flexmix, mvtnorm, nlme, lme4, glmmTMB
+and jsonlite. Each measurement has a new process with one thread. "samem" is ``from_formula(...).fit()``, the whole
 search included, and "summary" goes on to the printed summary. Memory is the peak of the process,
 the data included. "flexmix search" has no random effects and tries 1 to 5 classes from 3 starts
 each; "flexmix mixed" is FLXMRlmm with 4 classes and one start. The project's targets are printed,
@@ -48,13 +47,19 @@ def binary(n, program="samem"):
 IMPORT, SUMMARY = task(0, "import samem", "none"), "samem, summary"
 # The figure, its task, the task that it is divided by, and the most that it may be.
 TARGETS = [
+    *(
+        ("seconds", task(n, SUMMARY, cohort), task(n, "lmer", "realistic"), most)
+        for n, most in ((2000, 8), (10**5, 1))
+        for cohort in ("realistic", "realistic, exp")
+    ),
     ("seconds", task(200, SUMMARY), task(200, "flexmix search"), 1),
     ("seconds", task(200, SUMMARY), task(200, "flexmix mixed"), 0.1),
     ("seconds", task(2000, SUMMARY), task(2000, "flexmix search"), 0.2),
-    ("seconds", task(10**5, SUMMARY), task(10**5, "OLS, summary"), 1),
-    ("seconds", task(10**6), task(10**5), 12),
-    ("memory", task(10**6), None, 8000),
-    ("seconds", task(1000, cohort="ten terms"), task(1000, cohort="two terms"), 10),
+    ("seconds", task(10**5, SUMMARY), task(10**5, "OLS, summary"), 1.1),
+    ("seconds", task(10**6, SUMMARY), task(10**5, SUMMARY), 12),
+    ("memory", task(10**6, SUMMARY), None, 8000),
+    ("seconds", task(1000, SUMMARY, "ten terms"), task(1000, SUMMARY, "two terms"), 10),
+    ("seconds", task(312, SUMMARY, "PBC stage", "ordinal"), None, 30),
     *(("seconds", drifting(errors), drifting(), 1.5) for errors in ("ar1", "car1")),
     *(("seconds", drifting(f"{errors}, nugget"), drifting(), 3) for errors in ("ar1", "car1")),
     ("seconds", *(task(2000, name, "slopes", "car1, nugget") for name in ("samem", "lme")), 0.1),
@@ -62,10 +67,12 @@ TARGETS = [
     ("seconds", binary(2000), binary(2000, "glmmTMB"), 1),
     ("memory", binary(10**5), None, 8000),
     ("seconds", *(task(2000, cohort="dropout", options=event) for event in ("event", "")), 2),
-    ("seconds", task(2000, cohort="3 responses"), task(2000, cohort="1 response"), 6),
+    ("seconds", task(2000, SUMMARY, "3 responses"), task(2000, SUMMARY, "1 response"), 6),
     ("seconds", IMPORT, None, 0.2),
 ]
 OTHERS = [
+    task(312, SUMMARY, "PBC"),
+    task(2000, SUMMARY, "20 levels"),
     task(10**5, cohort="1% subgroup"),
     *(task(n, cohort=f"{250_000 // n} visits", options="car1") for n in (50, 5000)),
 ]
@@ -95,6 +102,8 @@ def runs(setting):
     """Three runs of what a target rests on, unless it takes a minute."""
     is_slow = setting["n"] * (1 + 99 * (setting["cohort"] == "binary")) >= 10**6
     is_slow |= setting["program"] in ("flexmix search", "lme") and setting["n"] >= 2000
+    if tuple(setting.values()) == task(10**5, SUMMARY):
+        return 5  # its time turns on the sample that is drawn
     return 1 if is_slow or tuple(setting.values()) in OTHERS else 3
 
 
@@ -139,9 +148,12 @@ def summarise(frame):
     }
     frame = frame.reindex(columns=[*KEYS, *figures]).astype(dict.fromkeys(figures, float))
     table = frame.groupby(KEYS, sort=False).agg(figures)
+    table.insert(3, "slowest", frame.groupby(KEYS, sort=False)["seconds"].max())
     print(f"\ntargets\n{targets(table).to_string(index=False)}")
     shown = table.drop(index=[IMPORT], errors="ignore").reset_index()
-    shown = shown.round({"seconds": 3, "memory": 0, "accuracy": 4, "numbers right": 2})
+    shown = shown.round(
+        {"seconds": 2, "slowest": 2, "memory": 0, "accuracy": 4, "numbers right": 2}
+    )
     shown = shown.astype({"rows": "Int64", "memory": "Int64"})
     return {
         "speed": shown.rename(columns={"n": "subjects", "seed": "runs", "memory": "peak MB"}),

@@ -25,6 +25,7 @@ OPTIONS = {
         f"{name}, nugget": SERIAL | {"cov_struct": name, "nugget": True} for name in ("ar1", "car1")
     },
     "binomial": {"family": "binomial"},
+    "ordinal": {"family": "ordinal"},
     "event": {"event": joint.EVENT},
 }
 
@@ -50,6 +51,11 @@ def build(cohort, n, seed):
         data = populations.two_slopes(n, seed).rename(columns={"t": "time"})
         data["site"] = (data["id"] % int(match[1])).map("site {}".format)
         return "y ~ site + s(time, by=site) + (1|id)", data, None
+    if cohort == "PBC":
+        formula = "log(bili) ~ gender + drug + s(time) + s(log(SGOT)) + (1|id)"
+        return formula, samem.datasets.load_pbc(), None
+    if cohort == "PBC stage":
+        return "stage ~ gender + drug + s(time) + (1|id)", samem.datasets.load_pbc(), None
     if cohort == "binary":
         return "y ~ u + s(x) + s(z) + (1|id)", *discrete.cohort(
             "binomial", n, seed, visits=15, terms=2
