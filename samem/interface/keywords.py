@@ -43,5 +43,5 @@ def refuse_unknown(function: Callable[..., object], unknown: Iterable[str]) -> N
         known = [option for option in signature(function).parameters if option != "unknown"]
         hint = suggest(name, known) or f" Its options are {', '.join(known)}."
         if name.lower() in _FOREIGN:
-            hint = f"{suggest(name, known) * (name + 's' in known)} {_FOREIGN[name.lower()]}"
+            hint = f" {_FOREIGN[name.lower()]}{suggest(name, known) * (name + 's' in known)}"
         raise OptionError(f"{function.__name__}() has no option {name!r}.{hint}")
