@@ -79,7 +79,7 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     # Subjects who say little of this line crowd its middle, where they would pass for a link.
     known = (scores.gram @ (step := scores.mean(far) - scores.mean(1 - far))) @ step
     counts = scores.weights * (known / np.quantile(known, 0.75).clip(1e-300)).clip(1e-6, 1) ** 2
-    ranks = np.argsort(np.argsort(points[0])) / len(far)
+    ranks = np.argsort(np.argsort(_settled(points[:1])[0], kind="stable")) / len(far)
     starts = [np.floor(ranks * size) == np.arange(size)[:, None] for size in thresholds.CHAINS]
     starts = {None: [shares, *starts], True: starts[-1:], False: []}[is_chain]
     fits = [_mixture(points, counts, scores.precision, start) for start in starts]
@@ -100,6 +100,15 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     return Boundary(curves[~is_far], curves[is_far], normals @ axes.T, offsets, widths, is_chain)
 
 
+def _settled(lines: np.ndarray) -> np.ndarray:
+    """Free (k, n) positions of an eigenvector's arbitrary sign, and of rounding among ties.
+
+    Subjects who say nothing of a line, as of another arm's curve, are all tied at its centre.
+    """
+    lines = lines / np.abs(lines).max(axis=1, keepdims=True).clip(1e-300)
+    return np.copysign(1, (lines**3).sum(axis=1, keepdims=True)) * lines.round(5)
+
+
 def _best_split(
     points: np.ndarray, scores: Scores, min_size: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -118,7 +127,7 @@ def _best_split(
         radial = weights * (some**2).sum(axis=0)
         flattest = np.linalg.eigh((some * radial) @ some.T)[1][:, 0]
         lines = np.vstack([np.eye(min(rank, thresholds.RANKS[-1]), rank), some @ radial, flattest])
-        lines = lines[: rank**2] @ some  # one axis has only one line
+        lines = _settled(lines[: rank**2] @ some)  # one axis has only one line
         starts += list(np.vstack(lines > np.quantile(lines, thresholds.CUTS, axis=1)[:, :, None]))
         ranks += [rank] * (len(starts) - len(ranks))
     far, is_used = np.array(starts, dtype=float), np.arange(size) < np.array(ranks)[:, None]
