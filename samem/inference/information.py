@@ -93,9 +93,11 @@ class Curvature(Coordinates):
         self.cohort, self.fit, self.structure = cohort, fit, fit.structure.soft
         self.precision = self.constraints.precision(self.parameters)
         self.likelihood, self.state = evaluation(cohort, replace(fit, structure=self.structure))
-        # Differences of a numerical integral need its modes to have come fully to rest.
-        for _ in range(0 if self.likelihood.is_quadratic else 2):
-            self.state = self.likelihood(replace(self.parameters))
+        if not self.likelihood.is_quadratic:
+            # Differences of an integral need its modes at rest, and untouched by earlier calls.
+            self.likelihood = likelihood_of(cohort, self.structure, self.parameters)
+            for _ in range(3):
+                self.state = self.likelihood(replace(self.parameters))
         self._scores = self._other_scores(self.likelihood, self.state)
         self._differenced: list[np.ndarray] = []
 
