@@ -2,12 +2,12 @@
 
     python -m tests.benchmarks.speed --fresh
 
-Run it on an idle Linux machine with 8 GB free, and R's flexmix, mvtnorm, nlme, lme4, glmmTMB
-and jsonlite. Each measurement has a new process with one thread. "samem" is ``from_formula(...).fit()``, the whole
-search included, and "summary" goes on to the printed summary. Memory is the peak of the process,
-the data included. "flexmix search" has no random effects and tries 1 to 5 classes from 3 starts
-each; "flexmix mixed" is FLXMRlmm with 4 classes and one start. The project's targets are printed,
-and not written to the manual.
+Run it on an idle Linux machine with 8 GB free, and R's flexmix, mvtnorm, nlme, lme4, glmmTMB and
+jsonlite. Each measurement has a new process with one thread. "samem" is
+``from_formula(...).fit()``, the whole search included, and "summary" goes on to the printed
+summary. Memory is the peak of the process, the data included. "flexmix search" has no random
+effects and tries 1 to 5 classes from 3 starts each; "flexmix mixed" is FLXMRlmm with 4 classes and
+one start. The project's targets are printed, and not written to the manual.
 """
 
 import json
