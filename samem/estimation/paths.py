@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from samem.estimation.candidates import CLOSE, Candidates, Neighbourhood
+from samem.estimation.candidates import Candidates, Neighbourhood
 from samem.estimation.em import resume
 from samem.estimation.fit import Fit
 from samem.estimation.plan import Plan
@@ -35,7 +35,9 @@ def finish_paths(
     """
     n_searched = sum(len(allowed) > 1 for allowed in plan.allowed)
     is_quick = cohort.n_subjects <= FINISHED_UP_TO and n_searched <= _MOST_SEARCHED
-    is_quick &= cohort.columns.family.likelihood.is_quadratic  # or each step takes integrals
+    if not (cohort.columns.family.likelihood.is_quadratic or plan.is_full):
+        # Each step takes integrals, so only a fit as written has its two neighbours finished.
+        is_quick, plan, afresh = is_quick and bool(afresh), replace(plan, is_near=True), None
     if not (n_searched and (is_quick or plan.is_full)):
         return found
     rows, partitions = _Rows(cohort, found, plan, afresh), range(len(plan.allowed))
@@ -80,15 +82,14 @@ class _Rows:
         """Work down and then up a partition's path, and adopt a row that beats the chosen fit."""
         chosen, allowed = self.found.fit, self.plan.allowed[partition]
         present = chosen.sizes[partition]
+        allowed = tuple(m for m in allowed if abs(m - present) <= 1 or not self.plan.is_near)
         at = {size: put(chosen.sizes, partition, size) for size in allowed}
         for size in reversed(allowed[: allowed.index(present)]):
             self._step(at[size + 1], at[size], partition)
         for size in allowed:
-            is_shown = size <= present + 1 or self.plan.is_full
-            below = self._best(at[size - 1]) if size - 1 in at else None
-            if below and (is_shown or self._score(below) < self._score(chosen) + CLOSE):
-                self._step(below.sizes, at[size], partition)
-            if is_shown:
+            if size - 1 in at:
+                self._step(at[size - 1], at[size], partition)
+            if size <= present + 1 or self.plan.is_full:
                 self._finish(at[size])
 
         rows = (fit for sizes in at.values() for fit in self.fits.get(sizes, ()))

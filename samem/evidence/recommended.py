@@ -112,8 +112,8 @@ def keep_distinct(
 
     if model is first:
         reported = replace(model, fit=fit) if is_whole else examined
-        paths = zip(examination.search.paths, fit.sizes, strict=True)
-        paths = tuple({**path, m: reported.fit} for path, m in paths)
+        rows = zip(examination.search.paths, fit.sizes, strict=True)
+        paths = tuple({**path, m: reported.fit} for path, m in rows)
         found = replace(examination.search, fit=reported.fit, paths=paths, start_scores=())
         return examination, reported.cohort, found
 

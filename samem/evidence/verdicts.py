@@ -205,7 +205,7 @@ def _graded(verdict: Verdict, refitter: Refitter, choice: Choice, j: int, kinds:
         verdict,
         verdict=name,
         n_distinct=len(kinds.pvalues),
-        survivors=_gain(path),
+        survivors=min(_gain(path), choice.leads.get(j, np.inf)),
         gap=float(np.sqrt(min(dip.ratio for dip in kinds.dips))),
         pvalue=kinds.dips[0].pvalue,
         n_found=found,

@@ -81,7 +81,7 @@ def plot_trajectories(
         heights = [visits["y"]] if has_subjects else [y for _, y, _ in found.means]
         heights += [] if has_subjects else [found.curves["fit"]]
         own[0].legend(loc="upper left", ncols=1 + is_overlaid, **LEGEND)
-        below = _ROW * (len(labels) if overlay else 1) * (1 if is_timed else 0.5) + 0.06
+        below = _ROW * (len(labels) if overlay else 1) * (1 if is_timed else 0.5) + 0.06 + _ROW
         above = 0.06 * ((3 + len(labels)) // 2 if is_overlaid else 3) + 0.03
         for panel in own:
             _room(panel, np.concatenate(heights), found.is_log, min(below, 0.35), min(above, 0.35))

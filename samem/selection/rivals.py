@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from samem.estimation.em import Effort, resume
+from samem.estimation.fit import Fit
 from samem.estimation.paths import finish_paths
 from samem.estimation.plan import Plan
 from samem.estimation.sampling import extend_to_cohort
@@ -38,12 +39,14 @@ class Choice:
     model, search : their fit to everyone, and its search.
     on_sample : their fit to the refitter's subjects.
     behind : by partition with subgroups as written, each rival's BIC less theirs.
+    leads : by partition whose subgroups stood throughout, a random curve's BIC less theirs.
     """
 
     model: Model
     search: SearchResult
     on_sample: Model
     behind: dict[int, dict[str, float]]
+    leads: dict[int, float]
 
 
 def choose(
@@ -71,14 +74,19 @@ def choose(
     portable = Refitter(sample, refitter.written, replace(refitter.offered, grade=None))
     portable.barred = refitter.barred
     tasks = {j: (portable, first, j) for j in free if fit.sizes[j] > 1}
-    behind, compared = {}, run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals")
+    behind: dict[int, dict[str, float]] = {}
+    standing: dict[int, Model] = {}
+    singles: dict[int, Model] = {}
+    compared = run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals")
     for j, (rivals, skipped) in zip(tasks, compared, strict=True):
         behind[j] = {name: rival.score - first.score for name, rival in rivals.items()}
         refitter.skipped = skipped | refitter.skipped
+        curve = rivals["continuum"]  # which, from a worker, has only a copy of the cohort
+        curve = replace(curve, cohort=refitter.cohort(curve.variation))
         # Subgroups that beat a random curve stand while the rest is settled.
-        if behind[j]["continuum"] < 0:
-            curve = rivals["continuum"]  # which, from a worker, has only a copy of the cohort
-            curve = replace(curve, cohort=refitter.cohort(curve.variation))
+        if first.score < curve.score:
+            standing[j] = curve
+        else:
             model = curve if model is first else pooled(refitter, model, j)
     # Under a skew every search runs to its last subgroup. A power, unlike a spline, hides no peak.
     model = select_scale(refitter, model, plan.tick, ["power"])
@@ -87,7 +95,16 @@ def choose(
         dropping = [] if done else [Moves.drop]
         model = select_covariance(refitter, model, plan.tick, Moves.knots, *dropping, Moves.add)
         if model.variation in searches:
-            break
+            # Subgroups that stood have not yet met a random curve under this variation.
+            singles = {
+                j: curve if model is first else one_population(refitter, model, j)
+                for j, curve in standing.items()
+                if model.fit.sizes[j] > 1
+            }
+            best = min([model, *singles.values()], key=lambda other: other.score)
+            if best is model:
+                break
+            model, singles = best, {}
         found = search(model.cohort, model.fit, wide.for_sample(sample, cohort))
         searches[model.variation], model = found, replace(model, fit=found.fit)
 
@@ -98,7 +115,18 @@ def choose(
             chosen = extend_to_cohort(whole, model.cohort, chosen, wide)
     if chosen is not written:
         chosen = finish_paths(whole, chosen, wide)
-    return Choice(Model(model.variation, whole, chosen.fit), chosen, model, behind)
+    leads = {j: _lead(model.fit, single.fit, chosen.fit.n) for j, single in singles.items()}
+    return Choice(Model(model.variation, whole, chosen.fit), chosen, model, behind, leads)
+
+
+def _lead(fit: Fit, other: Fit, n: float) -> float:
+    """Return the BIC by which a sample's fit would lead another among ``n`` subjects."""
+    return 2 * (fit.llf - other.llf) * n / fit.n - (fit.df - other.df) * float(np.log(n))
+
+
+def one_population(refitter: Refitter, model: Model, partition: int) -> Model:
+    """Put random curves in the place of a partition's subgroups."""
+    return with_random_curves(refitter, pooled(refitter, model, partition), partition, model.score)
 
 
 def rivals_of(
