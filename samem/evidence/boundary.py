@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from samem.evidence import thresholds
@@ -79,8 +80,8 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     # Subjects who say little of this line crowd its middle, where they would pass for a link.
     known = (scores.gram @ (step := scores.mean(far) - scores.mean(1 - far))) @ step
     counts = scores.weights * (known / np.quantile(known, 0.75).clip(1e-300)).clip(1e-6, 1) ** 2
-    ranks = np.argsort(np.argsort(_settled(points[:1])[0], kind="stable")) / len(far)
-    starts = [np.floor(ranks * size) == np.arange(size)[:, None] for size in thresholds.CHAINS]
+    cuts = (np.linspace(0, 1, size + 1) for size in thresholds.CHAINS)
+    starts = [-np.diff(_beyond(points[0], each), axis=0) for each in cuts]
     starts = {None: [shares, *starts], True: starts[-1:], False: []}[is_chain]
     fits = [_mixture(points, counts, scores.precision, start) for start in starts]
     to_show, to_face = np.array(thresholds.LINKS) * counts.sum()
@@ -100,13 +101,15 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     return Boundary(curves[~is_far], curves[is_far], normals @ axes.T, offsets, widths, is_chain)
 
 
-def _settled(lines: np.ndarray) -> np.ndarray:
-    """Free (k, n) positions of an eigenvector's arbitrary sign, and of rounding among ties.
+def _beyond(line: np.ndarray, cuts: ArrayLike) -> np.ndarray:
+    """Return each subject's share beyond some quantiles of a line, (cuts, n).
 
-    Subjects who say nothing of a line, as of another arm's curve, are all tied at its centre.
+    Those who lie on a cut are shared out, so that nothing turns on an eigenvector's sign. Many
+    may: all who say nothing of a line, as of another arm's curve, are tied at its centre.
     """
-    lines = lines / np.abs(lines).max(axis=1, keepdims=True).clip(1e-300)
-    return np.copysign(1, (lines**3).sum(axis=1, keepdims=True)) * lines.round(5)
+    line = (line / np.abs(line).max().clip(1e-300)).round(5)
+    low, high = (np.searchsorted(np.sort(line), line, side) for side in ("left", "right"))
+    return ((high - len(line) * np.reshape(cuts, (-1, 1))) / (high - low)).clip(0, 1)
 
 
 def _best_split(
@@ -127,8 +130,8 @@ def _best_split(
         radial = weights * (some**2).sum(axis=0)
         flattest = np.linalg.eigh((some * radial) @ some.T)[1][:, 0]
         lines = np.vstack([np.eye(min(rank, thresholds.RANKS[-1]), rank), some @ radial, flattest])
-        lines = _settled(lines[: rank**2] @ some)  # one axis has only one line
-        starts += list(np.vstack(lines > np.quantile(lines, thresholds.CUTS, axis=1)[:, :, None]))
+        lines = lines[: rank**2] @ some  # one axis has only one line
+        starts += [side for line in lines for side in _beyond(line, thresholds.CUTS)]
         ranks += [rank] * (len(starts) - len(ranks))
     far, is_used = np.array(starts, dtype=float), np.arange(size) < np.array(ranks)[:, None]
     for _ in range(_STEPS):
