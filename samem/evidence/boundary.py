@@ -80,8 +80,8 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     # Subjects who say little of this line crowd its middle, where they would pass for a link.
     known = (scores.gram @ (step := scores.mean(far) - scores.mean(1 - far))) @ step
     counts = scores.weights * (known / np.quantile(known, 0.75).clip(1e-300)).clip(1e-6, 1) ** 2
-    cuts = (np.linspace(0, 1, size + 1) for size in thresholds.CHAINS)
-    starts = [-np.diff(_beyond(points[0], each), axis=0) for each in cuts]
+    ranks = np.argsort(np.argsort(points[0].round(5), kind="stable")) / len(far)
+    starts = [np.floor(ranks * size) == np.arange(size)[:, None] for size in thresholds.CHAINS]
     starts = {None: [shares, *starts], True: starts[-1:], False: []}[is_chain]
     fits = [_mixture(points, counts, scores.precision, start) for start in starts]
     to_show, to_face = np.array(thresholds.LINKS) * counts.sum()
@@ -104,7 +104,7 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
 def _beyond(line: np.ndarray, cuts: ArrayLike) -> np.ndarray:
     """Return each subject's share beyond some quantiles of a line, (cuts, n).
 
-    Those who lie on a cut are shared out, so that nothing turns on an eigenvector's sign. Many
+    Those who lie on a cut are shared out, so that rounding does not choose their side. Many
     may: all who say nothing of a line, as of another arm's curve, are tied at its centre.
     """
     line = (line / np.abs(line).max().clip(1e-300)).round(5)
