@@ -252,13 +252,15 @@ class ByTime(ByVisit):
     name = "car1"
     _range = (-8.0, 8.0)
     _PLATEAU = -1.5  # a correlation of 0.01 at the typical gap
+    _RIDGE = 7.0  # one of 0.999, past which the curvature is lost in rounding
 
     def _parameter(self, correlation: float) -> float:
         return float(-np.log(-np.log(correlation)))
 
     def escapes(self, dependence: Dependence) -> list[Dependence]:
-        is_flat = self.fixed is None and dependence[0] < self._PLATEAU
-        return [(self._PLATEAU / 2, *dependence[1:])] * is_flat
+        if self.fixed is not None or self._PLATEAU <= dependence[0] <= self._RIDGE:
+            return []
+        return [(self._PLATEAU / 2 if dependence[0] < 0 else self._range[1], *dependence[1:])]
 
     def apart(self, gaps: np.ndarray, dependence: Dependence) -> np.ndarray:
         if self.fixed is not None:

@@ -61,7 +61,8 @@ def round_values(fitted: FittedModel, term: int) -> np.ndarray:
         ends = np.clip(target + _SLACK * span * np.array([-1, 1]), *reach)
         near = np.linspace(ends[0], ends[1], 2001)
         first, value, last = undo(np.array([near[0], target, near[-1]]))
-        for step in 10.0 ** np.ceil(np.log10(abs(first) + abs(last))) * _STEPS:
+        for rough in 10.0 ** np.ceil(np.log10(abs(first) + abs(last))) * _STEPS:
+            step = float(f"{rough:.0e}")  # some builds of numpy miss a power of ten by a digit
             multiples = np.arange(np.ceil(first / step), np.floor(last / step) + 1) * step
             if len(multiples):
                 value = multiples[np.abs(multiples - value).argmin()]
