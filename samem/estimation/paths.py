@@ -148,7 +148,8 @@ class _Rows:
                     loses and fit.counts[partition].min() >= floor
                 ):
                     is_best = self._score(fit) < self._score(fits[0]) + _NEAR_ENOUGH
-                    status = "finished" if is_best and sizes in self.starts else "stopped"
+                    is_done = sizes in self.starts or (size == 1 and fit.status == "converged")
+                    status = "finished" if is_best and is_done else "stopped"
                     rows.setdefault(size, replace(fit, status=status))
                     break
         return dict(sorted(rows.items()))
