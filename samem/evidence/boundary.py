@@ -73,15 +73,16 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     points = axes.T @ centred.T
     if not len(points) or (split := _best_split(points, scores, min_size)) is None:
         return None
-    direction, far = split
+    used = slice(max(thresholds.CHAIN_AXES, np.count_nonzero(split[0])))
+    axes, points, direction, far = axes[:, used], points[used], split[0][used], split[1]
     shares, is_far, inverse = np.array([1 - far, far]), np.array([False, True]), np.eye(len(points))
     means = np.outer([0, 1], direction)
 
     # Subjects who say little of this line crowd its middle, where they would pass for a link.
     known = (scores.gram @ (step := scores.mean(far) - scores.mean(1 - far))) @ step
     counts = scores.weights * (known / np.quantile(known, 0.75).clip(1e-300)).clip(1e-6, 1) ** 2
-    ranks = np.argsort(np.argsort(points[0].round(5), kind="stable")) / len(far)
-    starts = [np.floor(ranks * size) == np.arange(size)[:, None] for size in thresholds.CHAINS]
+    cuts = (np.linspace(0, 1, size + 1) for size in thresholds.CHAINS)
+    starts = [-np.diff(_beyond(points[0], quantiles), axis=0) for quantiles in cuts]
     starts = {None: [shares, *starts], True: starts[-1:], False: []}[is_chain]
     fits = [_mixture(points, counts, scores.precision, start) for start in starts]
     to_show, to_face = np.array(thresholds.LINKS) * counts.sum()

@@ -49,7 +49,8 @@ def find_kinds(placement: Placement, min_size: int, most: int, n_tests: int = 1)
     dips: list[Dip] = []
     while kind < len(pvalues) < most:
         members = np.flatnonzero(placement.informed & (labels == kind))
-        dip, is_far = find_dip(placement, placement.scores, members, min_size, n_tests)
+        n_open = n_tests * len(pvalues)  # any kind could be split by chance
+        dip, is_far = find_dip(placement, placement.scores, members, min_size, n_open)
         pvalues[kind, kind] = dip.pvalue
         dips += [dip] * (dip.pvalue <= thresholds.LEVEL or not dips)
         if dip.pvalue <= thresholds.LEVEL:
@@ -85,12 +86,12 @@ def find_dip(
     if (boundary := search(everyone)) is None:
         return nothing
     placed, steps = boundary.place(scores), thresholds.CENTRING[boundary.is_chain]
-    n_gaps = len(boundary.near) + len(boundary.far) - 1
+    # A bump's weight cannot be negative, which halves the tail. A chain pays for each of its gaps.
+    n_tails = len(boundary.near) + len(boundary.far) - 1 if boundary.is_chain else 0.5
 
     def tested(line: Line, exact: np.ndarray | None = None) -> Dip:
-        # Half of this tail would do for a bump whose place was given beforehand.
         ratio, counts = line.second_peak(exact)
-        pvalue = min(1.0, n_tests * n_gaps * float(chdtrc(1, ratio)))
+        pvalue = min(1.0, n_tests * n_tails * float(chdtrc(1, ratio))) if ratio else 1.0
         return Dip(pvalue, float(ratio), tuple(map(tuple, counts.tolist())))
 
     dip = tested(line := Line.centred(placed, scores.weights, steps))

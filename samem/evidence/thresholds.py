@@ -20,6 +20,9 @@ CUTS = (0.1, 0.5, 0.9)
 ALIKE = 0.4
 #: Lengths of the chains of normals that may show a curve. The longer follows it, being closer.
 CHAINS = (4, 6)
+#: A chain gets the gap's axes, but at least one for the level and two for a curve. Further axes
+#: would show the slight curve that any real kind has.
+CHAIN_AXES = 3
 #: The share of BIC's penalty that a chain pays: missing a curve costs more than imagining one.
 CHAIN_PENALTY = 0.6
 #: Two normals that are fewer standard deviations apart make one peak, and so one link.

@@ -150,7 +150,7 @@ def spread_by_cohort(frame):
 
 def null_runs(setting):
     """The hardest populations are near 5%, which few runs cannot place."""
-    return 400 if setting["population"] in ("a bend at a random time", "uniform slopes") else 200
+    return 400 if setting["population"].endswith(("at a random time", "uniform slopes")) else 200
 
 
 def null_test(seed, null):

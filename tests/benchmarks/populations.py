@@ -55,6 +55,12 @@ ONE_POPULATION = {
     "a bend at a random time": lambda rng, d, own: {
         "extra": 6 * np.maximum(0, d.x - own(rng.uniform))
     },
+    "a step at a random time": lambda rng, d, own: {
+        "extra": 1.5 * np.tanh(8 * (d.x - 0.2 - 0.6 * own(rng.uniform)))
+    },
+    "a peak at a random time": lambda rng, d, own: {
+        "extra": 3 * np.exp(-(((d.x - 0.2 - 0.6 * own(rng.uniform)) / 0.2) ** 2))
+    },
     "a sharp curve seen in windows": lambda rng, d, own: _in_windows(d, own(rng.uniform)),
     "gross errors": lambda rng, d, own: {
         "noise": NOISE * rng.standard_normal(len(d)) * np.where(rng.random(len(d)) < 0.02, 15, 1)
