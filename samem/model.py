@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import platform
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -34,7 +32,7 @@ from samem.support.display import Displayed, Parts
 from samem.support.limits import MAX_SUBGROUPS
 from samem.support.messages import warn
 from samem.support.parallel import one_blas_thread, progress_bar
-from samem.support.version import __version__
+from samem.support.version import versions
 
 
 class SAMEM(Model, Displayed):
@@ -345,7 +343,7 @@ class SAMEM(Model, Displayed):
             n_starts=None if n_starts is None else options.whole_number("n_starts", n_starts),
             path=options.one_of("path", path, ("auto", "full")),
             seed=options.check_seed(seed),
-            versions=_versions(),
+            versions=versions(),
             **self._options,
         )
         n_jobs = options.check_jobs(n_jobs)
@@ -377,12 +375,6 @@ from_formula = SAMEM.from_formula
 def _unpickle(blueprint: Blueprint, dataset: dict[str, Any] | None, *options: Any) -> SAMEM:
     rows = None if dataset is None else Dataset.from_state(current_dataset(dataset))
     return SAMEM(blueprint, rows, *options)
-
-
-def _versions() -> dict[str, str]:
-    names = ("numpy", "scipy", "pandas", "patsy", "statsmodels")
-    versions = {name: str(import_module(name).__version__) for name in names}
-    return {"samem": __version__, **versions, "Python": platform.python_version()}
 
 
 def load(path: str | os.PathLike[str] | Any, *, eval_env: Any = None) -> SAMEMResultsWrapper:

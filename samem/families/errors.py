@@ -214,17 +214,22 @@ class ByVisit(Independent):
         variances, gains, _ = lapack.dpttrf(fresh + 2 * nugget * carried**2, -nugget * carried[1:])
         return carried, variances, gains
 
-    def whiten(
+    def innovations(
         self, design: Design, batch: Batch, matrix: np.ndarray, dependence: Dependence
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what earlier rows do not foretell of each, in `order`, and its variance."""
         carried, variances, gains = self._filter(design, batch, dependence)
         matrix = matrix[self.order(design, batch)]
         white = np.empty_like(matrix)
         white[0] = matrix[0]
         np.multiply(matrix[:-1], -carried[1:, None], out=white[1:])
         white[1:] += matrix[1:]
-        if gains is not None:
-            white = _solve_bidiagonal(gains, white)
+        return white if gains is None else _solve_bidiagonal(gains, white), variances
+
+    def whiten(
+        self, design: Design, batch: Batch, matrix: np.ndarray, dependence: Dependence
+    ) -> tuple[np.ndarray, np.ndarray]:
+        white, variances = self.innovations(design, batch, matrix, dependence)
         white *= (1 / np.sqrt(variances))[:, None]
         return white, np.add.reduceat(np.log(variances), batch.starts)
 

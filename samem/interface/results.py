@@ -23,7 +23,7 @@ from samem.persistence import files
 from samem.persistence import format as saving
 from samem.persistence import remove_data as keeping
 from samem.results import evidence as findings
-from samem.results import predictions as new_data
+from samem.results import residuals as fitted_rows
 from samem.results.fitted import FittedModel
 from samem.results.variances import variances
 
@@ -140,17 +140,17 @@ class SAMEMResults(Presentation, Evidence, Events, Predictions, Hypotheses):
     @property
     def fittedvalues(self) -> pd.Series:
         """Subject-level fitted values of the rows used, in the caller's order and index."""
-        return new_data.fitted_values(self._fitted).copy()
+        return fitted_rows.fitted_values(self._fitted).copy()
 
     @property
     def resid(self) -> pd.Series:
         """The response less ``fittedvalues``."""
-        return new_data.residuals(self._fitted)
+        return fitted_rows.residuals(self._fitted)
 
     @property
     def resid_quantile(self) -> pd.Series:
         """Residuals that are standard normal under the model; see :doc:`checking`."""
-        residuals, is_plain = new_data.diagnostic_residuals(self._fitted)
+        residuals, is_plain = fitted_rows.diagnostic_residuals(self._fitted)
         return residuals / residuals.std(ddof=0) if is_plain else residuals
 
     @property

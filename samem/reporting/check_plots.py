@@ -28,7 +28,7 @@ from samem.results.descriptives import normal_quantiles
 from samem.results.evidence import dips
 from samem.results.fitted import FittedModel
 from samem.results.names import Names
-from samem.results.predictions import diagnostic_residuals, fitted_values
+from samem.results.residuals import diagnostic_residuals, fitted_values
 
 _MOST_POINTS = 5000
 

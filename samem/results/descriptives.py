@@ -15,7 +15,7 @@ from samem.frames.scales import Scale
 from samem.inference.standardisation import axis_of
 from samem.results.curves import curves
 from samem.results.fitted import FittedModel
-from samem.results.predictions import transformed_residuals
+from samem.results.residuals import innovations
 from samem.results.trajectories import Paths, trajectories
 
 _FIGURES = ["mean", "std", "min", "median", "max"]
@@ -142,7 +142,7 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
         inverse, name = shown.inverse, shown.response if scale == "response" else name
         if design.by[term] is not None and not smooth.across:
             seen = design.term(term)[1].any(axis=1)  # the rows that the term acts on
-    expected = (y - _innovations(fitted))[seen]
+    expected = (y - innovations(fitted))[seen]
     x, y, owner = x[seen], y[seen], design.subject_of_row[seen]
 
     def undo(z: np.ndarray) -> np.ndarray:
@@ -160,32 +160,6 @@ def observed_paths(fitted: FittedModel, term: int, scale: str) -> ObservedPaths:
         visits.sort_values(["subject", "x"]),
         [(where, undo(mean), undo(fit)) for where, mean, fit in means],
     )
-
-
-def _innovations(fitted: FittedModel) -> np.ndarray:
-    """Return the residuals, less the serial error that a subject's earlier ones foretell.
-
-    Those who stay were selected by their earlier errors, so only what is new at a visit averages
-    zero among them. This is the Kalman filter, run over all subjects a visit at a time.
-    """
-    design, errors = fitted.data.design, fitted.family.errors
-    residuals = transformed_residuals(fitted)
-    if not errors.is_serial:
-        return residuals
-    dependence = fitted.estimate.fit.parameters.variance.dependence
-    times, nugget = errors.time_variable.values(design), errors.nugget(dependence)
-    order = np.lexsort((times, design.subject_of_row))
-    carried = errors.apart(np.abs(np.diff(errors.instants(times[order]), prepend=0)), dependence)
-    state, doubt = np.zeros(design.n_subjects), np.full(design.n_subjects, 1 - nugget)
-    for visit in range(design.visits.max()):
-        who = np.flatnonzero(design.visits > visit)
-        places = design.starts[who] + visit
-        rows, kept = order[places], carried[places]
-        residuals[rows] -= kept * state[who]
-        unknown = kept**2 * doubt[who] + (1 - kept**2) * (1 - nugget)
-        gain = unknown / (unknown + nugget) if nugget else 1.0
-        state[who], doubt[who] = kept * state[who] + gain * residuals[rows], gain * nugget
-    return residuals
 
 
 def _partial_residuals(fitted: FittedModel, term: int) -> np.ndarray:

@@ -17,7 +17,6 @@ from samem.design.dataset import Dataset
 from samem.exceptions import DataError, DataWarning, ExtrapolationWarning
 from samem.families.cohort import Cohort
 from samem.families.effects import TIME
-from samem.families.likelihood import likelihood_of
 from samem.frames.subjects import match_ids
 from samem.inference.estimate import FEW_MEMBERS, Subjects, classify
 from samem.inference.prediction import Predicted, Predictor, Quantity, delta_variance, prior_shares
@@ -197,49 +196,6 @@ def by_response(fitted: FittedModel, values: np.ndarray, labels: pd.Index) -> La
         return pd.Series(values, labels)
     values = values.reshape(len(names), -1).T
     return pd.DataFrame(values, labels[: len(values)].droplevel(0), names)
-
-
-def fitted_values(fitted: FittedModel) -> Labelled:
-    """Return the subject-level predictions of the fitted rows, in the caller's order."""
-    if fitted.cache.fitted_values is None:
-        found = predict(fitted, None, "subject", None, errors=False)
-        fitted.cache.fitted_values = by_response(fitted, found.predicted_mean, found.row_labels)
-    return fitted.cache.fitted_values
-
-
-def like_fitted(fitted: FittedModel, values: np.ndarray) -> Labelled:
-    """Lay out a value for each of the design's rows as `fitted_values` does."""
-    design, means = fitted.data.design, fitted_values(fitted)
-    table = np.full((len(means), len(fitted.names.responses)), np.nan)
-    table[np.unique(design.rows, return_inverse=True)[1], design.responses] = values
-    return 0 * means + table.reshape(means.shape)
-
-
-def by_row(fitted: FittedModel, values: Labelled) -> np.ndarray:
-    """Undo `like_fitted`."""
-    design, table = fitted.data.design, values.to_numpy().reshape(len(values), -1)
-    return table[np.unique(design.rows, return_inverse=True)[1], design.responses]
-
-
-def residuals(fitted: FittedModel) -> Labelled:
-    """Return the response less its fitted values."""
-    return like_fitted(fitted, fitted.data.design.endog) - fitted_values(fitted)
-
-
-def transformed_residuals(fitted: FittedModel) -> np.ndarray:
-    """Return the residuals of the design's rows, on the scale of any transform."""
-    if not fitted.family.transform:
-        return by_row(fitted, residuals(fitted))
-    linear = predict(fitted, None, "subject", None, False, quantity="linear").predicted_mean
-    return fitted.estimate.transformed(fitted.data.design.endog) - by_row(fitted, pd.Series(linear))
-
-
-def diagnostic_residuals(fitted: FittedModel) -> tuple[Labelled, bool]:
-    """Return residuals that the model takes to be normal, and whether they are the plain ones."""
-    fit, rng = fitted.estimate.fit, np.random.default_rng([fitted.settings.seed, 3])
-    likelihood = likelihood_of(fitted.cohort, fit.structure, fit.parameters)
-    found = likelihood.quantile_residuals(fit.parameters, rng)
-    return residuals(fitted) if found is None else like_fitted(fitted, found), found is None
 
 
 def _rows_to_predict(

@@ -71,18 +71,12 @@ def choose(
     if sample is not cohort:
         fit = resume(sample, fit, Effort(tolerance=0.1))
     first = model = Model(Variation(), sample, fit)
-    portable = Refitter(sample, refitter.written, replace(refitter.offered, grade=None))
-    portable.barred = refitter.barred
-    tasks = {j: (portable, first, j) for j in free if fit.sizes[j] > 1}
     behind: dict[int, dict[str, float]] = {}
     standing: dict[int, Model] = {}
     singles: dict[int, Model] = {}
-    compared = run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals")
-    for j, (rivals, skipped) in zip(tasks, compared, strict=True):
+    for j, rivals in _fit_rivals(refitter, first, free, plan).items():
         behind[j] = {name: rival.score - first.score for name, rival in rivals.items()}
-        refitter.skipped = skipped | refitter.skipped
-        curve = rivals["continuum"]  # which, from a worker, has only a copy of the cohort
-        curve = replace(curve, cohort=refitter.cohort(curve.variation))
+        curve = rivals["continuum"]
         # Subgroups that beat a random curve stand while the rest is settled.
         if first.score < curve.score:
             standing[j] = curve
@@ -117,6 +111,21 @@ def choose(
         chosen = finish_paths(whole, chosen, wide)
     leads = {j: _lead(model.fit, single.fit, chosen.fit.n) for j, single in singles.items()}
     return Choice(Model(model.variation, whole, chosen.fit), chosen, model, behind, leads)
+
+
+def _fit_rivals(
+    refitter: Refitter, model: Model, free: list[int], plan: Plan
+) -> dict[int, dict[str, Model]]:
+    """Fit the rivals of each free partition that has subgroups, on the plan's workers."""
+    portable = Refitter(model.cohort, refitter.written, replace(refitter.offered, grade=None))
+    portable.barred = refitter.barred
+    tasks = {j: (portable, model, j) for j in free if model.fit.sizes[j] > 1}
+    compared, found = run_all(rivals_of, tasks.values(), plan.n_jobs, plan.tick, "rivals"), {}
+    for j, (rivals, skipped) in zip(tasks, compared, strict=True):
+        refitter.skipped = skipped | refitter.skipped
+        curve = rivals["continuum"]  # which, from a worker, has only a copy of the cohort
+        found[j] = rivals | {"continuum": replace(curve, cohort=refitter.cohort(curve.variation))}
+    return found
 
 
 def _lead(fit: Fit, other: Fit, n: float) -> float:
