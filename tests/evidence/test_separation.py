@@ -12,6 +12,8 @@ from scipy.special import softmax
 
 import samem
 from samem import metrics
+from samem.evidence.boundary import find_boundary
+from samem.evidence.projection import Scores
 from samem.evidence.unimodality import Line, _best_mixture
 from samem.exceptions import OptionError
 from tests.benchmarks import populations
@@ -39,6 +41,13 @@ def hidden(n, seed, share, distance):
     ), is_other
 
 
+def as_scores(curves):
+    """Subjects whose curves were all seen with the same small error."""
+    (n, d), ones = curves.shape, np.ones(len(curves))
+    gram = np.tile(np.eye(d), (n, 1, 1))
+    return Scores(gram, curves, 0.01 * gram, ones, ones, ones, ones)
+
+
 def test_the_best_mixture_is_a_general_optimisers():
     rng = np.random.default_rng(0)
     columns, weights = rng.random((80, 5)) ** 3, rng.random(80)
@@ -52,7 +61,7 @@ def test_a_flat_population_is_rejected_no_more_often_than_the_level():
     rng = np.random.default_rng(0)
     ratios = np.array([ratio(rng.uniform(-0.5, 1.5, 150), 0.1, rng) for _ in range(100)])
     assert (ratios > 0.5).mean() > 0
-    assert (ratios > 3.84).mean() <= 0.05
+    assert (ratios > 2.71).mean() <= 0.05
 
 
 def test_a_shallow_dip_does_not_count_in_any_cohort_but_errors_do_not_hide_a_gap():
@@ -72,6 +81,28 @@ def test_weights_can_fill_a_gap():
 def test_a_gap_off_the_main_axes_is_found(share):
     data, truth = hidden(200, 0, share, 7)
     assert metrics.accuracy(truth, kinds(PLAIN, data)) > 0.98
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slight_curve_beside_the_gap_makes_no_chain(seed):
+    rng, is_other = np.random.default_rng(seed), np.arange(300) % 2
+    level, kind, pace, *errors = rng.standard_normal((5, 300))
+    minor = 0.5 * np.array([level**2, np.sin(3 * level)]) + 0.05 * np.array(errors)
+    scores = as_scores(np.column_stack([20 * level, 3 * (kind + 5 * is_other), 3 * pace, *minor]))
+    boundary = find_boundary(scores, 3)
+    assert not boundary.is_chain
+    assert metrics.accuracy(is_other, boundary.place(scores)[0] > 0.5) > 0.97
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_chain_is_the_same_upside_down(seed):
+    rng = np.random.default_rng(seed)
+    angle = rng.uniform(0, np.pi, 93)
+    curves = 3 * np.column_stack([np.cos(angle), np.sin(angle)]) + rng.normal(0, 0.2, (93, 2))
+    up, down = (find_boundary(as_scores(sign * curves), 3) for sign in (1, -1))
+    assert up.is_chain
+    links = (np.vstack([each.near, each.far]) for each in (up, down))
+    assert_allclose(np.sort(next(links), axis=0), np.sort(-next(links), axis=0), atol=1e-6)
 
 
 @pytest.mark.slow
