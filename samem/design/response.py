@@ -175,7 +175,7 @@ def transformed_spec(kind: str, limits: tuple[float, float], y: np.ndarray) -> R
     A rounded value stands for all that round to it, so a score may reach its limits. The scale then
     ends one step further out.
     """
-    step, remedy = rounding_of(y), "Correct them, or widen limits=."
+    step, remedy = rounding_of(y), "Correct them, or refit with wider limits=."
     is_reached = (np.abs([y.min(), y.max()] - np.array(limits)) < 0.75 * step) | (step == 1)
     inside = tuple((limits + is_reached * np.array([-step, step])).tolist())
     if kind == "power" and np.isinf(limits).all():

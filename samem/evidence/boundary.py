@@ -91,7 +91,8 @@ def find_boundary(scores: Scores, min_size: int, is_chain: bool | None = None) -
     if is_chain:
         _, links, centres, metric = fits[-1]
         kept = links @ counts > to_face
-        if np.ptp(1 * (sides := links[kept] @ ((far - 0.5) * counts) > 0)):
+        sides = links[kept] @ ((far - 0.5) * counts) > 0
+        if sides.any() and not sides.all():
             shares, is_far, means, inverse = links[kept], sides, centres[kept], metric
 
     apart, middle = means[is_far] - means[~is_far, None], (means[is_far] + means[~is_far, None]) / 2

@@ -8,6 +8,7 @@ tested again on either side of it, until no dip is left.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,14 @@ from samem.evidence.unimodality import EDGES, Line
 
 
 class Dip(NamedTuple):
-    """A p-value, with `Line.second_peak`'s ratio and histograms. The weaker of two is greater."""
+    """A p-value, with `Line.second_peak`'s ratio and histograms."""
 
     pvalue: float
     ratio: float
     counts: tuple[tuple[float, ...], ...]
+
+
+_strength = attrgetter("ratio")
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ def find_kinds(placement: Placement, min_size: int, most: int, n_tests: int = 1)
         n_open = n_tests * len(pvalues)  # any kind could be split by chance
         dip, is_far = find_dip(placement, placement.scores, members, min_size, n_open)
         pvalues[kind, kind] = dip.pvalue
-        dips += [dip] * (dip.pvalue <= thresholds.LEVEL or not dips)
+        if dip.pvalue <= thresholds.LEVEL or not dips:
+            dips.append(dip)
         if dip.pvalue <= thresholds.LEVEL:
             labels[members[is_far]], parents = len(pvalues), [*range(len(pvalues)), kind]
             pvalues = pvalues[np.ix_(parents, parents)]
@@ -68,7 +73,7 @@ def find_dip(
     """Test some subjects for their likeliest gap, and say which of them lie beyond it.
 
     A search finds chance gaps too. So the dip must also show when each subject is placed by a
-    search that was made without it. The folds follow the cohort's own order, and need no seed.
+    search that was made without it. Of a few sets of folds, the middle one counts.
     """
     everyone = np.arange(len(members))
     nothing = Dip(1.0, 0.0, ()), everyone < 0
@@ -85,35 +90,45 @@ def find_dip(
 
     if (boundary := search(everyone)) is None:
         return nothing
-    placed, steps = boundary.place(scores), thresholds.CENTRING[boundary.is_chain]
+    placed, is_chain = boundary.place(scores), boundary.is_chain
+    steps = thresholds.CENTRING[is_chain]
     # A bump's weight cannot be negative, which halves the tail. A chain pays for each of its gaps.
-    n_tails = len(boundary.near) + len(boundary.far) - 1 if boundary.is_chain else 0.5
+    n_tails = len(boundary.near) + len(boundary.far) - 1 if is_chain else 0.5
 
     def tested(line: Line, exact: np.ndarray | None = None) -> Dip:
         ratio, counts = line.second_peak(exact)
         pvalue = min(1.0, n_tests * n_tails * float(chdtrc(1, ratio))) if ratio else 1.0
         return Dip(pvalue, float(ratio), tuple(map(tuple, counts.tolist())))
 
+    def held_out(folds: np.ndarray) -> Dip:
+        held = np.full_like(placed, EDGES[-1])  # a subject who cannot be placed says nothing
+        for is_held in folds == np.unique(folds)[:, None]:
+            if other := search(everyone[~is_held], is_chain):
+                found = other.place(scores)
+                if ((found[0] > 0.5) != (placed[0] > 0.5))[~is_held].mean() > 0.5:
+                    found[0] = 1 - found[0]
+                held[:, is_held] = found[:, is_held]
+        return tested(Line.centred(held, scores.weights, steps))
+
     dip = tested(line := Line.centred(placed, scores.weights, steps))
     is_far = line.shares[1] > 0.5
     if min(is_far.sum(), (~is_far).sum()) < min_size:
         return dip._replace(pvalue=1.0, ratio=0.0), is_far
     if dip.pvalue <= thresholds.HOPELESS:
-        count = np.clip(thresholds.FOLDS_TIMES_SUBJECTS // len(members), *thresholds.FOLDS)
-        count = thresholds.FOLDS[0] if dip.ratio > thresholds.PLAIN else count
-        held = np.full_like(placed, EDGES[-1])  # a subject who cannot be placed says nothing
-        for is_held in everyone % count == np.arange(count)[:, None]:
-            if other := search(everyone[~is_held], boundary.is_chain):
-                found = other.place(scores)
-                if ((found[0] > 0.5) != (placed[0] > 0.5))[~is_held].mean() > 0.5:
-                    found[0] = 1 - found[0]
-                held[:, is_held] = found[:, is_held]
-        dip = max(tested(Line.centred(held, scores.weights, steps)), dip)
+        dips = sorted(map(held_out, _folds(len(members), dip.ratio)), key=_strength)
+        dip = min(dip, dips[len(dips) // 2], key=_strength)
     is_seen = given is placement.scores  # simulated scores have no responses to go back to
     is_exact = placement.residuals.likelihood.is_quadratic or not is_seen
     if dip.pvalue <= thresholds.HOPELESS and not is_exact:
         # A normal error misdescribes a subject whose responses are all at one end of their range.
         near, far = (placement.directions @ scores.mean(side) for side in line.shares)
         exact = placement.along(given[members].mean() + near, far - near, EDGES)
-        dip = max(dip, tested(line, exact[members]))
+        dip = min(dip, tested(line, exact[members]), key=_strength)
     return dip, is_far
+
+
+def _folds(n: int, ratio: float) -> list[np.ndarray]:
+    """Return some ways to deal ``n`` subjects into folds, to confirm a ratio. They need no seed."""
+    rng, count = np.random.default_rng(0), thresholds.FOLDS_TIMES_SUBJECTS // n
+    count, n_sets = (0, 1) if ratio > thresholds.PLAIN else (count, thresholds.FOLD_SETS)
+    return [rng.permutation(n) % np.clip(count, *thresholds.FOLDS) for _ in range(n_sets)]

@@ -39,7 +39,9 @@ SHALLOWEST = 2 / 3
 HOPELESS = 0.2
 #: The fewest and most folds, and their product with the subjects: a small cohort can spare few.
 FOLDS, FOLDS_TIMES_SUBJECTS = (3, 20), 2000
-#: A ratio so large that the fewest folds will confirm it.
+#: Sets of folds, since one alone can move a small cohort's p-value tenfold.
+FOLD_SETS = 3
+#: A ratio so large that one set of the fewest folds will confirm it.
 PLAIN = 50.0
 #: Two fits that give this share of the subjects the same labels have the same subgroups.
 SAME_LABELS = 0.95

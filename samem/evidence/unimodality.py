@@ -25,8 +25,9 @@ _TAIL, _CORE = _CELL * np.cumsum(1.6 ** np.arange(1, 9)), np.arange(-4.5, 13) * 
 EDGES = np.concatenate([_CORE[0] - _TAIL[::-1], _CORE, _CORE[-1] + _TAIL])
 _CENTRES, _WIDTHS = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES)
 _BETWEEN = np.flatnonzero(np.abs(_CENTRES - 0.5) <= 0.5)
-#: Edges of the histograms that are drawn.
+#: Edges of the histograms that are kept. The two outer bins take in all who lie beyond the rest.
 BINS = np.linspace(-1, 2, 31)
+_OPEN_BINS = np.array([-np.inf, *BINS[1:-1], np.inf])
 _GAP, _STEPS, _HALVINGS = 0.02, 60, 10  # the log-likelihood left to gain, and the effort for it
 
 
@@ -97,9 +98,9 @@ class Line:
         peaks = np.minimum(highest(heights), highest(heights[::-1])[::-1])
         is_deep = two[0] > one[0] + 2 * _GAP and (heights < SHALLOWEST * peaks).any()
         blurs = np.hypot(np.quantile(self.errors, np.arange(0.025, 1, 0.05))[:, None], _WIDTHS / 2)
-        blurred = np.diff(ndtr((BINS - _CENTRES[:, None]) / blurs[:, :, None])).mean(axis=0)
+        blurred = np.diff(ndtr((_OPEN_BINS - _CENTRES[:, None]) / blurs[:, :, None])).mean(axis=0)
         expected = self.weights.sum() * np.array([one[1], two[1]]) @ blurred
-        seen = np.histogram(self.positions, BINS, weights=self.weights)[0]
+        seen = np.histogram(self.positions, _OPEN_BINS, weights=self.weights)[0]
         return 2 * (two[0] - one[0]) if is_deep else 0.0, np.vstack([seen, expected])
 
 

@@ -134,6 +134,8 @@ def on_scale(examination: Examination, model: Model, search: SearchResult) -> Ex
         if 2 in path and path[2].score("guarded") < model.score:
             if verdict.n_found == 1:
                 verdicts[j] = replace(graded, verdict="unresolved", n_found=2)
+        elif graded.survivors > 0 and verdict.n_chosen > 1:
+            verdicts[j] = replace(graded, verdict="unresolved")
         elif verdict.verdict == "outliers" and model.variation.heavy:
             verdicts[j] = graded
         else:
@@ -192,6 +194,7 @@ def _graded(verdict: Verdict, refitter: Refitter, choice: Choice, j: int, kinds:
     """Name a partition's verdict. Without a dip, it is the model that BIC preferred."""
     path, model, found = choice.search.paths[j], choice.on_sample, choice.model.fit.sizes[j]
     added = replace(model.variation, refined=())
+    survivors = min(_gain(path), choice.leads.get(j, np.inf))
     if len(kinds.pvalues) > 1:
         name = "distinct"
     elif found > 1:
@@ -199,13 +202,15 @@ def _graded(verdict: Verdict, refitter: Refitter, choice: Choice, j: int, kinds:
         name = "level" if levels and levels.score < model.score else "unresolved"
     elif verdict.n_chosen == 1 or added == Variation():
         name = "single"
+    elif survivors > 0:  # by no more than chance can give, but the rival was not shown to win
+        name = "unresolved"
     else:
         name = "outliers" if added == Variation(heavy=True) else "continuum"
     return replace(
         verdict,
         verdict=name,
         n_distinct=len(kinds.pvalues),
-        survivors=min(_gain(path), choice.leads.get(j, np.inf)),
+        survivors=survivors,
         gap=float(np.sqrt(min(dip.ratio for dip in kinds.dips))),
         pvalue=kinds.dips[0].pvalue,
         n_found=found,

@@ -252,6 +252,6 @@ def _periods(times: np.ndarray) -> list[np.ndarray]:
     count, is_start = min(_PERIODS, len(times) // _FEWEST_ROWS), times == times.min()
     is_start &= is_start.sum() >= _FEWEST_ROWS / 2
     rest, count = np.sort(times[~is_start]), max(count - is_start.any(), 1)
-    edges = rest[np.arange(1, count) * len(rest) // count] if len(rest) else rest
-    period = np.where(is_start, -1, np.searchsorted(edges, times, side="right"))
+    ranks = sum(np.searchsorted(rest, times, side) for side in ("left", "right")) / 2
+    period = np.where(is_start, -1, ranks * count // max(len(rest), 1))
     return [np.flatnonzero(period == k) for k in np.unique(period)]

@@ -40,16 +40,20 @@ def plot_separation(
     """Draw a panel per test: the subjects' positions, and the densities that it compared."""
     tests = dips(fitted, partitions)
     figure, axes = panels(len(tests), ax, fig)
-    for panel, (name, p, table) in zip(axes, tests, strict=True):
+    for panel, (name, p, whole) in zip(axes, tests, strict=True):
+        table, beyond = whole.iloc[1:-1], whole["seen"].iloc[[0, -1]]
         bins = table.index
         panel.bar(bins.mid, table["seen"], bins.length, color="0.82", edgecolor="white")
         for k, (curve, dashes) in enumerate({"one peak": "--", "two peaks": "-"}.items()):
             words, colour = f"Best with {curve}", COLOURS[k]
             panel.plot(bins.mid, table[curve], dashes, color=colour, label=words, zorder=3 - k)
-        panel.set_xticks([0, 1], ["larger\ngroup", "smaller\ngroup"])
+        panel.axvspan(0, 1, color="0.95", zorder=0, label="Where a dip is sought")
+        left, right = (f"{n:,.0f} more\nbeyond" * (n > 0.5) for n in beyond)
+        ticks = [left, "larger\ngroup", "smaller\ngroup", right]
+        panel.set_xticks([bins.left[0], 0, 1, bins.right[-1]], ticks)
         test = f"One peak: {p_phrase(p)}"
         label(panel, "Position across the likeliest gap", "Subjects", name, test)
-        panel.set_ylim(0, 1.25 * table.to_numpy().max())
+        panel.set_ylim(0, 1.35 * table.to_numpy().max())
         panel.legend(loc="upper center", **LEGEND)
     return figure
 
@@ -135,7 +139,7 @@ def plot_check(fitted: FittedModel, ax: Panels | None, fig: Figure | None) -> Fi
     found = check_panels(fitted)
     figure, axes = panels(len(found), ax, fig)
     for panel, (title, response, table) in zip(axes, found, strict=True):
-        x, time = table["at"], checks(fitted).time or "Visit"
+        x, time = table["at"], fitted.names.label(checks(fitted).time or "Visit")
         if x.isna().all():
             x, time = pd.Series(range(len(table)), table.index), "All visits"
             names = table["statistic"].str.removeprefix("change ")
@@ -155,7 +159,7 @@ def plot_check(fitted: FittedModel, ax: Panels | None, fig: Figure | None) -> Fi
             bottom, top = panel.get_ylim()
             panel.set_ylim(bottom, top + (top - bottom) / 6)  # room for the legend
             panel.legend(loc="upper center", ncols=3, handlelength=1, **LEGEND)
-        label(panel, time, response, title)
+        label(panel, time, fitted.names.label(response), title)
     if ax is None:
         figure.suptitle("Dots: the data. Bars: what the model expects. Rings: a misfit.")
     return figure

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from samem.formula.transforms import inverse_of
+from samem.inference.standardisation import other_columns
 from samem.reporting.events import association_sentences
 from samem.reporting.markup import interval, joined, number, p_phrase, percent
 from samem.reporting.outlines import along, resolution
@@ -48,7 +49,7 @@ def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator
         yield found + "; overlapping ones may exist" * doubt + "."
     if model.labels and (model is not fitted or is_as_written(fitted)):
         yield from _differences(recommended(fitted))
-    yield from _effects(model, alpha)
+    yield from effects(model, alpha)
     yield from association_sentences(model, alpha)
 
 
@@ -158,13 +159,14 @@ def _differences(model: FittedModel) -> Iterator[str]:
     step = max(min(*(high - low), *(low if min(low) > 0 else ())), max(high - low) / 30)
     first, last = (interval(low[k], high[k], step) for k in (0, -1))
     way = f"mainly in {shape} ({share:.0%} of the variation)" if share < 0.995 else f"in {shape}"
+    whom = "the middle half" + " at average covariates" * bool(other_columns(model.blueprint, term))
     yield (
-        f"Subjects differed {way}: for the middle half, {name} was {first} when {covariate} "
+        f"Subjects differed {way}: for {whom}, {name} was {first} when {covariate} "
         f"was {places[0]}, and {last} when it was {places[-1]}."
     )
 
 
-def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
+def effects(model: FittedModel, alpha: float) -> Iterator[str]:
     """Give a few main effects, as ratios where the scale is a logarithm."""
     blueprint, label = model.blueprint, model.names.label
     table = tables.linear_coefficients(model, alpha).drop(index="Intercept", errors="ignore")

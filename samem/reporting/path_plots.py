@@ -85,7 +85,7 @@ def plot_trajectories(
         above = 0.06 * ((3 + len(labels)) // 2 if is_overlaid else 3) + 0.03
         for panel in own:
             _room(panel, np.concatenate(heights), found.is_log, min(below, 0.35), min(above, 0.35))
-            if fitted.family.support[1] < np.inf:  # the room for words holds no possible value
+            if np.isfinite(fitted.family.support).any():  # no tick for an impossible value
                 lowest, highest = np.clip(panel.get_ylim(), *fitted.family.support)
                 panel.set_yticks(
                     [y for y in panel.get_yticks() if lowest <= round(y, 9) <= highest]
@@ -99,11 +99,13 @@ def _draw_path(
     """Draw a path with its averages: in black, unless its ``entry`` is one of several."""
     (x, observed, expected), style = found.means[g], line_style(g)
     dots = partial(axes.plot, place(x), color=style["color"] if entry else "black", zorder=4)
-    names = ["observed average", "expected of those observed"] if g == 0 else [None, None]
+    kind = found.curves.attrs.get("quantity", "curve").split()[0]
+    average = "observed average" + ", back-transformed" * (kind == "median")
+    names = [average, "expected of those observed"] if g == 0 else [None, None]
     dots(observed, "o", markersize=4, label=names[0])
     dots(expected, "--", linewidth=1, label=names[1])
     along, fit = place(found.axis.to_numbers(curve["x"])), curve["fit"].to_numpy()
-    entry = entry or found.curves.attrs.get("quantity", "curve").split()[0] + ", 95% band"
+    entry = entry or f"{kind}, 95% band"
     axes.plot(along, fit, color="white", linewidth=4)
     axes.plot(along, fit, linewidth=2.5, label=literal(entry), **style)
     draw_band(axes, along, curve, g, 0.22, zorder=1.9)

@@ -102,15 +102,17 @@ def _why_none(fitted: FittedModel, strict: FittedModel, j: int) -> str:
     if verdict.verdict == "single" and verdict.n_chosen > 1 and fitted.blueprint.event is not None:
         text = text.replace("No division", "Without the event, no division")
     if verdict.survivors > 0 and verdict.n_found == 1:
-        text = text.replace(
-            "at least as well as any subgroups", "as well as any subgroups, within chance"
-        )
+        text = text.replace("fit better than", "fit better, within chance, than")
+        # A saved fit may have another verdict here.
+        text = text.replace("at least as well as", "as well, within chance, as")
     return text
 
 
 def additions(strict: FittedModel) -> list[str]:
     """Name what a strict fit adds to the model as it was written."""
     words = _ADDITIONS | {strict.family.name: strict.family.allows_for}
+    if (transform := strict.family.transform) and transform.limits[1] < np.inf:
+        words["transform"] += f" (taken to end at {transform.limits[1]:g})"
     return [
         words[kind].format(on=on, whom="each subject" + f"'s {response}" * bool(response))
         for kind, on, response in strict.additions

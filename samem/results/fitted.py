@@ -147,8 +147,7 @@ class FittedModel:
     @contextmanager
     def working(self, stage: str, unit: str = "") -> Iterator[Tick]:
         """Do work that was left until first use, with a progress bar if it is slow."""
-        progress = None if self.progress else self.progress
-        with one_blas_thread(), progress_bar(progress, unit, stage=stage) as tick:
+        with one_blas_thread(), progress_bar(self.progress, unit, None, stage, waits=True) as tick:
             yield tick
 
     @property

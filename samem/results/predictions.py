@@ -100,6 +100,9 @@ def predict(
         # The error of the mean stands for that of the parameters, as it includes the transform's.
         at, nudged = estimate.transformed(mean), estimate.transformed(mean + _NUDGE * se_fit)
         variances = np.square(spreads) - without_transform**2 + ((nudged - at) / _NUDGE) ** 2
+        # Doubt about a subject's curve moves its mean off the median, but is in the interval too.
+        noise, every = spreads[1] ** 2 - np.square([spreads[0], without_transform])
+        at = centre + (at - centre) * noise / np.maximum(every, 1e-300)
         bent = estimate.untransformed, np.stack([[at, centre], np.sqrt(variances.clip(0))], axis=1)
     return PredictionResults(mean, se_mean, se_obs, labels, (lower, upper), fitted.error_df, bent)
 

@@ -120,6 +120,9 @@ def _own_means(fitted: FittedModel, linear: pd.Series) -> np.ndarray:
     parameters, rows = fitted.estimate.fit.parameters, np.zeros(len(linear), dtype=int)
     seen = fitted.family.observations(fitted.data.design, rows, (0.0, 1.0), parameters, None)
     eta = linear.to_numpy() + fitted.estimate.params[: fitted.shown.start].sum()
+    if "exposure" in fitted.blueprint.spec.codes:  # its mean, as in the paths, not that of its log
+        logs, weights = fitted.data.design.extras["offset"], fitted.data.design.row_weights
+        eta += np.log(np.average(np.exp(logs - np.average(logs, 0, weights)), 0, weights))
     return seen.mean(eta, Latent(np.zeros(1), np.ones(1)), parameters)
 
 

@@ -70,7 +70,16 @@ class Paths:
     def words(self) -> str:
         """What a sentence calls them."""
         is_share = self.kind == "mean" and self.fitted.blueprint.spec.kind == "binary"
-        return f"{'probability of' if is_share else self.kind} {self.response}"
+        return f"{'probability of' if is_share else self.kind} {self.response}{self.exposure}"
+
+    @property
+    def exposure(self) -> str:
+        """Words for the exposure at which a count's mean stands, if it has one."""
+        blueprint = self.fitted.blueprint
+        if self.kind != "mean" or not (code := blueprint.spec.codes.get("exposure")):
+            return ""
+        is_given = self.given is not None and blueprint.columns_of(code)[0] in self.given
+        return f" at the {'given' if is_given else 'average'} {self.fitted.names.label(code)}"
 
     @cached_property
     def rows(self) -> Standardisation | None:
@@ -156,7 +165,7 @@ def trajectories(
         band = paths.band(paths.averages(x, g, k), alpha)
         pieces.append(pd.DataFrame({**where, "x": smooth.from_numbers(x), **band}))
     table = pd.concat(pieces, ignore_index=True)
-    table.attrs["quantity"] = f"{paths.kind} of {paths.response}"
+    table.attrs["quantity"] = f"{paths.kind} of {paths.response}{paths.exposure}"
     # Values past the covariate's range, or at given ones, have warnings of their own.
     if alpha is not None and given is None and paths.kind in ("mean", "median"):
         inside = ~smooth.basis.is_outside(smooth.to_numbers(table["x"]))

@@ -10,7 +10,7 @@ import numpy as np
 from samem.design.arrays import Design
 from samem.design.blueprint import Blueprint
 from samem.design.knots import frequencies, place_knots
-from samem.design.response import FEWEST_VALUES, transformed_spec
+from samem.design.response import FEWEST_VALUES, TRANSFORMS, transformed_spec
 from samem.design.terms import CONSTANT
 from samem.families.effects import INTERCEPT, TIME, Covariate, Effect, Power, RandomCurve
 from samem.families.transform import HEAPED, NO_LIMITS, Transform
@@ -20,13 +20,14 @@ from samem.frames.subjects import varies_within
 from samem.selection.refitting import Structures
 from samem.support.messages import Notes
 
-_LARGEST_CURVE = 6  # as flexible as a default smooth term
+_USUAL_CURVE = 6  # as flexible as a default smooth term
+_LARGEST_CURVE = 12  # for a measurement, whose random effects need no numerical integral
 _LARGEST_STACKED = 4  # with several responses, whose covariances grow with the square
 #: A curve would need Laplace's approximation, which categories inform too little to be accurate.
 _LARGEST_FOR_LABELS = 2
 _MOST_TIES = 0.1  # a covariate that repeats in more of a subject's visits is not their time
 _ENOUGH_VISITS = 0.75  # a random curve leaves a visit over for the errors, from this quantile up
-_NEAR_TOP = 0.9  # a bound that the response comes no nearer to does not shape it
+_NEAR_TOP = 0.9  # a ceiling is guessed only if values crowd past this share of it
 _SURVEYED = 3000  # subjects
 _T = TypeVar("_T")
 
@@ -55,7 +56,7 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
         time = next(spellings, blueprint.time)
     if time is not None and time not in names.values():
         scales[TIME], names[TIME] = blueprint.time_scale or Scale(), time
-        largest[TIME] = min(_LARGEST_CURVE, len(np.unique(TIME.values(some))))
+        largest[TIME] = min(_USUAL_CURVE, len(np.unique(TIME.values(some))))
     for name, (start, stop) in blueprint.linear.terms.items():
         if stop - start == 1 and name in blueprint.variables and name not in names.values():
             column = Covariate("linear", start)
@@ -63,6 +64,7 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
 
     most = int(np.quantile(some.visits, _ENOUGH_VISITS)) // len(blueprint.parts) - 1
     most = min(most, _LARGEST_STACKED if is_stacked else _LARGEST_CURVE)
+    most = most if blueprint.spec.kind in ("real", *TRANSFORMS) else min(most, _USUAL_CURVE)
     most = min(most, _LARGEST_FOR_LABELS) if blueprint.spec.is_categorical else most
     written = {term.name if term.coding else term.covariate for term in blueprint.curves.terms}
     written |= {f"{p.response}: {term.name}" for p in blueprint.parts for term in p.curves.terms}
@@ -131,12 +133,13 @@ def _limits_of_powers(y: np.ndarray) -> list[tuple[float, float]] | None:
         return None
     found, least, most = [NO_LIMITS] * bool(y.min() > 0), y.min(), y.max()
     if (y == np.rint(y)).all():
+        found += [(0.0, np.inf)] * bool(least == 0)
         top = 5 * np.ceil(most / 5)  # a heap at any other value becomes the spline's own limit
         is_inside = least >= 0 and (most == top or (y == most).mean() < HEAPED)
     else:
         top = 1 if most < 1 else 100
         is_inside = least > 0 and most < top
-    return found + [(0.0, float(top))] * bool(is_inside and most > _NEAR_TOP * top)
+    return found + [(0.0, float(top))] * bool(is_inside and (y > _NEAR_TOP * top).mean() >= HEAPED)
 
 
 def _time_variables(

@@ -78,12 +78,13 @@ def _is_watched() -> bool:
 
 @contextmanager
 def progress_bar(
-    progress: bool | None, unit: str, total: int | None = None, stage: str = ""
+    progress: bool | None, unit: str, total: int | None = None, stage: str = "", waits: bool = False
 ) -> Iterator[Tick]:
     """Yield a function to call with each piece of work, with the name of the stage.
 
     With ``progress=None`` the bar appears only in a terminal or notebook, once the run is slow.
-    Its clock runs on during a long piece, under the name of the latest ``stage``.
+    With ``waits`` it is as late even if asked for. Its clock runs on during a long piece, under
+    the name of the latest ``stage``.
     """
     if sys.stderr is None or not (_is_watched() if progress is None else progress):
         yield silent
@@ -92,7 +93,7 @@ def progress_bar(
     with quietly():  # without ipywidgets tqdm falls back to a text bar, which needs no apology
         from tqdm.auto import tqdm
 
-    delay = _PATIENCE if progress is None else 0.0
+    delay = _PATIENCE if progress is None or waits else 0.0
     options = {"delay": delay, "leave": not delay, "miniters": 0, "postfix": stage}
     options |= {} if unit else {"bar_format": "{desc}: {elapsed}{postfix}"}
     with tqdm(total=total, unit=f" {unit}", desc="samem", **options) as bar:

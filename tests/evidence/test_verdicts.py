@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import samem
 from samem.exceptions import OptionError
+from samem.selection.structures import candidate_structures
 from tests.benchmarks import cohorts, populations
 from tests.dense import fitted, small_cohort
 
@@ -178,3 +179,24 @@ def test_one_doubtful_pair_does_not_sink_the_clear_ones():
     assert pairs["distinct"].sum() == 5
     assert not pairs.loc[pairs["distance"].idxmin(), "distinct"]
     assert res.evidence[["verdict", "n_distinct"]].iloc[0].tolist() == ["distinct", 3]
+
+
+@pytest.mark.filterwarnings("ignore::samem.exceptions.BoundaryWarning")
+def test_a_continuum_is_not_named_where_subgroups_fit_better_within_chance():
+    texts = []
+    for seed in range(6):
+        data = populations.two_slopes(14, seed, visits=8, share=0.5, slope=6)
+        data["y"] += np.random.default_rng(seed).normal(0, 1, 14)[data["id"]] * data["t"]
+        res = samem.from_formula("y ~ s(t) + (1|id)", data).fit(max_subgroups=2, n_starts=2)
+        assert res.evidence.query("verdict == 'continuum' and bic_survivors > 0").empty
+        texts.append(str(res.summary()))
+    assert any("fit better, within chance" in text for text in texts)
+
+
+@pytest.mark.parametrize(("family", "most"), [("gaussian", 9), ("poisson", 6)])
+def test_a_measurements_random_curve_may_be_as_flexible_as_its_term(family, most):
+    data = populations.two_slopes(40, 0, visits=15)
+    data["y"] = np.rint(np.exp(data["y"])) if family == "poisson" else data["y"]
+    model = samem.from_formula("y ~ s(t, df=9) + (1|id)", data, family=family)
+    offered = candidate_structures(model._blueprint, model._dataset.design)
+    assert max(map(max, offered.sizes.values())) == most

@@ -220,3 +220,11 @@ def test_what_cannot_have_a_transform_is_refused(lognormal):
         fit(data.assign(y=data["time"] + 1), transform="spline")
     with pytest.warns(DataWarning, match="piles up"):
         assert fit(data.assign(y=data["y"].clip(1)), transform="spline").converged
+
+
+def test_a_subjects_mean_is_better_known_than_its_next_value():
+    data = seen_through(np.exp).assign(y=lambda frame: frame["y"] ** 2)
+    res, new = fit(data, transform="power"), data.head(5).assign(id=-1, time=[0, 1, 2, 3, 4])
+    found = res.get_prediction(new[1:], history=new[:1])
+    (low, high), (lowest, highest) = found.conf_int().T, found.conf_int(obs=True).T
+    assert (np.diff([lowest, low, found.predicted_mean, high, highest], axis=0) > 0).all()

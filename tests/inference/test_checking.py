@@ -166,3 +166,8 @@ def test_several_measurements_at_a_visit_are_taken_in_no_order_of_size():
     data["time"] = data["time"].round() // 3
     res = one_curve("y ~ time + (1|id)", data.sort_values("y"), time="time")
     assert failed(res) == set()
+
+
+def test_a_few_scheduled_visits_each_have_a_period_despite_dropout():
+    times = np.repeat([0.0, 2, 4, 6, 8], [100, 97, 73, 58, 52])
+    assert [set(times[rows]) for rows in checking._periods(times)] == [{0}, {2}, {4}, {6}, {8}]

@@ -198,3 +198,26 @@ def test_the_main_calls_summary_is_short_and_says_that_bilirubin_rises():
     assert len(lines) <= 110 and max(map(len, lines)) <= 80
     assert "As time went from 0 to 10, the median bili rose" in words(res)
     assert any(line.startswith("drug[T.D-penicillamine] ") for line in lines)
+
+
+def test_counts_are_quoted_at_their_average_exposure():
+    rng, data = np.random.default_rng(0), growing()
+    data["weeks"] = rng.lognormal(2, 1, 80)[data["id"]]
+    data["y"] = rng.poisson(data["weeks"] * rng.lognormal(0, 0.3, 80)[data["id"]])
+    model = samem.from_formula(
+        "y ~ s(time, df=2) + (1|id)", data, family="poisson", exposure="weeks"
+    )
+    text = words(res := model.fit(n_subgroups=1, criterion="strict"))
+    [mean] = figures(r"mean y at the average weeks \w+ from #", text)
+    low, high = figures("at average covariates, mean y at the average weeks was # to #", text)
+    assert mean == pytest.approx(data["weeks"].mean() * np.exp(0.3**2 / 2), rel=0.1)
+    assert low < mean < high
+    assert res.trajectories(given={"weeks": 1}).attrs["quantity"].endswith("at the given weeks")
+
+
+def test_effects_that_the_paragraph_leaves_out_are_pointed_to():
+    def advice(terms):
+        model = samem.from_formula(f"log(size) ~ {terms} + s(time, df=3) + (1|id)", growing())
+        return "get_margeff" in words(model.fit(n_subgroups=1))
+
+    assert advice("arm * time") and not advice("arm")

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import samem
+from samem.selection.structures import _limits_of_powers
 from tests.families.test_transform import seen_through
 
 
@@ -27,6 +28,7 @@ def test_one_population_on_a_bent_scale_gets_that_scale(function, printed, limit
     assert res.evidence["verdict"].item() in ("continuum", "single")
     summary = " ".join(str(res.summary()).split())
     assert printed in summary and "transformed y differed" in summary and "get_margeff" in summary
+    assert (f"taken to end at {limits[1]}" in summary) == (limits[1] < np.inf)
     intervals = res.get_prediction().conf_int(obs=True)
     assert limits[0] <= intervals.min() and intervals.max() <= limits[1]
     assert res.model.fit(n_subgroups=1).llf == pytest.approx(res.llf, abs=1e-3)
@@ -47,3 +49,9 @@ def test_two_real_peaks_are_not_flattened(function):
     assert res.evidence["verdict"].item() == "distinct"
     assert res.classification["size"].tolist() == [100, 50]
     assert ("transform=" in str(res.summary())) == (function is not np.asarray)
+
+
+def test_a_ceiling_is_guessed_only_where_scores_crowd_towards_it():
+    scores = np.r_[np.arange(300) % 40, 53.0]
+    assert _limits_of_powers(scores) == [(0, np.inf)]
+    assert _limits_of_powers(np.r_[scores, np.full(10, 52)]) == [(0, np.inf), (0, 55)]

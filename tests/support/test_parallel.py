@@ -116,3 +116,10 @@ def test_the_bar_names_the_stage_during_one_long_piece_of_work(monkeypatch):
     monkeypatch.setattr("sys.stderr", Terminal())
     with parallel.progress_bar(None, "", stage="standard errors"):
         assert shown.wait(60)
+
+
+def test_a_bar_that_was_asked_for_goes_on_into_the_verdict(capsys, monkeypatch):
+    monkeypatch.setattr(parallel, "_PATIENCE", 0.0)
+    res = fitted(progress=True)
+    capsys.readouterr()
+    assert len(res.evidence) and "verdict" in capsys.readouterr().err
