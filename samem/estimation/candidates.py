@@ -37,6 +37,7 @@ class Neighbourhood:
     def __init__(self, cohort: Cohort, fit: Fit, plan: Plan) -> None:
         self.cohort, self.fit, self.rng, self.tick = cohort, fit, plan.rng, plan.tick
         self.score, self.effort = fit.score(plan.criterion), plan.effort.against(fit)
+        self.plan = plan
         self._residuals: dict[bool, PartialResiduals] = {}
 
     @cached_property
@@ -68,6 +69,8 @@ class Candidates:
         self.cohort, self.fit, self.effort = around.cohort, around.fit, around.effort
         self.size, self.floor = self.fit.sizes[partition], self.effort.floors[partition]
         self.assignment, self._last_gain = self.fit.structure.assignment, np.inf
+        #: By number of subgroups, a fit that won only by having one at the smallest size.
+        self._pinned: dict[int, Fit] = {}
 
     @cached_property
     def clustering(self) -> Clustering:
@@ -177,6 +180,12 @@ class Candidates:
             return self._best_of([self._start(self.proposals[1][0])], thorough=True)
         if abs(size - self.size) == 1 and self.assignment.ascends:
             return self._best_of(self._next_to(size), thorough=True)
+        if size > self.size and (pinned := self._pinned.get(size - 1)):
+            # That fit may not be chosen, but the way to a sound one can lead through it.
+            past = Neighbourhood(self.cohort, pinned, self.around.plan)
+            fit = Candidates(past, self.partition, (size,)).fitted(size)
+            if fit is not None and self.around.is_beaten_by(fit):
+                return fit
         best, *rest = self.proposals[size]
         starts, later = [self._start(best)], map(self._start, rest)
         if self.assignment.by_distance:
@@ -279,4 +288,6 @@ class Candidates:
                 fit = self.maximise(fit.parameters, closer)
             if around.admits(fit):
                 return fit
+            if self.effort.admits(fit):
+                self._pinned.setdefault(fit.sizes[self.partition], fit)
         return None

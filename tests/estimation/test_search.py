@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import samem
+from samem.estimation import candidates
+from samem.estimation.em import maximise
 from samem.exceptions import ExtrapolationWarning, SubgroupWarning
 from samem.families import cohort as cohort_module
 from tests.benchmarks import cohorts, populations
@@ -179,3 +183,29 @@ def test_a_small_fourth_subgroup_is_found(seed):
     labels = cohorts.partition(rng, 400, [0.55, 0.25, 0.15, 0.05])
     data, _ = cohorts.cohort(rng, [labels], noise_variance=1.0)
     assert samem.from_formula("y ~ s(x1) + (1|id)", data).fit().n_subgroups.item() == 4
+
+
+def test_the_search_steps_past_a_number_that_wins_only_at_the_smallest_size(monkeypatch):
+    def two_is_pinned(*arguments):
+        fit = maximise(*arguments)
+        return replace(fit, status="at min_size") if fit.sizes == (2,) else fit
+
+    def only_neighbours(self):
+        """Stand for a cohort in which k-means misses the subgroups of a number further off."""
+        if self.size > 1:
+            return propose(self)
+        flat = self.as_proposal(self.fit)
+        return propose(self) | {
+            3: [replace(flat, curves=flat.curves.repeat(3, 0), shares=np.ones(3) / 3, smallest=30)]
+        }
+
+    propose = candidates.Candidates.proposals.func
+    monkeypatch.setattr(candidates, "maximise", two_is_pinned)
+    monkeypatch.setattr(candidates.Candidates, "proposals", property(only_neighbours))
+    monkeypatch.setattr(candidates.Candidates, "favoured", lambda self: None)
+    monkeypatch.setattr("samem.estimation.paths.FINISHED_UP_TO", 0)
+    rng = np.random.default_rng(0)
+    data, _ = cohorts.cohort(rng, [cohorts.partition(rng, 90, [1 / 3] * 3)])
+    with pytest.warns(SubgroupWarning, match="largest number"):
+        res = samem.from_formula("y ~ s(x1) + (1|id)", data).fit(max_subgroups=3)
+    assert res.classification["size"].tolist() == [30, 30, 30]
