@@ -10,7 +10,7 @@ from samem.reporting.blocks import Code, Passage
 from samem.reporting.calls import grading_call, repeating_call
 from samem.reporting.events import association_sentences
 from samem.reporting.markup import joined
-from samem.reporting.paper import effects, paragraph
+from samem.reporting.paper import paragraph
 from samem.reporting.verdicts import additions, finding, first_release
 from samem.results import checks
 from samem.results.fitted import FittedModel
@@ -54,7 +54,7 @@ def opening(fitted: FittedModel, alpha: float) -> Iterator[Passage]:
     if fits := " ".join(checks.findings(model, "res" if model is fitted else "res.recommended")):
         items.append(("The fit", fits))
     grades = _grades(fitted, strict)
-    if steps := " ".join(_steps(fitted, strict, bool(grades), alpha)):
+    if steps := " ".join(_steps(fitted, strict, bool(grades))):
         items.append(("Next", steps))
     yield Passage("What to report", items)
     if strict.additions or differing(fitted):
@@ -103,15 +103,15 @@ def _grades(fitted: FittedModel, strict: FittedModel) -> dict[int, int]:
     }
 
 
-def _steps(
-    fitted: FittedModel, strict: FittedModel, has_grades: bool, alpha: float
-) -> Iterator[str]:
+def _steps(fitted: FittedModel, strict: FittedModel, has_grades: bool) -> Iterator[str]:
     whose = "res" if (model := leading(fitted)) is fitted else "res.recommended"
-    has_effects = bool(set(model.linear_names) - {"Intercept"}) and not model.blueprint.is_stacked
-    if has_effects and (model.family.transform or not any(effects(model, alpha))):
-        yield f"{whose}.get_margeff() gives average effects in the response's units."
+    if model.names.terms and any(":" in term for term in model.blueprint.linear_terms):
+        yield f"To read an interaction, compare {whose}.trajectories under different given= values."
     elif model.family.transform:
-        yield f"{whose}.plot_transformation() shows the scale."
+        if set(model.linear_names) - {"Intercept"}:
+            yield f"{whose}.get_margeff() gives average effects in the response's units."
+        else:
+            yield f"{whose}.plot_transformation() shows the scale."
     if has_grades:
         yield "Subgroups that are not distinct can still serve as grades of a continuum."
     for j, size in enumerate(strict.estimate.fit.sizes):

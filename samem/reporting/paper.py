@@ -49,7 +49,7 @@ def paragraph(fitted: FittedModel, model: FittedModel, alpha: float) -> Iterator
         yield found + "; overlapping ones may exist" * doubt + "."
     if model.labels and (model is not fitted or is_as_written(fitted)):
         yield from _differences(recommended(fitted))
-    yield from effects(model, alpha)
+    yield from _effects(model, alpha)
     yield from association_sentences(model, alpha)
 
 
@@ -166,7 +166,7 @@ def _differences(model: FittedModel) -> Iterator[str]:
     )
 
 
-def effects(model: FittedModel, alpha: float) -> Iterator[str]:
+def _effects(model: FittedModel, alpha: float) -> Iterator[str]:
     """Give a few main effects, as ratios where the scale is a logarithm."""
     blueprint, label = model.blueprint, model.names.label
     table = tables.linear_coefficients(model, alpha).drop(index="Intercept", errors="ignore")

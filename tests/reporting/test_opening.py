@@ -215,9 +215,10 @@ def test_counts_are_quoted_at_their_average_exposure():
     assert res.trajectories(given={"weeks": 1}).attrs["quantity"].endswith("at the given weeks")
 
 
-def test_effects_that_the_paragraph_leaves_out_are_pointed_to():
+def test_an_interaction_is_not_quoted_but_pointed_to():
     def advice(terms):
         model = samem.from_formula(f"log(size) ~ {terms} + s(time, df=3) + (1|id)", growing())
-        return "get_margeff" in words(model.fit(n_subgroups=1))
+        text = words(model.fit(n_subgroups=1))
+        return "for arm b against a" in text, "To read an interaction" in text
 
-    assert advice("arm * time") and not advice("arm")
+    assert (advice("arm * time"), advice("arm")) == ((False, True), (True, False))
