@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import pandas as pd
 
 from samem.formula.transforms import inverse_of
-from samem.inference.standardisation import other_columns
 from samem.reporting.events import association_sentences
 from samem.reporting.markup import interval, joined, number, p_phrase, percent
 from samem.reporting.outlines import along, resolution
@@ -17,7 +16,7 @@ from samem.results.fitted import FittedModel
 from samem.results.hypotheses import smooth_terms
 from samem.results.outlines import outline, outlines
 from samem.results.recommended import is_as_written, recommended, verdicts
-from samem.results.spread import main_axes, quartiles
+from samem.results.spread import holds_covariates, main_axes, quartiles
 from samem.results.trajectories import Paths, additive_terms
 from samem.support.messages import count
 
@@ -159,7 +158,7 @@ def _differences(model: FittedModel) -> Iterator[str]:
     step = max(min(*(high - low), *(low if min(low) > 0 else ())), max(high - low) / 30)
     first, last = (interval(low[k], high[k], step) for k in (0, -1))
     way = f"mainly in {shape} ({share:.0%} of the variation)" if share < 0.995 else f"in {shape}"
-    whom = "the middle half" + " at average covariates" * bool(other_columns(model.blueprint, term))
+    whom = "the middle half" + " at average covariates" * holds_covariates(model, term)
     yield (
         f"Subjects differed {way}: for {whom}, {name} was {first} when {covariate} "
         f"was {places[0]}, and {last} when it was {places[-1]}."

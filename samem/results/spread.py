@@ -12,6 +12,7 @@ from samem.evidence.power import Detection
 from samem.exceptions import ExtrapolationWarning, OptionError
 from samem.families.observations import Latent
 from samem.inference.spread import Axes, axes_of, quantiles_of, scores_of, shape_of
+from samem.inference.standardisation import other_columns
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
 from samem.results.recommended import verdicts
@@ -177,6 +178,11 @@ def quartiles(fitted: FittedModel) -> tuple[int, str, np.ndarray] | None:
                 fitted.found.quartiles = j, table.attrs["quantity"], values
                 break
     return fitted.found.quartiles
+
+
+def holds_covariates(fitted: FittedModel, term: int) -> bool:
+    """Say whether a term's quantiles are those of subjects with other columns at their means."""
+    return bool(other_columns(fitted.blueprint, term))
 
 
 def spread(fitted: FittedModel, term: int) -> Spread:
