@@ -134,16 +134,23 @@ def on_scale(examination: Examination, model: Model, search: SearchResult) -> Ex
         if 2 in path and path[2].score("guarded") < model.score:
             if verdict.n_found == 1:
                 verdicts[j] = replace(graded, verdict="unresolved", n_found=2)
-        elif graded.survivors > 0 and verdict.n_chosen > 1:
-            verdicts[j] = replace(graded, verdict="unresolved")
-        elif verdict.verdict == "outliers" and model.variation.heavy:
-            verdicts[j] = graded
         else:
-            verdicts[j] = replace(graded, verdict="continuum" if verdict.n_chosen > 1 else "single")
+            is_tails = verdict.verdict == "outliers" and model.variation.heavy
+            name = _undivided(verdict.n_chosen, graded.survivors, is_tails)
+            verdicts[j] = replace(graded, verdict=name)
     examination = replace(examination, verdicts=tuple(verdicts))
     if any(verdict.n_found > m for verdict, m in zip(verdicts, model.fit.sizes, strict=True)):
         return examination
     return replace(examination, model=model, search=search)
+
+
+def _undivided(n_chosen: int, survivors: float, is_tails: bool) -> str:
+    """Name a partition that has one curve, once more variation is allowed for."""
+    if n_chosen == 1:
+        return "single"
+    if survivors > 0:  # by no more than chance can give, but the rival was not shown to win
+        return "unresolved"
+    return "outliers" if is_tails else "continuum"
 
 
 def _gain(path: dict[int, Fit]) -> float:
@@ -200,12 +207,10 @@ def _graded(verdict: Verdict, refitter: Refitter, choice: Choice, j: int, kinds:
     elif found > 1:
         levels = of_one_shape(refitter, model, j) if model.fit.sizes[j] > 1 else None
         name = "level" if levels and levels.score < model.score else "unresolved"
-    elif verdict.n_chosen == 1 or added == Variation():
+    elif added == Variation():
         name = "single"
-    elif survivors > 0:  # by no more than chance can give, but the rival was not shown to win
-        name = "unresolved"
     else:
-        name = "outliers" if added == Variation(heavy=True) else "continuum"
+        name = _undivided(verdict.n_chosen, survivors, added == Variation(heavy=True))
     return replace(
         verdict,
         verdict=name,

@@ -63,9 +63,7 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
             largest[column], names[column], scales[column] = 2, name, Scale()
 
     most = int(np.quantile(some.visits, _ENOUGH_VISITS)) // len(blueprint.parts) - 1
-    most = min(most, _LARGEST_STACKED if is_stacked else _LARGEST_CURVE)
-    most = most if blueprint.spec.kind in ("real", *TRANSFORMS) else min(most, _USUAL_CURVE)
-    most = min(most, _LARGEST_FOR_LABELS) if blueprint.spec.is_categorical else most
+    most = min(most, _largest_curve(blueprint))
     written = {term.name if term.coding else term.covariate for term in blueprint.curves.terms}
     written |= {f"{p.response}: {term.name}" for p in blueprint.parts for term in p.curves.terms}
     varying = [
@@ -113,6 +111,15 @@ def candidate_structures(blueprint: Blueprint, design: Design) -> Structures:
 
     sizes = {} if blueprint.curves.ranks else sizes
     return Structures(sizes, _cached(effect), time_variables, powers, _cached(transform))
+
+
+def _largest_curve(blueprint: Blueprint) -> int:
+    """Return the most basis functions of a random curve, for this kind of response."""
+    if blueprint.is_stacked:
+        return _LARGEST_STACKED
+    if blueprint.spec.is_categorical:
+        return _LARGEST_FOR_LABELS
+    return _LARGEST_CURVE if blueprint.spec.kind in ("real", *TRANSFORMS) else _USUAL_CURVE
 
 
 def _cached(function: Callable[..., _T]) -> Callable[..., _T]:
