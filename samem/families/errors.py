@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from samem.design.arrays import Design
 from samem.families.batch import Batch
 from samem.families.effects import TIME, Covariate
+from samem.support.stacks import solve_bidiagonal
 
 Dependence = tuple[float, ...]
 State = dict[str, Any]
@@ -219,12 +220,11 @@ class ByVisit(Independent):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return what earlier rows do not foretell of each, in `order`, and its variance."""
         carried, variances, gains = self._filter(design, batch, dependence)
-        matrix = matrix[self.order(design, batch)]
-        white = np.empty_like(matrix)
-        white[0] = matrix[0]
-        np.multiply(matrix[:-1], -carried[1:, None], out=white[1:])
-        white[1:] += matrix[1:]
-        return white if gains is None else _solve_bidiagonal(gains, white), variances
+        white = matrix[self.order(design, batch)].T.copy()
+        white[:, 1:] -= carried[1:] * white[:, :-1]
+        if gains is not None:
+            white = solve_bidiagonal(gains, white, batch.visits)
+        return white.T, variances
 
     def whiten(
         self, design: Design, batch: Batch, matrix: np.ndarray, dependence: Dependence
@@ -240,15 +240,10 @@ class ByVisit(Independent):
         moves, errors = np.sqrt(variances) * noise, np.empty_like(noise)
         if gains is not None:
             moves[1:] += gains * moves[:-1]
-        errors[self.order(design, batch)] = _solve_bidiagonal(-carried[1:], moves[:, None])[:, 0]
+        errors[self.order(design, batch)] = solve_bidiagonal(
+            -carried[1:], moves[None], batch.visits
+        )[0]
         return errors
-
-
-def _solve_bidiagonal(below: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Solve with ones on the diagonal and ``below`` under it."""
-    bands = np.ones((2, len(matrix)), order="F")
-    bands[1, :-1] = below
-    return lapack.dtbtrs(bands, matrix, uplo="L", diag="U", overwrite_b=True)[0]
 
 
 class ByTime(ByVisit):

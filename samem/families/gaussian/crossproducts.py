@@ -14,7 +14,7 @@ from samem.families.cohort import KEPT_CELLS, Cohort
 from samem.mixture.structure import Variance
 from samem.support.stacks import subject_grams
 
-_KEPT = 4  # earlier sets are kept, since a search returns to its best fit
+_KEPT = 4  # earlier sets, since a search returns to its best fit; a large cohort is not searched
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def cross_products(cohort: Cohort, variance: Variance) -> list[CrossProducts]:
 
 def sets_kept(cohort: Cohort) -> int:
     """Return how many sets of the cohort's cross-products are worth their memory."""
-    return min(_KEPT, KEPT_CELLS // (cohort.layout.size * max(cohort.n_subjects, 1)))
+    most = _KEPT if cohort.is_small else 1
+    return min(most, KEPT_CELLS // (cohort.layout.size * max(cohort.n_subjects, 1)))
 
 
 def decorrelated_gram(

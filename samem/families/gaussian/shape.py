@@ -5,21 +5,43 @@ D holds the slopes of the standardised h(y) in the transform's k parameters.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from samem.families.cohort import Cohort
 from samem.families.gaussian import algebra
-from samem.families.gaussian.crossproducts import cross_products, transformed_rows
+from samem.families.gaussian.crossproducts import cross_products, sets_kept, transformed_rows
 from samem.families.likelihood import Evaluation, Likelihood, join, likelihood_of
 from samem.families.transform import is_too_steep
-from samem.mixture.structure import Parameters
+from samem.mixture.structure import Parameters, Variance
 from samem.support.stacks import subject_grams, times
 from samem.support.steps import damped_step
 
 _MOST_STEPS, _TRIES, _ROOT_STEPS = 8, 4, 4
 _LONGEST_STEP = 3.0  # in a log slope
+
+
+def _slope_products(cohort: Cohort, variance: Variance) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    """Give each batch's D'R^-1 [D, W, Z], and the slopes of its rows' log Jacobians, (k, N)."""
+    columns, design = cohort.columns, cohort.design
+    if (transform := columns.family.transform) is None:
+        return []
+
+    def compute() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for position, batch in enumerate(cohort.batches):
+            y = design.endog[design.rows_of(batch.subjects)]
+            slopes, jacobian = transform.slopes(y, variance.shape)
+            matrix, _ = transformed_rows(cohort, position, variance.shape)
+            rows = np.hstack([slopes.T / columns.unit, matrix])
+            white, _ = columns.family.errors.whiten(design, batch, rows, variance.dependence)
+            yield subject_grams(white[:, : len(slopes)], white, batch.visits), jacobian
+
+    if not sets_kept(cohort):
+        return compute()
+    key = variance.dependence, variance.shape
+    return cohort.remembered("slopes", key, lambda: list(compute()), 1)
 
 
 def _with_slopes(likelihood: Likelihood, state: Evaluation) -> Iterator[tuple[np.ndarray, ...]]:
@@ -28,16 +50,8 @@ def _with_slopes(likelihood: Likelihood, state: Evaluation) -> Iterator[tuple[np
     The first are E[u D'V^-1 W z] by coefficient, (k, C, n), and E[u D'V^-1 D], (k, k, n).
     """
     cohort, slots, variance = likelihood.cohort, likelihood.slots, likelihood.variance
-    columns, design = cohort.columns, cohort.design
-    if (transform := columns.family.transform) is None:
-        return
-    for position, products in enumerate(cross_products(cohort, variance)):
-        batch, matrix = cohort.batches[position], transformed_rows(cohort, position, variance.shape)
-        y, k = design.endog[design.rows_of(batch.subjects)], len(variance.shape)
-        slopes, jacobian = transform.slopes(y, variance.shape)
-        rows = np.hstack([slopes.T / columns.unit, matrix[0]])
-        white, _ = columns.family.errors.whiten(design, batch, rows, variance.dependence)
-        gram = subject_grams(white[:, :k], white, batch.visits)
+    for position, (gram, jacobian) in enumerate(_slope_products(cohort, variance)):
+        products, k = cross_products(cohort, variance)[position], len(variance.shape)
         own, on_effects = np.split(gram, [k + cohort.layout.width], axis=1)
         effects = np.concatenate([on_effects.swapaxes(0, 1), products.zw], axis=1)
         cross = square = np.zeros(1)
