@@ -351,6 +351,7 @@ class SAMEM(Model, Displayed):
         request = Request(blueprint, dataset, settings, known, labels)
         with one_blas_thread(), progress_bar(progress, "fits", stage="start") as tick:
             request = request.with_selected_terms(tick) if select else request
+            model_options.warn_if_slow(request.blueprint, n_subjects)
             fit = fit_strictly if criterion == "strict" else fit_as_written
             fitted = fit(request, n_jobs, tick)
         fitted.progress, fitted.n_jobs = progress, n_jobs

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -213,3 +214,13 @@ def test_a_partition_must_label_every_subject(clean):
 def test_a_term_must_be_named_when_several_have_subgroups(clean):
     with pytest.raises(OptionError, match=r"s\(x1\).*s\(x2\)"):
         clean.curves()
+
+
+def test_a_very_wide_model_is_warned_of_before_any_work():
+    data, _ = samem.datasets.simulate(1, 2000, seed=0)
+    data["site"] = (data["id"] % 80).map("site {}".format)
+    model = samem.from_formula("y ~ site + s(x1, by=site) + (1|id)", data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", samem.exceptions.DataWarning)
+        with pytest.raises(samem.exceptions.DataWarning, match="481 columns.*levels of by="):
+            model.fit()

@@ -12,12 +12,13 @@ import pandas as pd
 
 from samem.design.blueprint import Blueprint
 from samem.design.dataset import Dataset
-from samem.exceptions import DataError, FormulaError, OptionError
+from samem.exceptions import DataError, DataWarning, FormulaError, OptionError
+from samem.families.cohort import SAMPLE_SIZE
 from samem.families.options import family_in
 from samem.frames.frame import Frame
 from samem.frames.subjects import match_ids
-from samem.support.limits import MAX_SMOOTHS, MAX_SUBGROUPS
-from samem.support.messages import suggest
+from samem.support.limits import MAX_SMOOTHS, MAX_SUBGROUPS, SLOW_PRODUCTS
+from samem.support.messages import suggest, warn
 from samem.support.options import flag, one_of, whole_number
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "car1")
@@ -266,6 +267,18 @@ def check_labels(labels: Any, blueprint: Blueprint, data: Any) -> dict[str, str]
                 "it, or leave it out."
             )
     return {str(name): str(text) for name, text in labels.items()}
+
+
+def warn_if_slow(blueprint: Blueprint, n_subjects: int) -> None:
+    """Say before any work that a model is too wide to be fitted in seconds."""
+    width = len(blueprint.linear_names) + sum(term.expansion.width for term in blueprint.smooths)
+    if width**2 * min(n_subjects, SAMPLE_SIZE) > SLOW_PRODUCTS:
+        warn(
+            f"The model has {width:,} columns. Time and memory grow with their square, so it may "
+            "take minutes or hours, and many gigabytes. Lower df, merge levels, or fit the "
+            "responses or the levels of by= separately.",
+            DataWarning,
+        )
 
 
 def check_select(blueprint: Blueprint, select: Any) -> None:

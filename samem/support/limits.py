@@ -11,3 +11,6 @@ MAX_SUBGROUPS = 50  # of one smooth term
 MAX_COLUMNS = 1_000  # linear columns and basis functions together
 MAX_RANDOM_EFFECTS = 30
 MAX_TEXT_LEVELS = 100  # levels of a variable that is not wrapped in C()
+
+#: Columns squared times searched subjects. Past this a fit is only warned of: it may still succeed.
+SLOW_PRODUCTS = 15_000_000
