@@ -69,6 +69,7 @@ class SAMEM(Model, Displayed):
             endog, exog = design.endog[order], design.linear[order]
             index = dataset.index[design.rows[order]]
         # statsmodels is given no formula: it would evaluate it again on unpickling, without s().
+        # That is why the results override predict and wald_test_terms.
         super().__init__(
             pd.Series(endog, index=index, name=blueprint.response, copy=False),
             pd.DataFrame(exog, index=index, columns=blueprint.linear_names, copy=False)
@@ -299,7 +300,7 @@ class SAMEM(Model, Displayed):
         n_jobs : int
             joblib workers for the starts, and later for the verdict. Results do not depend on it.
         progress : bool, optional
-            By default a bar appears in a terminal or notebook once the fit is slow.
+            By default a bar appears in a terminal or notebook once the fit or its verdict is slow.
         **unknown
             Any other keyword is an error that suggests the nearest option.
 

@@ -37,6 +37,8 @@ _PLAIN_FIELDS += ["membership_formulas", "notes", "distinct_times"]
 class Blueprint:
     """The structure of a model. It holds no rows and no subject ids.
 
+    patsy's designs cannot be pickled, so it replays stored levels, contrasts and transform states.
+
     Attributes
     ----------
     formula, response : as the caller wrote them.

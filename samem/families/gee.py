@@ -26,7 +26,8 @@ class InitialProblem:
 
     ``exog`` holds the linear columns, then each term's basis, centred and less one function.
     ``working`` is "independence", "exchangeable" or "ar1"; ``fixed`` is its parameter, if given.
-    ``family`` and ``link`` go by statsmodels' names.
+    ``family`` and ``link`` go by statsmodels' names. GEE orders AR(1) errors by row, so each
+    subject's rows must be in time order.
     """
 
     endog: np.ndarray

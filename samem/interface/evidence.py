@@ -36,7 +36,20 @@ class Evidence:
 
     @property
     def evidence(self) -> pd.DataFrame:
-        """By term, the verdict on its subgroups and the figures behind it."""
+        """By term, the verdict on its subgroups and the figures behind it.
+
+        ``pvalue``, ``gap_z``
+            The test of one population, and the square root of its likelihood-ratio statistic, or
+            with several dips the weakest one's. NaN if untested; under 8 subjects p is 1.
+        ``bic_survivors``
+            The summary's "BIC gain": one curve's BIC minus the best subgroups', under the chosen
+            covariance. The one curve may add a random curve. Positive favours subgroups.
+        ``bic_continuum``, ``bic_outliers``, ``bic_level``
+            A rival's BIC minus that of the fit as written. The rivals are one population with
+            random curves, one with heavy tails, and parallel subgroups. ``best_rival`` is the best.
+        ``n_examined``
+            The number of subgroups in the fit as written.
+        """
         return findings.evidence(self._fitted)
 
     def separation(self, term: str | None = None) -> pd.DataFrame:

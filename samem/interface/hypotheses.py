@@ -126,7 +126,8 @@ class Hypotheses(LikelihoodModelResults):
         """Test a term's m subgroups against m - 1, by a parametric bootstrap.
 
         The test trusts the model's other assumptions, so unlike `evidence` it takes any
-        unmodelled variation for a subgroup.
+        unmodelled variation for a subgroup. The data get the same search as each replicate, so the
+        statistic can be below the one that `bic_path` implies.
 
         Parameters
         ----------
@@ -165,6 +166,8 @@ class Hypotheses(LikelihoodModelResults):
         progress: bool | None = None,
     ) -> resampling.Stability:
         """Refit on resamples of the subjects or their clusters, and see how often the labels stay.
+
+        A mean Jaccard index above 0.85 is usually called stable.
 
         Parameters
         ----------
