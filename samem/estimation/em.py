@@ -24,7 +24,7 @@ _ERRORS_EVERY = 4  # rounds between steps on the errors' parameters, which pass 
 _CRAWL = 7  # rounds, after which a fit that still gains is most likely following a ridge
 _PATTERN_LENGTHS = (1.0, 4.0, 16.0, 64.0, 256.0)  # in repeats of the latest rounds' move
 _PROBE_VARIANCE = 1e-4  # relative to the noise
-_NEAR_ZERO = 0.3  # a standard deviation on the scale of a link
+_NEAR_ZERO = 0.3  # a standard deviation, relative to the noise or on the scale of a link
 _LONGEST_NEWTON = 4.0  # on the scale of a link
 _TRIES = 6  # of a Newton step, each a third as long as the last
 _QUADRATURE_NOISE = 1e-4  # a step that loses less than this is at the limit of the integrals
@@ -306,8 +306,7 @@ class _Ascent:
         """Lift a variance from near zero, where EM hardly moves it, if that gains."""
         parameters = self.state.parameters
         spreads = np.linalg.svd(parameters.variance.root, compute_uv=False)
-        # Far from zero, each lift would only gain a little more of a quadrature's error.
-        if not spreads.size or (spreads.min() > _NEAR_ZERO and not self.likelihood.is_quadratic):
+        if spreads.min(initial=np.inf) > _NEAR_ZERO:
             return False
         return self._try(loosened(self.cohort.columns, parameters, _PROBE_VARIANCE), tolerance)
 

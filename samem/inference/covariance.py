@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from samem.families.cohort import Cohort
+from samem.families.roots import root_directions
 from samem.inference.clusters import clustered_meat
 from samem.inference.estimate import Estimate
 from samem.inference.information import Curvature
@@ -26,6 +27,7 @@ _NUDGE = 1e-4  # standard errors, for differences
 _IN_DOUBT = 1e-9  # a label that is surer than this adds no error to a centring
 #: In parameters of order 1, a likelihood that curves upwards by less than this is as good as flat.
 _FLAT = 0.1
+_ZERO = 0.01  # a random effect's standard deviation, relative to the noise
 _ROUNDING = 1e-4  # of differences, relative to the diagonal
 _LEAST_INFORMATION = 1e-2  # in a parameter of order 1; less is a flat direction
 
@@ -64,7 +66,9 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     """Compute the standard errors."""
     local = Curvature(cohort, estimate.fit)
     centring = _Centring(local)
-    bread, is_definite = invert(information := local.information(centring.listen))
+    bread, _ = invert(information := local.information(centring.listen))
+    inside = _off_boundary(local)
+    _, is_definite = invert(information[np.ix_(inside, inside)])
     free, width = local.free, local.free.shape[1]
     if cohort.clusters is None:
         scores = local.subject_scores()
@@ -83,6 +87,18 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     params = to_params @ covariance @ to_params.T + (shifts * centring.variances) @ shifts.T
     engine = expansion @ covariance @ expansion.T
     return Uncertainty((engine + engine.T) / 2, (params + params.T) / 2, is_definite)
+
+
+def _off_boundary(local: Curvature) -> np.ndarray:
+    """Mark the coordinates other than those that lengthen or turn a variance of zero.
+
+    No subject has a score in those, so their curvature reaches no other standard error. The fit
+    has already found that lifting such a variance gains next to nothing.
+    """
+    roots, inside = local.parameters.roots(local.structure.separate), np.ones(local.size, bool)
+    moves = [root_directions(local.cohort.columns, root) @ root.T for root in roots]
+    inside[local.span_of("root")] = np.linalg.norm(np.concatenate(moves), axis=(1, 2)) > _ZERO
+    return inside
 
 
 def _unseen_events(local: Curvature, information: np.ndarray, meat: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from samem.reporting.markup import joined
 from samem.reporting.paper import paragraph
 from samem.reporting.verdicts import additions, finding, first_release
 from samem.results import checks
-from samem.results.fitted import FittedModel
+from samem.results.fitted import INDEFINITE, FittedModel
 from samem.results.recommended import is_as_written, verdicts
 from samem.results.remarks import warnings_of
 from samem.results.spread import main_axes
@@ -91,6 +91,8 @@ def _model(fitted: FittedModel, strict: FittedModel, alpha: float) -> Iterator[s
         why = ": subgroups that are not distinct also improve a fit" * (theirs > ours)
         yield f"Its BIC is {theirs:.1f}, against {ours:.1f} as written{why}."
     yield from (text for text, _ in warnings_of(strict) if text not in fitted.notes)
+    if leading(fitted) is strict and not strict.uncertainty.is_definite:
+        yield f"In res.recommended: {INDEFINITE}"
 
 
 def _grades(fitted: FittedModel, strict: FittedModel) -> dict[int, int]:

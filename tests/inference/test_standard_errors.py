@@ -1,5 +1,6 @@
 """Every family's standard errors against R's, and where the arithmetic is hard."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import samem
 from samem.exceptions import BoundaryWarning, ConvergenceWarning
+from samem.inference.covariance import uncertainty
 from samem.inference.information import Curvature
 from samem.results import evidence as findings
 from samem.support.messages import quietly
@@ -189,6 +191,23 @@ def test_a_correlation_near_one_is_followed_to_the_end_of_its_ridge():
     assert free.converged
     with quietly():
         assert free.llf > fit(0.997).llf > fit(0.99).llf
+
+
+def test_a_variance_that_rests_at_zero_does_not_condemn_the_other_errors():
+    """At zero the likelihood may curve upwards, since it is in the variance's root."""
+    rng, who = np.random.default_rng(0), np.repeat(range(200), 5)
+    data = pd.DataFrame({"id": who, "x": rng.normal(size=1000)})
+    data["y"] = data["x"] + rng.normal(size=200)[who] + rng.normal(size=1000)
+    fitted = samem.from_formula("y ~ x + (1|id)", data).fit()._fitted
+    plain = samem.from_formula("y ~ x", data, groups="id").fit()
+
+    def at(root):
+        parameters = plain._fitted.estimate.fit.parameters.with_variance(root=np.array([[root]]))
+        estimate = replace(fitted.estimate, fit=replace(fitted.estimate.fit, parameters=parameters))
+        return uncertainty(fitted.cohort, estimate)
+
+    assert at(0.0).is_definite and not at(0.05).is_definite
+    assert_allclose(np.sqrt(at(0.0).params.diagonal()), plain.bse, rtol=1e-6)
 
 
 def test_integrals_that_the_nodes_cannot_resolve_are_warned_of():
