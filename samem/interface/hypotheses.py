@@ -99,6 +99,7 @@ class Hypotheses(LikelihoodModelResults):
         """Set statistics of the data beside the ranges that this fit expects; see :doc:`checking`.
 
         Each visit is predicted from the subject's earlier ones, which allows for dropout at random.
+        Neighbouring times are pooled, and above 3,000 visits the statistics are those of a sample.
 
         Returns
         -------

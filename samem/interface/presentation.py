@@ -198,7 +198,7 @@ class Presentation(Subgroups, Displayed):
 
         Dots are the observed means, and dashes what the model expects of the same visits. Both are
         weighted by the posteriors, and taken on the modelled scale. The foot gives the number of
-        members still followed, or for a covariate other than time a rug.
+        members seen then or later, or for a covariate other than time a rug.
 
         Parameters
         ----------

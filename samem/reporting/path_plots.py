@@ -58,7 +58,7 @@ def plot_trajectories(
         place, is_timed = CovariateAxis(smooth, fitted.names), is_time(fitted, term)
         # Lines that jump between two values would show nothing.
         has_subjects = not overlay and visits["y"].nunique() > 2
-        is_overlaid = overlay and len(labels) > 1
+        is_overlaid, exposure = overlay and len(labels) > 1, Paths(fitted, term).exposure
         for g, name in enumerate(labels):
             panel, members = own[g * (not overlay)], visits[visits["subgroup"] == g]
             shown = members["subject"].unique()
@@ -72,7 +72,8 @@ def plot_trajectories(
             curve = found.curves[found.curves["subgroup"] == name]
             _draw_path(panel, place, found, g, curve, entry)
             title = smooth.name + f", subgroup {name}" * (len(own) > 1)
-            label(panel, place.name, found.name, title, *[detail] * (not is_overlaid))
+            details = [detail] * (not is_overlaid) + [f"thick line{exposure}"] * bool(exposure)
+            label(panel, place.name, found.name, title, *details)
             place.mark(panel, None if smooth.kind == "varying" else well_seen(fitted, term))
             if is_timed:
                 _followed(panel, place, found, g, (len(labels) - 1 - g) * overlay)
@@ -126,7 +127,7 @@ def _followed(axes: Axes, place: CovariateAxis, found: ObservedPaths, g: int, ro
     for at, n in zip(place(x), found.followed(g, x), strict=True):
         write(at, height, f"{n:,}", ha="center", transform=axes.get_xaxis_transform())
     if g == 0 or not axes.texts[len(x) :]:
-        write(0.01, height + _ROW, "still followed", color=NEUTRAL, transform=axes.transAxes)
+        write(0.01, height + _ROW, "seen then or later", color=NEUTRAL, transform=axes.transAxes)
 
 
 def _logarithmic(axes: Axes) -> None:

@@ -16,7 +16,14 @@ from samem.inference.standardisation import other_columns
 from samem.results.fitted import FittedModel
 from samem.results.outlines import outlines
 from samem.results.recommended import verdicts
-from samem.results.trajectories import BEYOND, Paths, axis_of, standardised, trajectories
+from samem.results.trajectories import (
+    BEYOND,
+    Paths,
+    axis_of,
+    exposure_of,
+    standardised,
+    trajectories,
+)
 from samem.support import options
 from samem.support.display import Displayed, Parts
 from samem.support.messages import quietly, warn
@@ -121,7 +128,7 @@ def _own_means(fitted: FittedModel, linear: pd.Series) -> np.ndarray:
     parameters, rows = fitted.estimate.fit.parameters, np.zeros(len(linear), dtype=int)
     seen = fitted.family.observations(fitted.data.design, rows, (0.0, 1.0), parameters, None)
     eta = linear.to_numpy() + fitted.estimate.params[: fitted.shown.start].sum()
-    if "exposure" in fitted.blueprint.spec.codes:  # its mean, as in the paths, not that of its log
+    if exposure_of(fitted):  # its mean, as in the paths, not that of its log
         logs, weights = fitted.data.design.extras["offset"], fitted.data.design.row_weights
         eta += np.log(np.average(np.exp(logs - np.average(logs, 0, weights)), 0, weights))
     return seen.mean(eta, Latent(np.zeros(1), np.ones(1)), parameters)

@@ -44,6 +44,15 @@ def standardised(fitted: FittedModel, term: int, given: Any = None) -> Standardi
     return Standardisation(fitted.blueprint, fitted.data, fitted.estimate, term, given)
 
 
+def exposure_of(fitted: FittedModel) -> tuple[str, str] | None:
+    """Return the column that multiplies a count's mean, and words for it. An offset is its log."""
+    spec = fitted.blueprint.spec
+    for role, words in (("exposure", "{}"), ("offset", "exp({})")):
+        if spec.kind == "count" and (code := spec.codes.get(role)):
+            return fitted.blueprint.columns_of(code)[0], words.format(fitted.names.label(code))
+    return None
+
+
 class Paths:
     """A term's paths on one scale: what they are, their averages, and those as a band."""
 
@@ -75,11 +84,11 @@ class Paths:
     @property
     def exposure(self) -> str:
         """Words for the exposure at which a count's mean stands, if it has one."""
-        blueprint = self.fitted.blueprint
-        if self.kind != "mean" or not (code := blueprint.spec.codes.get("exposure")):
+        if self.kind != "mean" or not (exposure := exposure_of(self.fitted)):
             return ""
-        is_given = self.given is not None and blueprint.columns_of(code)[0] in self.given
-        return f" at the {'given' if is_given else 'average'} {self.fitted.names.label(code)}"
+        column, words = exposure
+        is_given = self.given is not None and column in self.given
+        return f" at the {'given' if is_given else 'average'} {words}"
 
     @cached_property
     def rows(self) -> Standardisation | None:

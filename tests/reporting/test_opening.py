@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -200,19 +201,32 @@ def test_the_main_calls_summary_is_short_and_says_that_bilirubin_rises():
     assert any(line.startswith("drug[T.D-penicillamine] ") for line in lines)
 
 
-def test_counts_are_quoted_at_their_average_exposure():
+@pytest.mark.parametrize(
+    ("role", "column", "name"), [("exposure", "weeks", "weeks"), ("offset", "logs", "exp(logs)")]
+)
+def test_counts_are_quoted_at_their_average_exposure(role, column, name):
     rng, data = np.random.default_rng(0), growing()
     data["weeks"] = rng.lognormal(2, 1, 80)[data["id"]]
     data["y"] = rng.poisson(data["weeks"] * rng.lognormal(0, 0.3, 80)[data["id"]])
-    model = samem.from_formula(
-        "y ~ s(time, df=2) + (1|id)", data, family="poisson", exposure="weeks"
+    data["logs"], options = np.log(data["weeks"]), {"family": "poisson", role: column}
+    res = samem.from_formula("y ~ s(time, df=2) + (1|id)", data, **options).fit(
+        n_subgroups=1, criterion="strict"
     )
-    text = words(res := model.fit(n_subgroups=1, criterion="strict"))
+    text = words(res).replace(f"average {name}", "average weeks")
     [mean] = figures(r"mean y at the average weeks \w+ from #", text)
     low, high = figures("at average covariates, mean y at the average weeks was # to #", text)
     assert mean == pytest.approx(data["weeks"].mean() * np.exp(0.3**2 / 2), rel=0.1)
     assert low < mean < high
-    assert res.trajectories(given={"weeks": 1}).attrs["quantity"].endswith("at the given weeks")
+    assert res.trajectories(given={column: 1}).attrs["quantity"].endswith(f"at the given {name}")
+    assert res.plot_trajectories().axes[0].get_title().endswith(f"at the average {name}")
+
+
+def test_a_doubt_about_the_quoted_intervals_stands_beside_them():
+    res = samem.from_formula("log(size) ~ s(time, df=2) + (1|id)", growing()).fit()
+    assert "positive definite" not in words(res)
+    found = res.recommended._fitted.found
+    found.uncertainty = replace(found.uncertainty, is_definite=False)
+    assert "In res.recommended: The information matrix is not positive definite" in words(res)
 
 
 def test_an_interaction_is_not_quoted_but_pointed_to():

@@ -192,7 +192,7 @@ def test_a_lone_visit_does_not_stretch_the_axis_and_the_rug_marks_the_rest(cohor
         (axes,) = figure.axes
         assert -0.2 < axes.get_xlim()[0] < 0
         assert np.isin(axes.patches[0].get_path().vertices[:, 0], data["other"]).all()
-        assert "still followed" not in [text.get_text() for text in axes.texts]
+        assert "seen then or later" not in [text.get_text() for text in axes.texts]
 
 
 def test_residuals_are_normalised_under_serial_errors_and_heavy_tails():
