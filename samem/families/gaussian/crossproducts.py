@@ -60,10 +60,10 @@ def cross_products(cohort: Cohort, variance: Variance) -> list[CrossProducts]:
     return cohort.remembered("products", key, compute, sets_kept(cohort) or 1)
 
 
-def sets_kept(cohort: Cohort) -> int:
-    """Return how many sets of the cohort's cross-products are worth their memory."""
-    most = _KEPT if cohort.is_small else 1
-    return min(most, KEPT_CELLS // (cohort.layout.size * max(cohort.n_subjects, 1)))
+def sets_kept(cohort: Cohort, copies: int = 1) -> int:
+    """Return how many sets, each of ``copies`` of the cross-products, are worth their memory."""
+    most = _KEPT // copies if cohort.is_small else 1
+    return min(most, KEPT_CELLS // (copies * cohort.layout.size * max(cohort.n_subjects, 1)))
 
 
 def decorrelated_gram(

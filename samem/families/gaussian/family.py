@@ -56,7 +56,7 @@ class GaussianLikelihood(Likelihood):
             for products in self.products:
                 yield [algebra.marginalise(cohort.layout, products, root) for root in self.roots]
 
-        if not (kept := sets_kept(cohort) // len(self.roots) or cohort.is_small):
+        if not (kept := sets_kept(cohort, len(self.roots)) or cohort.is_small):
             return compute()
         key = (
             self.variance.dependence,
