@@ -66,9 +66,8 @@ def uncertainty(cohort: Cohort, estimate: Estimate) -> Uncertainty:
     """Compute the standard errors."""
     local = Curvature(cohort, estimate.fit)
     centring = _Centring(local)
-    bread, _ = invert(information := local.information(centring.listen))
-    inside = _off_boundary(local)
-    _, is_definite = invert(information[np.ix_(inside, inside)])
+    bread, inside = invert(information := local.information(centring.listen)), _off_boundary(local)
+    is_definite = is_positive_definite(information[np.ix_(inside, inside)])
     free, width = local.free, local.free.shape[1]
     if cohort.clusters is None:
         scores = local.subject_scores()
@@ -110,18 +109,24 @@ def _unseen_events(local: Curvature, information: np.ndarray, meat: np.ndarray) 
     return (axes * lacking) @ axes.T
 
 
-def invert(information: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return the inverse, and whether the matrix is positive definite.
+def _sizes(information: np.ndarray) -> np.ndarray:
+    """Return what scales each coordinate to an information of about 1."""
+    return np.sqrt(np.maximum(np.abs(np.diag(information)), _LEAST_INFORMATION))
 
-    A variance of zero leaves flat directions, which do no harm. Where the likelihood curves
-    upwards there is no inverse to speak of: the size of the curvature stands in.
-    """
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)), _LEAST_INFORMATION))
+
+def invert(information: np.ndarray) -> np.ndarray:
+    """Return the inverse. Where the likelihood curves upwards, the curvature's size stands in."""
+    size = _sizes(information)
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
     vectors /= size[:, None]
-    inverse = (vectors / np.maximum(np.abs(values), 1e-12)) @ vectors.T
+    return (vectors / np.maximum(np.abs(values), 1e-12)) @ vectors.T
+
+
+def is_positive_definite(information: np.ndarray) -> bool:
+    """Say whether the likelihood curves upwards nowhere. Flat directions do no harm."""
+    size = _sizes(information)
     lifted = (information + _FLAT * np.eye(len(size))) / np.outer(size, size)
-    return inverse, bool(np.linalg.eigvalsh(lifted).min(initial=0.0) > -_ROUNDING)
+    return bool(np.linalg.eigvalsh(lifted).min(initial=0.0) > -_ROUNDING)
 
 
 class _Centring:
@@ -165,7 +170,7 @@ def _leverage_loss(local: Curvature) -> np.ndarray:
     """
     cohort, state, free, slots = local.cohort, local.state, local.free, local.likelihood.slots
     scale = local.parameters.variance.scale
-    whole = free @ invert(free.T @ (state.gram / scale + local.precision) @ free)[0] @ free.T
+    whole = free @ invert(free.T @ (state.gram / scale + local.precision) @ free) @ free.T
     small = np.concatenate([[cohort.n_subjects], *local.fit.counts]) < _LARGE_SUBGROUP
     loss = np.zeros_like(whole)
     grams = local.likelihood.working_grams(state) if small.any() else ()
@@ -218,7 +223,7 @@ def sensitivity(cohort: Cohort, estimate: Estimate, partition: int) -> Sensitivi
     def listen(subjects: np.ndarray | slice, coordinates: slice, part: np.ndarray) -> None:
         slopes[:, coordinates, subjects] = part[span]
 
-    influence = invert(local.information(listen))[0] @ local.subject_scores()
+    influence = invert(local.information(listen)) @ local.subject_scores()
     # The prior's part in those slopes is not the likelihood's.
     start = local.free.shape[1] + sum(odds[1:].size for odds in logits[:partition])
     width = logits[partition].shape[1]

@@ -94,8 +94,8 @@ def test_every_kind_of_parameter_agrees_with_a_dense_sandwich(variances, monkeyp
 
 
 def test_a_likelihood_that_curves_upwards_is_reported():
-    assert covariance.invert(np.diag([5.0, 0.0]))[1]
-    assert not covariance.invert(np.array([[5.0, 6.0], [6.0, 5.0]]))[1]
+    assert covariance.is_positive_definite(np.diag([5.0, 0.0]))
+    assert not covariance.is_positive_definite(np.array([[5.0, 6.0], [6.0, 5.0]]))
 
 
 def test_a_reduced_rank_has_fewer_parameters_and_axes():

@@ -212,9 +212,9 @@ def test_counts_are_quoted_at_their_average_exposure(role, column, name):
     res = samem.from_formula("y ~ s(time, df=2) + (1|id)", data, **options).fit(
         n_subgroups=1, criterion="strict"
     )
-    text = words(res).replace(f"average {name}", "average weeks")
-    [mean] = figures(r"mean y at the average weeks \w+ from #", text)
-    low, high = figures("at average covariates, mean y at the average weeks was # to #", text)
+    text, what = words(res), f"mean y at the average {re.escape(name)}"
+    [mean] = figures(rf"{what} \w+ from #", text)
+    low, high = figures(f"at average covariates, {what} was # to #", text)
     assert mean == pytest.approx(data["weeks"].mean() * np.exp(0.3**2 / 2), rel=0.1)
     assert low < mean < high
     assert res.trajectories(given={column: 1}).attrs["quantity"].endswith(f"at the given {name}")
