@@ -301,6 +301,7 @@ class SAMEM(Model, Displayed):
             joblib workers for the starts, and later for the verdict. Results do not depend on it.
         progress : bool, optional
             By default a bar appears in a terminal or notebook once the fit or its verdict is slow.
+            True shows it anywhere.
         **unknown
             Any other keyword is an error that suggests the nearest option.
 
